@@ -1,0 +1,1 @@
+"""Mathematics on plain arrays: no Dask, no xarray, no files."""

@@ -1,0 +1,1 @@
+"""Splines with a dense system: a kernel between the rows and q knots."""

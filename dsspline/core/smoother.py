@@ -1,0 +1,88 @@
+"""What the pipeline asks of a basis, dense or sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from dsspline.core.criteria import Tuning
+from dsspline.core.rows import Array, Columns, Rows
+from dsspline.core.stored import stored
+from dsspline.errors import InputError
+
+
+class UnderdeterminedError(InputError):
+    """The rows do not determine the unpenalised part of the model."""
+
+
+@stored("random_effect", levels="level", effects="level")
+@dataclass(frozen=True)
+class RandomEffect:
+    """The predicted offset of each level (sorted) of a `random` term, and their prior spread."""
+
+    levels: Array
+    effects: Array
+    standard_deviation: float
+
+
+@stored("solution")
+@dataclass(frozen=True)
+class Solution:
+    """A solved system. `posterior` is the smoother's own: its coefficients and their covariance."""
+
+    n_obs: int
+    smoothing: float
+    theta: dict[str, float]
+    effective_dof: float
+    sigma2: float
+    score: float
+    posterior: Any
+    random: dict[str, RandomEffect] = field(default_factory=dict)
+    random_dof: float = 0.0
+
+
+class Sums(Protocol):
+    """All that a smoother keeps of some rows."""
+
+    @property
+    def n_obs(self) -> int: ...
+
+    def merge(self, other: Self) -> Self:
+        """The sums of both sets of rows; neither input changes."""
+
+    def corrected(self, n_obs: int, extra_squares: float) -> Self:
+        """The sums of stand-in points, given the true count and the Σwy² that they lack."""
+
+
+class Smoother(Protocol):
+    """A formula made concrete on knots or a mesh. Immutable, picklable and registered as stored.
+
+    `terms` picks components by the names in `Formula.labels`, with "intercept" for the constant;
+    None means the whole surface. Random effects are never part of it.
+    """
+
+    @property
+    def knots(self) -> Columns:
+        """The knots, or the mesh's nodes."""
+
+    def accumulate(self, rows: Rows) -> Any:
+        """The `Sums` of a batch, in bounded memory and without the GIL."""
+
+    def solve(self, sums: Any, tuning: Tuning) -> Solution:
+        """Choose the hyperparameters and solve, without holding the GIL for long."""
+
+    def evaluate(
+        self, solution: Solution, points: Columns, se: bool, terms: Sequence[str] | None = None
+    ) -> tuple[Array, Array | None]:
+        """The surface and its standard error at valid points; NaN where it is not defined."""
+
+    def integrate(
+        self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
+    ) -> tuple[float, float]:
+        """Σ weight × surface over batches of (points, weights), and its standard error."""
+
+    def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
+        """`n` joint posterior draws of the surface, with shape (n, points)."""

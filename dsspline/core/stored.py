@@ -1,0 +1,39 @@
+"""The register of classes that a stored model may contain.
+
+A stored model is a tree of these frozen dataclasses. Their kinds and field names are the file
+format: renaming one needs a migration in `dsspline.io.model_store`. Fields hold None, bool, int,
+float, str, NumPy arrays, SciPy sparse matrices, other registered classes, and tuples or
+str-keyed dicts of those. Loading calls the constructor and nothing else.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass(frozen=True)
+class Registration:
+    """A class's name in stored files, and the dimension names of its array fields."""
+
+    kind: str
+    dimensions: dict[str, tuple[str, ...]]
+
+
+CLASSES: dict[str, type] = {}
+REGISTRATIONS: dict[type, Registration] = {}
+
+
+def stored(kind: str, /, **dimensions: str) -> Callable[[Class], Class]:
+    """Register a dataclass, as in ``@stored("sums", gram="column other_column")``."""
+
+    def register(cls: Class) -> Class:
+        if kind in CLASSES and CLASSES[kind].__qualname__ != cls.__qualname__:
+            raise TypeError(f"{kind!r} already names {CLASSES[kind]}")
+        CLASSES[kind] = cls
+        labels = {field: tuple(names.split()) for field, names in dimensions.items()}
+        REGISTRATIONS[cls] = Registration(kind, labels)
+        return cls
+
+    return register

@@ -1,0 +1,35 @@
+"""The errors and warnings of dsspline."""
+
+import os
+import warnings
+from inspect import currentframe
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DssplineError(Exception):
+    """Base of every error that dsspline raises on purpose."""
+
+
+class InputError(DssplineError, ValueError):
+    """The data or an argument cannot be used; the message names the cause and a remedy."""
+
+
+class ResourceError(DssplineError):
+    """Memory, disk or the cluster does not allow the work."""
+
+
+class StorageError(DssplineError):
+    """A stored model, checkpoint or map cannot be read or written."""
+
+
+class DssplineWarning(UserWarning):
+    """Base of every warning of dsspline."""
+
+
+def warn(message: str) -> None:
+    """Give a `DssplineWarning` that points at the caller's line, not at ours."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DssplineWarning, stacklevel=level)
