@@ -1,0 +1,1 @@
+"""xarray, granules, tables and stored models."""

@@ -1,0 +1,103 @@
+"""What a fit asks of a source of data, and what it gets back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dsspline.core.blocks import Blocks, Tally
+from dsspline.core.stored import stored
+
+
+@stored("variable")
+@dataclass(frozen=True)
+class Variable:
+    """A variable as its metadata describe it.
+
+    Attributes
+    ----------
+    name : as the user gave it, which is its key in `Rows.x`.
+    kind : "number", "time" or "text".
+    role : "longitude", "latitude", "time" or None.
+    attrs : those of units, long_name and standard_name that it has; never its packing.
+    """
+
+    name: str
+    kind: str
+    role: str | None
+    attrs: dict[str, str]
+
+    @property
+    def short_name(self) -> str:
+        """The last part of a group path, after which results are named."""
+        return self.name.rsplit("/", 1)[-1]
+
+
+@stored("request")
+@dataclass(frozen=True)
+class Request:
+    """The rows that a fit wants.
+
+    Attributes
+    ----------
+    y : the response.
+    x : all predictors, those of random effects included.
+    labels : those of `x` that are only labels, and so may be text.
+    positions : the (longitude, latitude) pairs among `x` that lie on the sphere.
+    weights, sigma, where, by : as in `dsspline.fit`.
+    """
+
+    y: str
+    x: tuple[str, ...]
+    labels: tuple[str, ...] = ()
+    positions: tuple[tuple[str, str], ...] = ()
+    weights: str | None = None
+    sigma: str | None = None
+    where: str | None = None
+    by: str | None = None
+
+
+@dataclass(frozen=True)
+class Review:
+    """A source's verdict on an audited pass.
+
+    Attributes
+    ----------
+    source : what later passes read: the source less its bad, copied and superseded files.
+    repeat : the pass used rows that `source` leaves out, so it must be run again on `source`.
+    dropped : reason -> rows left out; final once `repeat` is False.
+    ledger : a stored record of each file, used or not, those of earlier fits included.
+    warning : one message about all that the user did not ask for, or None.
+    """
+
+    source: Source
+    repeat: bool
+    dropped: dict[str, int]
+    ledger: tuple[Any, ...]
+    warning: str | None
+
+
+class Source(Protocol):
+    """Data of any kind, opened but not read."""
+
+    @property
+    def description(self) -> str:
+        """A short name for messages and provenance, free of credentials."""
+
+    def variable(self, name: str) -> Variable:
+        """Describe a variable, or raise an error that lists those there are."""
+
+    def group_variable(self, by: str) -> Variable:
+        """Describe the labels of ``by=``; its name is that of the dimension of the results."""
+
+    def default_predictors(self, y: str) -> list[str]:
+        """The longitude and latitude of `y`, else its dimension coordinates."""
+
+    def blocks(self, request: Request, audit: bool = False) -> Blocks:
+        """Plan a read. An audited one also notes what `review` needs, and fills `Rows.granule`."""
+
+    def review(self, request: Request, tally: Tally) -> Review:
+        """Judge an audited pass, raising an error where no fit can follow."""
+
+    def since(self, ledger: tuple[Any, ...]) -> Source | None:
+        """The part that a model with this ledger has not seen, or None if there is none."""
