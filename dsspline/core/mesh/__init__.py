@@ -1,0 +1,1 @@
+"""The sparse spline: one piecewise-linear function for each node of a triangle mesh."""

@@ -1,0 +1,89 @@
+"""The `mesh` term of a formula."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import ClassVar
+
+from dsspline.core.geometry import EARTH_RADIUS_KM, unit_vectors
+from dsspline.core.rows import Array, Columns
+from dsspline.core.stored import stored
+from dsspline.core.terms.base import Margin, Term
+from dsspline.errors import InputError
+
+_KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
+_KM_A_UNIT = {"km": 1.0, "m": 1e-3} | dict.fromkeys(("°", "deg", "degree", "degrees"), _KM_A_DEGREE)
+_DISTANCE = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?\s*([a-z°]+)")
+_MAX_SPELLING = 40
+
+
+@stored("mesh")
+@dataclass(frozen=True)
+class Mesh(Term):
+    """A thin plate in tension on a triangle mesh, for maps finer than knots allow.
+
+    Parameters
+    ----------
+    u, v : str
+        Longitude and latitude in degrees, or two coordinates of a plane in the same units.
+    spacing : str or float
+        The distance between nodes. With a unit (``"50km"``, ``"500m"``, ``"0.5deg"``) the mesh
+        lies on the sphere; a number puts it on a plane, in the units of the coordinates.
+
+    Examples
+    --------
+    >>> Mesh("lon", "lat", spacing="50km").spherical
+    True
+    """
+
+    name: ClassVar[str] = "mesh"
+    u: str
+    v: str
+    _: KW_ONLY
+    spacing: str | float
+
+    def __post_init__(self) -> None:
+        if self.u == self.v:
+            raise InputError(f"{self.label} needs two different predictors.")
+        if not 0 < self.step < math.inf:
+            raise InputError(
+                f"{self.label} cannot have spacing={self.spacing!r}. On the sphere give a distance "
+                "in km, m or deg, as in '50km'; on a plane, a positive number."
+            )
+        if not self.spherical:
+            object.__setattr__(self, "spacing", self.step)
+
+    @property
+    def step(self) -> float:
+        """The spacing as a number, in km on the sphere."""
+        if isinstance(self.spacing, str):
+            return _kilometres(self.spacing)
+        is_number = isinstance(self.spacing, Real) and not isinstance(self.spacing, bool)
+        return float(self.spacing) if is_number else math.nan
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.u, self.v)
+
+    @property
+    def spherical(self) -> bool:
+        return isinstance(self.spacing, str)
+
+    def embed(self, points: Columns) -> Array:
+        if self.spherical:
+            return unit_vectors(points[self.u], points[self.v])
+        return super().embed(points)
+
+    def bind(self, knots: Columns) -> Margin:
+        raise InputError(f"{self.label} has nodes rather than knots. Leave out knots=.")
+
+
+def _kilometres(text: str) -> float:
+    found = _DISTANCE.fullmatch(text.strip().lower()) if len(text) <= _MAX_SPELLING else None
+    if found is None:
+        return math.nan
+    digits, exponent, unit = found.groups("")
+    return float(digits + exponent) * _KM_A_UNIT.get(unit, math.nan)
