@@ -1,0 +1,1 @@
+"""Choosing the knots from the rows of the data."""

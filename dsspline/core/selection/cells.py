@@ -1,0 +1,121 @@
+"""Thinning the rows to one for each occupied cell of a grid, at a constant cost a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsspline.core.compiled import compiled, inlined
+from dsspline.core.rows import Array, Columns, length, slabs, take
+from dsspline.core.selection.cell_table import CellTable
+from dsspline.core.selection.frame import Frame
+
+CELLS_PER_KNOT = 32
+
+# The grid is refined until the data occupy this many cells for each knot.
+_FEWEST_PER_KNOT = 12
+
+# However the data lie, a summary holds no more rows than this, or 4 × CELLS_PER_KNOT a knot.
+_MAX_CELLS = 2**20
+
+_SLAB_ROWS = 8_192
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """Cells whose centres are 1 / `steps` apart along each axis, the first at 0."""
+
+    frame: Frame
+    steps: int
+
+    @staticmethod
+    def covering(frame: Frame, sample: Columns, n_knots: int) -> CellGrid | None:
+        """A grid with some tens of occupied cells a knot; None where there are too many axes.
+
+        The sample decides only how often the cells are halved, so that another sample of the
+        same data nearly always gives the same grid.
+        """
+        wanted = CELLS_PER_KNOT * n_knots
+        limit = max(_MAX_CELLS, 4 * wanted)
+        grid = CellGrid(frame, 1)
+        while grid.n_cells < wanted and grid.steps < wanted:
+            grid = CellGrid(frame, grid.steps + 1 + grid.steps // 16)
+        if grid.n_cells > limit:
+            return None
+        coordinates = frame.coordinates(sample)
+        enough = min(_FEWEST_PER_KNOT * n_knots, length(sample) // 2)
+        while len(np.unique(grid._locate(coordinates)[0])) < enough:
+            finer = CellGrid(frame, 2 * grid.steps)
+            if max(finer.n_cells, finer.steps) > limit:
+                break
+            grid = finer
+        return grid
+
+    @property
+    def n_cells(self) -> float:
+        """About how many cells the data would occupy if they filled their box."""
+        count = 1.0
+        for number, term in enumerate(self.frame.space.terms):
+            sides = np.sort(self.frame.sides[self.frame.owners == number])
+            cells = sides * (1 if term.categorical else self.steps) + 1
+            # A patch of the sphere is flat; the whole meets 4.7 times the cells of one face.
+            count *= cells[1:].prod() * (1 + 3.7 * sides[0]) if term.spherical else cells.prod()
+        return count
+
+    def thin(self, points: Columns) -> dict[str, Array]:
+        """The point nearest to the centre of each occupied cell.
+
+        Thinning the thinned parts of some rows gives the same points as thinning them whole.
+        """
+        table = CellTable()
+        # For each cell: the least squared distance, the row that has it, and its coordinates.
+        best = np.empty((0, 2 + len(self.frame.sides)))
+        for slab in slabs(length(points), _SLAB_ROWS):
+            coordinates = self.frame.coordinates(take(points, slab))
+            keys, distances = self._locate(coordinates)
+            slots = table.slots(keys)
+            if len(best) < table.capacity:
+                best = np.pad(
+                    best, ((0, table.capacity - len(best)), (0, 0)), constant_values=np.inf
+                )
+            _keep_nearest(slots, distances, coordinates, slab.start, best)
+        return take(points, best[: len(table), 1].astype(np.intp))
+
+    def _locate(self, coordinates: Array) -> tuple[Array, Array]:
+        """Each point's cell, and its squared distance from the centre."""
+        keys, distances = np.zeros(coordinates.shape[1], np.int64), np.zeros(coordinates.shape[1])
+        for values, side in zip(coordinates, self.frame.sides, strict=True):
+            _add_axis(values, float(self.steps), int(side * self.steps) + 3, keys, distances)
+        return keys, distances
+
+
+@compiled
+def _add_axis(values: Array, steps: float, radix: int, keys: Array, distances: Array) -> None:
+    for i in range(len(values)):
+        place = values[i] * steps
+        centre = np.floor(place + 0.5)
+        keys[i] = keys[i] * radix + np.int64(centre)
+        distances[i] += (place - centre) ** 2
+
+
+@inlined
+def _precedes(coordinates: Array, i: int, best: Array, slot: int) -> bool:
+    axis = 0
+    while axis < len(coordinates) - 1 and coordinates[axis, i] == best[slot, 2 + axis]:
+        axis += 1
+    return coordinates[axis, i] < best[slot, 2 + axis]
+
+
+@compiled
+def _keep_nearest(
+    slots: Array, distances: Array, coordinates: Array, first_row: int, best: Array
+) -> None:
+    for i in range(len(slots)):
+        slot = slots[i]
+        if distances[i] > best[slot, 0]:
+            continue
+        if distances[i] < best[slot, 0] or _precedes(coordinates, i, best, slot):
+            best[slot, 0], best[slot, 1] = distances[i], first_row + i
+            for axis in range(len(coordinates)):
+                best[slot, 2 + axis] = coordinates[axis, i]
