@@ -1,0 +1,70 @@
+"""What runs in the scheduler's process. Nothing here may hold up its event loop."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from dask.typing import Key
+from distributed.protocol import Serialize, Serialized, dumps, loads
+
+from dsspline.engine import tasks
+from dsspline.engine.memory import available_memory
+from dsspline.engine.parcel import Parcel
+from dsspline.errors import DssplineError
+
+# A refusal travels as a value: raised, it would leave a traceback in the scheduler's log.
+Outcome = Parcel[Any] | DssplineError
+
+
+async def call(threads: int, order: Parcel[tuple[Any, ...]]) -> Outcome:
+    """Call ``order[0](*order[1:])`` in a thread."""
+    return await asyncio.to_thread(_attempt, lambda: tasks.solve(threads, *order.content))
+
+
+async def finish(
+    threads: int, function: Parcel[Callable[[Any], Any]], key: Key, dask_scheduler: Any
+) -> Outcome | None:
+    """Fetch a pass's summary from its worker and finish it; None if the worker has gone."""
+    reply = await dask_scheduler.gather(keys=[key])
+    if reply["status"] != "OK":
+        return None
+
+    def solve() -> tuple[Any, Any]:
+        whole = _opened(reply["data"].pop(key)).content
+        if whole.summary is None:
+            return None, whole.tally
+        return tasks.solve(threads, function.content, whole.summary), whole.tally
+
+    # Not distributed.utils.offload: other clients' graphs would wait for its one thread.
+    return await asyncio.to_thread(_attempt, solve)
+
+
+def unfinished(keys: list[Key], dask_scheduler: Any) -> list[Key] | None:
+    """Those of the keys that are still to be computed; None until their graph has arrived."""
+    states = [getattr(dask_scheduler.tasks.get(key), "state", None) for key in keys]
+    if not any(states):
+        return None
+    done = (None, "memory", "released", "forgotten")
+    return [key for key, state in zip(keys, states, strict=True) if state not in done]
+
+
+def capacity(dask_scheduler: Any) -> tuple[int, list[tuple[int | None, int]]]:
+    """The scheduler's free memory, and each worker's memory limit and threads."""
+    workers = dask_scheduler.workers.values()
+    return available_memory(), [(worker.memory_limit, worker.nthreads) for worker in workers]
+
+
+def _attempt(function: Callable[[], Any]) -> Outcome:
+    try:
+        return Parcel(function())
+    except DssplineError as error:
+        return error
+
+
+def _opened(value: Any) -> Any:
+    if isinstance(value, Serialized):
+        # Only the whole protocol rejoins frames that were split at 64 MiB or compressed.
+        return loads(dumps({"value": value}))["value"]
+    return value.data if isinstance(value, Serialize) else value

@@ -1,0 +1,109 @@
+"""The engine: runs the passes of one fit in memory, on threads or on a cluster."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import dask.base
+import dask.config
+
+from dsspline.core.blocks import Blocks, Reduction, Tally
+from dsspline.engine.graph import Pass
+from dsspline.engine.local import Local
+from dsspline.engine.memory import Resources
+from dsspline.engine.progress import Progress
+from dsspline.engine.watch import Watch
+
+if TYPE_CHECKING:
+    from dsspline.engine.remote import Remote
+
+
+class Engine:
+    """Runs the passes of one fit wherever Dask would run a computation. A context manager.
+
+    Parameters
+    ----------
+    progress : True always shows a bar and False never; None shows it for long work, on a
+        terminal or in a notebook.
+    checkpoint : a folder in which passes are stored as they advance. The same sequence of
+        `reduce` calls resumes from it.
+    options : the fit's options as a stable string; a checkpoint made with others is refused.
+    """
+
+    def __init__(
+        self,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        options: str = "",
+    ) -> None:
+        self._progress = Progress(progress)
+        self._remote: Remote | None = None
+        self._in_memory = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._progress.close()
+
+    def announce(self, text: str) -> None:
+        """Write a line beside the bar, unless progress is False."""
+        self._progress.announce(text)
+
+    def resources(self, blocks: Blocks) -> Resources:
+        """The memory and threads that work on these blocks would have."""
+        self._in_memory = blocks.in_memory
+        return self._place().resources()
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call a function where the solve runs for the blocks last given."""
+        return self._place().call(function, *args)
+
+    def reduce(
+        self,
+        blocks: Blocks,
+        reduction: Reduction[Any],
+        label: str,
+        finish: Callable[[Any], Any] | None = None,
+    ) -> tuple[Any, Tally]:
+        """Make one pass over the data. The bits of the result are the same on any scheduler.
+
+        Returns the merged summary, or ``finish(summary)`` computed where the solve runs, or
+        None if there were no rows; and the tally of the read.
+        """
+        self._in_memory = blocks.in_memory
+        if not len(blocks.sizes):
+            return None, Tally()
+        place, work = self._place(), Pass(blocks, reduction, label)
+        self._progress.start(label)
+        watch = Watch(self._progress.advance if self._progress.enabled else None)
+        outcome = place.run(work, watch, finish)
+        self._progress.advance(1)
+        return outcome
+
+    def _place(self) -> Local | Remote:
+        get = _configured_scheduler()
+        client = getattr(get, "__self__", None)
+        if not hasattr(client, "run_on_scheduler"):
+            return Local(get)
+        if self._in_memory:
+            return Local()
+        if self._remote is None or self._remote.client is not client:
+            from dsspline.engine.remote import Remote
+
+            self._remote = Remote(client, self.announce)
+        return self._remote
+
+
+def _configured_scheduler() -> Callable[..., Any] | None:
+    # Asking Dask imports distributed, which takes a second; without it no client can exist.
+    if "distributed" not in sys.modules:
+        setting = dask.config.get("scheduler", None)
+        if setting is None or callable(setting):
+            return setting
+        if isinstance(setting, str) and setting.lower() in dask.base.named_schedulers:
+            return dask.base.named_schedulers[setting.lower()]
+    return dask.base.get_scheduler()

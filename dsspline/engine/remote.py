@@ -1,0 +1,177 @@
+"""Passes on the workers of a Dask cluster, and solves on its scheduler."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, wait
+from distributed.client import FutureCancelledError, FuturesCancelledError
+
+from dsspline.core.blocks import Tally
+from dsspline.engine import on_scheduler, tasks
+from dsspline.engine.graph import Pass
+from dsspline.engine.memory import Resources, configured_memory, solver_threads
+from dsspline.engine.parcel import Parcel
+from dsspline.engine.plan import Node
+from dsspline.engine.watch import Watch
+from dsspline.errors import DssplineError, ResourceError
+from dsspline.version import __version__
+
+# The scheduler logs each question about progress.
+_POLL_SECONDS = 1.0
+_FETCH_ATTEMPTS = 20
+
+
+class Remote:
+    """Runs work through a client, once its cluster is known to have this release."""
+
+    def __init__(self, client: Client, announce: Callable[[str], None]) -> None:
+        self.client = client
+        self._announce = announce
+        probe = _version_probe()
+        _require_version("The scheduler", client.run_on_scheduler(probe))
+        # A worker that dies just now is no reason to stop.
+        versions = client.run(probe, on_error="ignore")
+        for address, version in versions.items():
+            _require_version(f"The worker {address}", version)
+        self._has_seen_worker = bool(versions)
+
+    def resources(self) -> Resources:
+        """What the cluster has now. Until a worker joins, one like the scheduler is assumed."""
+        free, workers = self.client.run_on_scheduler(on_scheduler.capacity)
+        workers = workers or [(free, 1)]
+        return Resources(
+            solver_memory=configured_memory() or free,
+            task_memory=min((limit or free) // threads for limit, threads in workers),
+            threads=sum(threads for _, threads in workers),
+        )
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run a solve on the scheduler."""
+        order = Parcel((function, *args))
+        return _value(self.client.run_on_scheduler(on_scheduler.call, solver_threads(), order))
+
+    def run(
+        self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
+    ) -> tuple[Any, Tally]:
+        """Run a pass, and finish its summary on the scheduler."""
+        self._await_first_worker()
+        futures: dict[Node, Future] = {}
+        try:
+            with _explained(work):
+                futures.update(self._submit(work, watch))
+                self._follow(work, watch, futures)
+                return self._conclude(futures[work.plan.root], finish)
+        except BaseException:
+            self._cancel(work, futures)
+            raise
+
+    def _await_first_worker(self) -> None:
+        if self._has_seen_worker:
+            return
+        # A task, unlike a wait, makes an adaptive cluster start a worker.
+        self._announce("Waiting for the cluster's first worker.")
+        future = self.client.submit(_version_probe(), pure=False)
+        try:
+            _require_version("The first worker", future.result())
+        finally:
+            future.release()
+        self._has_seen_worker = True
+
+    def _submit(self, work: Pass, watch: Watch) -> dict[Node, Future]:
+        # A future pins its summary in memory, so only those that are wanted get one.
+        nodes = [*watch.wanted, work.plan.root]
+        graph, keys = work.graph(watch.known), [work.key(node) for node in nodes]
+        with warnings.catch_warnings():
+            # Its advice, to scatter, would make the fit die with the worker that holds the data.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return dict(zip(nodes, self.client.get(graph, keys, sync=False), strict=True))
+
+    def _follow(self, work: Pass, watch: Watch, futures: dict[Node, Future]) -> None:
+        root = work.plan.root
+        groups = {work.key((0, i)): work.plan.shares[i] for i in work.groups_left(watch.known)}
+        next_poll = time.monotonic() + _POLL_SECONDS
+        while len(futures) > 1 or not futures[root].done():
+            with suppress(TimeoutError):
+                wait(list(futures.values()), _POLL_SECONDS, return_when="FIRST_COMPLETED")
+            for node in sorted(futures):
+                if node != root and futures[node].done():
+                    watch.keep(node, futures[node].result().content)
+                    futures.pop(node).release()
+            if watch.advance and time.monotonic() >= next_poll:
+                left = self.client.run_on_scheduler(on_scheduler.unfinished, list(groups))
+                if left is not None:
+                    watch.advance(1 - sum(groups[key] for key in left))
+                next_poll = time.monotonic() + _POLL_SECONDS
+        if watch.advance and futures[root].status == "finished":
+            watch.advance(1)
+
+    def _conclude(self, root: Future, finish: Callable[[Any], Any] | None) -> tuple[Any, Tally]:
+        if finish is None:
+            whole = root.result().content
+            return whole.summary, whole.tally
+        for _ in range(_FETCH_ATTEMPTS):
+            wait(root)
+            if root.status in ("error", "cancelled"):
+                root.result()
+            outcome = self.client.run_on_scheduler(
+                on_scheduler.finish, solver_threads(), Parcel(finish), root.key
+            )
+            if outcome is not None:
+                return _value(outcome)
+            time.sleep(0.5)  # For the news that the summary is being computed again.
+        raise ResourceError(
+            "The scheduler could not fetch the sums from the workers. Check that it can connect "
+            "to their addresses, and look in their logs for why they leave."
+        )
+
+    def _cancel(self, work: Pass, futures: dict[Node, Future]) -> None:
+        # The cluster may be gone, and the error that brought us here is the one to report.
+        if self.client.status == "running":
+            with suppress(OSError):
+                self.client.cancel(list(futures.values()))
+                self.client.run(tasks.cancel, work.name, on_error="ignore")
+
+
+@contextmanager
+def _explained(work: Pass) -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise ResourceError(
+            f"{error.allowed_failures + 1} workers died on {work.describe(error.task)}, most "
+            f"likely for lack of memory. {tasks.MEMORY_REMEDY}"
+        ) from error
+    except (FutureCancelledError, FuturesCancelledError) as error:
+        raise ResourceError(
+            "The cluster dropped the work: it was cancelled, or the scheduler stopped or "
+            "restarted. Run the fit again; with checkpoint= it resumes after such a loss."
+        ) from error
+
+
+def _value(outcome: on_scheduler.Outcome) -> Any:
+    if isinstance(outcome, DssplineError):
+        raise outcome
+    return outcome.content
+
+
+def _version_probe() -> Callable[[], str | None]:
+    # A nested function is pickled by value, so it runs where dsspline is missing.
+    def dsspline_version():  # type: ignore[no-untyped-def]  # Annotations would travel too.
+        import importlib
+
+        try:
+            return importlib.import_module("dsspline").__version__
+        except (ImportError, AttributeError):
+            return None
+
+    return dsspline_version
+
+
+def _require_version(who: str, found: str | None) -> None:
+    if found != __version__:
+        raise ResourceError(tasks.version_mismatch(who, found, __version__))

@@ -1,0 +1,172 @@
+"""What runs on a worker: reading and summarising a group of blocks, and merging summaries."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dsspline.core.blocks import Reader, Reduction, Tally
+from dsspline.core.rows import Rows, slabs
+from dsspline.engine.blas import blas_threads
+from dsspline.engine.chunks import Inlined
+from dsspline.engine.parcel import Parcel
+from dsspline.errors import ResourceError
+from dsspline.version import __version__
+
+# Each call of `summarise` has a fixed cost, and needs memory in proportion to its rows.
+BATCH_ROWS = 250_000
+MOST_BATCH_ROWS = 1_048_576
+
+MEMORY_REMEDY = (
+    "Use smaller chunks or fewer knots, or give each task more memory: raise the workers' "
+    "memory_limit (memory= in dask-jobqueue, --memory-limit for dask worker) or lower their "
+    "number of threads."
+)
+
+_cancelled: deque[str] = deque(maxlen=1_000)
+
+
+class CancelledPassError(Exception):
+    """Ends a task whose result nobody waits for."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all tasks of a pass share."""
+
+    name: str
+    reader: Reader
+    reduction: Reduction[Any]
+    inlined: Inlined
+
+
+@dataclass(frozen=True)
+class Partial:
+    """The summary of some consecutive blocks (None if they had no rows), and their tally."""
+
+    summary: Any
+    tally: Tally
+
+
+def cancel(name: str) -> None:
+    """Make this process's running tasks of a job stop at their next block or batch."""
+    _cancelled.append(name)
+
+
+def summarise_group(
+    version: str,
+    parcel: Parcel[Job],
+    blocks: range,
+    slots: tuple[tuple[int, str], ...],
+    *chunks: Any,
+) -> Parcel[Partial]:
+    """Read blocks one by one, so that memory holds a block, a batch and two summaries.
+
+    `slots` gives the block and the name of each of the linked `chunks`.
+    """
+    if version != __version__:  # A worker may join after the cluster has been checked.
+        raise ResourceError(version_mismatch("A worker", __version__, version))
+    reading = _Reading(parcel.content, blocks, dict(zip(slots, chunks, strict=True)))
+    reduction, summary = parcel.content.reduction, None
+    try:
+        with blas_threads(1):
+            for batch in reading.batches():
+                reading.stop_if_cancelled()
+                summary = _merge(reduction, summary, reduction.summarise(batch))
+                del batch
+    except MemoryError as error:
+        block = parcel.content.reader.describe(reading.block)
+        raise ResourceError(f"Memory ran out in {block}. {MEMORY_REMEDY}") from error
+    return Parcel(Partial(summary, reading.tally))
+
+
+def merge_partials(parcel: Parcel[Job], *parts: Parcel[Partial]) -> Parcel[Partial]:
+    """Merge from left to right."""
+    summary, tally = None, Tally()
+    try:
+        with blas_threads(1):
+            for part in parts:
+                summary = _merge(parcel.content.reduction, summary, part.content.summary)
+                tally += part.content.tally
+    except MemoryError as error:
+        raise ResourceError(f"Memory ran out in merging summaries. {MEMORY_REMEDY}") from error
+    return Parcel(Partial(summary, tally))
+
+
+def solve(threads: int, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function as the solve is called."""
+    try:
+        with blas_threads(threads):
+            return function(*args)
+    except MemoryError as error:
+        raise ResourceError(
+            "Memory ran out in the solve. Use fewer knots or a coarser mesh, or give more memory "
+            "to the process that solves: the scheduler, or this one if there is no cluster."
+        ) from error
+
+
+def version_mismatch(who: str, found: str | None, wanted: str) -> str:
+    """The message for a process of the cluster that lacks this release."""
+    problem = "cannot import dsspline" if found is None else f"has dsspline {found}"
+    return (
+        f"{who} {problem}, and this process has dsspline {wanted}. Install dsspline=={wanted} "
+        "for the scheduler and every worker, then restart them."
+    )
+
+
+def _merge(reduction: Reduction[Any], first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    return reduction.merge(first, second)
+
+
+class _Reading:
+    """The rows of a group as batches, with the tally so far and the block last touched."""
+
+    def __init__(self, job: Job, blocks: range, linked: Mapping[tuple[int, str], Any]) -> None:
+        self.job, self.blocks = job, blocks
+        self.block, self.tally = blocks[0], Tally()
+        self.linked: dict[int, dict[str, Any]] = {block: {} for block in blocks}
+        for (block, name), chunk in linked.items():
+            self.linked[block][name] = chunk
+
+    def stop_if_cancelled(self) -> None:
+        if self.job.name in _cancelled:
+            raise CancelledPassError
+
+    def batches(self) -> Iterator[Rows]:
+        inlined = self.job.inlined.compute(self.job.reader, self.blocks)
+        waiting: list[Rows] = []
+        n_waiting = 0
+        for block in self.blocks:
+            rows = self._read(block, inlined)
+            if rows is None or not len(rows):
+                continue
+            if waiting and n_waiting + len(rows) > BATCH_ROWS:
+                yield from _drain(waiting)
+                n_waiting = 0
+            waiting.append(rows)
+            n_waiting += len(rows)
+            del rows  # Or it would live on while the next block is read.
+            if n_waiting >= BATCH_ROWS:
+                yield from _drain(waiting)
+                n_waiting = 0
+        if waiting:
+            yield from _drain(waiting)
+
+    def _read(self, block: int, inlined: Iterator[dict[str, Any]]) -> Rows | None:
+        self.stop_if_cancelled()
+        self.block = block
+        rows, tally = self.job.reader.read(block, next(inlined) | self.linked[block])
+        self.tally += tally
+        return rows
+
+
+def _drain(waiting: list[Rows]) -> Iterator[Rows]:
+    rows = Rows.concatenate(waiting)
+    waiting.clear()
+    n_pieces = -(-len(rows) // MOST_BATCH_ROWS)
+    for piece in slabs(len(rows), -(-len(rows) // n_pieces)):
+        yield rows[piece]

@@ -1,0 +1,126 @@
+"""Clusters, readers and reductions for the tests of the engine. Workers import this module."""
+
+import logging
+import os
+import time
+import uuid
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+from dsspline.core.blocks import Blocks, Tally
+from dsspline.core.rows import Rows
+
+
+@contextmanager
+def local_cluster(n_workers=2, **options):
+    """A client of worker processes on loopback. It is Dask's default only in `as_current`."""
+    defaults = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,
+    }
+    with (
+        LocalCluster(n_workers=n_workers, **defaults | options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def eventually(condition, seconds=60):
+    """Wait until a condition holds; the limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+
+
+@dataclass(frozen=True)
+class Log:
+    """Events noted by any process, as files in a folder."""
+
+    folder: Path
+
+    def note(self, event):
+        self.folder.mkdir(exist_ok=True)
+        (self.folder / f"{event}@{os.getpid()}@{uuid.uuid4().hex}").touch()
+
+    def _entries(self):
+        return [path.name.split("@") for path in self.folder.glob("*@*")]
+
+    def counts(self):
+        return Counter(event for event, _, _ in self._entries())
+
+    def processes(self):
+        return {int(pid) for _, pid, _ in self._entries()}
+
+
+def block_values(block, size):
+    """Values of such different sizes that the order of a sum shows in its bits."""
+    rng = np.random.default_rng(block)
+    return rng.normal(size=size) * 10.0 ** rng.integers(-6, 6, size)
+
+
+@dataclass(frozen=True)
+class MadeUpReader:
+    """Makes up its rows, leaves one out of each block, and calls `hook` with the block."""
+
+    sizes: tuple
+    hook: object = None
+
+    def read(self, block, chunks):
+        if self.hook:
+            self.hook(block)
+        y = block_values(block, self.sizes[block])
+        return Rows({"x": np.arange(len(y), dtype=float)}, y), Tally(len(y), {"odd": 1}, (block,))
+
+    def describe(self, block):
+        return f"granule-{block}"
+
+
+def made_up_blocks(sizes, hook=None, **options):
+    return Blocks(MadeUpReader(tuple(sizes), hook), sizes, **{"token": "made up"} | options)
+
+
+@dataclass(frozen=True)
+class ChunkReader:
+    """Multiplies the chunks of lazy arrays, which broadcast along their leading axes."""
+
+    shapes: dict
+    grid: tuple
+
+    def read(self, block, chunks):
+        y = np.prod(np.broadcast_arrays(*map(np.asarray, chunks.values())), axis=0).ravel()
+        return Rows({"x": y}, y), Tally(len(y))
+
+    def chunk_index(self, block, name):
+        index = np.unravel_index(block, self.grid)
+        return tuple(int(i) for i in index[len(self.grid) - len(self.shapes[name]) :])
+
+    def describe(self, block):
+        return f"chunk-{block}"
+
+
+def lazy_blocks(rows_a_block=60_000, **lazy):
+    """Blocks of the product of some collections, of which the first has every dimension."""
+    shapes = {name: getattr(c, "numblocks", (c.npartitions,)) for name, c in lazy.items()}
+    grid = next(iter(shapes.values()))
+    sizes = [rows_a_block] * int(np.prod(grid))
+    return Blocks(ChunkReader(shapes, grid), sizes, lazy, token="lazy")
+
+
+@dataclass(frozen=True)
+class Summing:
+    """The sum of the response and of its square, and the size of each batch."""
+
+    def summarise(self, rows):
+        return {"sums": np.array([rows.y.sum(), rows.y @ rows.y]), "batches": (len(rows),)}
+
+    def merge(self, first, second):
+        return {name: first[name] + second[name] for name in first}
