@@ -1,0 +1,1 @@
+"""Smooth supersaturated polynomial models."""
