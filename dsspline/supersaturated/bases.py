@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
-from scipy.special import roots_legendre
 
 from dsspline.core.rows import Array, slabs
 from dsspline.errors import InputError
@@ -85,7 +85,7 @@ class Basis(ABC):
             raise InputError(
                 f"Integrating over {ends.tolist()} needs {count:,} nodes. Use a shorter region."
             )
-        nodes, weights = roots_legendre(count)
+        nodes, weights = scipy.special.roots_legendre(count)
         return ends[0] + (nodes + 1) * length / 2, weights * length / 2
 
     def integrals(self, region: Array) -> Array:

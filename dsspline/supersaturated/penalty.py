@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+import scipy
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
@@ -46,12 +46,16 @@ class Penalty:
 
     def whiten(self, table: Array) -> Array:
         """From a row for each term to a row for each function of unit cost."""
-        return solve_triangular(self.root, table[~self.free], trans="T", check_finite=False)
+        return scipy.linalg.solve_triangular(
+            self.root, table[~self.free], trans="T", check_finite=False
+        )
 
     def colour(self, whitened: Array) -> Array:
         """From coefficients of the functions of unit cost to coefficients of the terms."""
         coefficients = np.zeros((len(self.basis), *whitened.shape[1:]))
-        coefficients[~self.free] = solve_triangular(self.root, whitened, check_finite=False)
+        coefficients[~self.free] = scipy.linalg.solve_triangular(
+            self.root, whitened, check_finite=False
+        )
         return coefficients
 
     def _factor(self, gram: Array, criterion: Criterion) -> Array:
@@ -59,14 +63,16 @@ class Penalty:
         if not len(costly):
             return np.empty((0, 0))
         norms = np.sqrt(np.diag(gram)[costly])
-        root, failed = lapack.dpotrf(gram[np.ix_(costly, costly)] / norms / norms[:, None])
-        if not failed and lapack.dtrcon(root)[0] > _CHOLESKY_LIMIT:
+        root, failed = scipy.linalg.lapack.dpotrf(
+            gram[np.ix_(costly, costly)] / norms / norms[:, None]
+        )
+        if not failed and scipy.linalg.lapack.dtrcon(root)[0] > _CHOLESKY_LIMIT:
             return root * norms
         root = np.zeros_like(root)
         for part in criterion.parts:
             for rows in part.roots(self.basis):
                 root = np.linalg.qr(np.vstack([root, rows[:, costly] / norms]), mode="r")
-        if not lapack.dtrcon(root)[0] > _QR_LIMIT:
+        if not scipy.linalg.lapack.dtrcon(root)[0] > _QR_LIMIT:
             raise InputError(
                 f"The criterion gives some combinations of the {len(self.basis):,} terms almost no "
                 "cost, so precision is lost. Use fewer terms, make the basis's domain the region "

@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve, qr, solve_triangular
+import scipy
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
@@ -47,13 +47,15 @@ class Constrained:
 
     @property
     def roughening(self) -> Array:
-        return solve_triangular(self._triangle, self._contrasts.T, trans="T")
+        return scipy.linalg.solve_triangular(self._triangle, self._contrasts.T, trans="T")
 
     def solve(self, values: Array) -> Array:
-        lengths = solve_triangular(self._triangle, self._contrasts.T @ values, trans="T")
+        lengths = scipy.linalg.solve_triangular(
+            self._triangle, self._contrasts.T @ values, trans="T"
+        )
         coefficients = self._penalty.colour(self._directions @ lengths)
         rest = self._planes.T @ (values - self._table.T @ coefficients)
-        coefficients[self._penalty.free] = solve_triangular(self._plane_triangle, rest)
+        coefficients[self._penalty.free] = scipy.linalg.solve_triangular(self._plane_triangle, rest)
         return coefficients
 
 
@@ -77,14 +79,16 @@ class DummyDesign:
                 "The basis cannot tell the points and the dummy points apart. Give other dummy "
                 "points, or use method='constrained'."
             )
-        self._factors = lu_factor(square)
-        costs = penalty.root @ lu_solve(self._factors, np.eye(size))[~penalty.free]
+        self._factors = scipy.linalg.lu_factor(square)
+        costs = penalty.root @ scipy.linalg.lu_solve(self._factors, np.eye(size))[~penalty.free]
         directions, triangle = np.linalg.qr(costs[:, n:])
-        self._to_dummies = -solve_triangular(triangle, directions.T @ costs[:, :n])
+        self._to_dummies = -scipy.linalg.solve_triangular(triangle, directions.T @ costs[:, :n])
         self.roughening = costs[:, :n] + costs[:, n:] @ self._to_dummies
 
     def solve(self, values: Array) -> Array:
-        return lu_solve(self._factors, np.concatenate([values, self._to_dummies @ values]))
+        return scipy.linalg.lu_solve(
+            self._factors, np.concatenate([values, self._to_dummies @ values])
+        )
 
 
 def choose_dummies(basis: Basis, table: Array) -> Array:
@@ -94,7 +98,7 @@ def choose_dummies(basis: Basis, table: Array) -> Array:
     # Polynomials need points that crowd towards the edges, and waves need them even.
     candidates = basis.from_unit(np.vstack([even, np.sin(np.pi / 2 * even) ** 2]))
     unseen = np.linalg.qr(table, mode="complete")[0][:, n:]
-    order = qr(basis.combine(unseen, candidates).T, mode="r", pivoting=True)[1]
+    order = scipy.linalg.qr(basis.combine(unseen, candidates).T, mode="r", pivoting=True)[1]
     return candidates[order[: size - n]]
 
 
