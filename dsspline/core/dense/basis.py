@@ -1,0 +1,122 @@
+"""The functions that a formula spans on given knots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from dsspline.core.dense.margins import bind
+from dsspline.core.rows import Array, Columns, length, take
+from dsspline.core.terms.base import Formula, Term, effect_label
+
+INTERCEPT = "intercept"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One penalised part of an effect: the product of some terms' kernels and others' null spaces.
+
+    Each piece has its own θ.
+    """
+
+    name: str
+    effect: str
+    smooth: tuple[Term, ...]
+    parametric: tuple[Term, ...]
+
+
+class Basis:
+    """The null space S and the kernels R of a resolved formula, one function a row."""
+
+    def __init__(self, formula: Formula, knots: Columns) -> None:
+        self.formula = formula.fixed
+        self.knots = knots
+        self.n_knots = length(knots)
+        self._margins = {term: bind(term, knots) for term in self.formula.terms}
+        self._null_at_knots = {t: self._margins[t].null(knots) for t in self.formula.knot_terms}
+        self.pieces = [piece for effect in self.formula.effects for piece in self._split(effect)]
+
+    def _split(self, effect: tuple[Term, ...]) -> list[Piece]:
+        if not any(term.penalised for term in effect):
+            return []
+        label, pieces = effect_label(effect), []
+        options = [
+            [False] * bool(len(self._null_at_knots[term])) + [True] * term.penalised
+            for term in effect
+        ]
+        for choice in sorted(product(*options), key=lambda choice: (sum(choice), choice[::-1])):
+            if any(choice):
+                parts = ", ".join("smooth" if chosen else "parametric" for chosen in choice)
+                smooth = tuple(t for t, chosen in zip(effect, choice, strict=True) if chosen)
+                rest = tuple(term for term in effect if term not in smooth)
+                pieces.append(
+                    Piece(f"{label} [{parts}]" if effect[1:] else label, label, smooth, rest)
+                )
+        return pieces
+
+    def null(self, points: Columns, effects: Sequence[str] | None = None) -> Array:
+        """The unpenalised functions, the constant first; zero for those outside `effects`."""
+        n = length(points)
+        margins = {term: margin.null(points) for term, margin in self._margins.items()}
+        blocks = {INTERCEPT: np.ones((1, n))}
+        for effect in self.formula.effects:
+            block = margins[effect[0]]
+            for term in effect[1:]:
+                block = (block[:, None] * margins[term]).reshape(-1, n)
+            blocks[effect_label(effect)] = block
+        if effects is not None:
+            blocks = {name: block * (name in effects) for name, block in blocks.items()}
+        return np.vstack(list(blocks.values()))
+
+    def n_null(self, points: Columns) -> int:
+        """The number of unpenalised functions; `points` is any valid, non-empty table."""
+        return len(self.null(take(points, slice(1))))
+
+    def kernels(self, points: Columns, scale: Array) -> Kernels:
+        """The pieces' kernels between the knots and some points, each column times `scale`."""
+        return Kernels(self, points, scale)
+
+
+class Kernels:
+    """Evaluates the pieces on one slab, computing each term's factor once."""
+
+    def __init__(self, basis: Basis, points: Columns, scale: Array) -> None:
+        self._basis, self._points, self._scale = basis, points, scale
+        self._factors: dict[tuple[Term, bool], Array] = {}
+
+    def _factor(self, term: Term, smooth: bool) -> Array:
+        if (term, smooth) not in self._factors:
+            margin, n = self._basis._margins[term], len(self._scale)
+            if smooth:
+                factor = np.empty((self._basis.n_knots, n))
+                margin.kernel(self._points, np.ones(n), factor)
+            else:
+                factor = self._basis._null_at_knots[term].T @ margin.null(self._points)
+            self._factors[term, smooth] = factor
+        return self._factors[term, smooth]
+
+    def fill(self, piece: Piece, out: Array, weight: float = 1.0) -> None:
+        """Write one piece's kernel, times `weight`, to `out`."""
+        first, *others = piece.smooth
+        if len(self._basis.pieces) == 1 and not others and not piece.parametric:
+            self._basis._margins[first].kernel(self._points, self._scale * weight, out)
+            return
+        np.multiply(self._factor(first, True), self._scale * weight, out=out)
+        for term in (*others, *piece.parametric):
+            out *= self._factor(term, term in others)
+
+    def fill_sum(self, theta: dict[str, float], out: Array) -> None:
+        """Write Σ θ R over the pieces named in `theta` to `out`."""
+        pieces = [piece for piece in self._basis.pieces if piece.name in theta]
+        if not pieces:
+            out[...] = 0.0
+            return
+        self.fill(pieces[0], out, theta[pieces[0].name])
+        if pieces[1:]:
+            scratch = np.empty_like(out)
+            for piece in pieces[1:]:
+                self.fill(piece, scratch, theta[piece.name])
+                out += scratch

@@ -1,0 +1,72 @@
+"""Turning a thin-plate kernel into one that can be added and multiplied."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsspline.core.blas import subtract_product
+from dsspline.core.rows import Array, Columns, length
+from dsspline.core.smoother import UnderdeterminedError
+from dsspline.core.terms.base import Margin, Term
+
+# Single precision leaves points that are meant to be on a line about this far off it.
+_FLATNESS = 1e-7
+
+
+class Centred:
+    """A conditionally positive kernel, projected off its polynomials on both sides.
+
+    With P the projection on the polynomials at the knots, (I − P) E (I − P) is a true
+    reproducing kernel, and spans the same fits as E with coefficients orthogonal to them. Every
+    function of this margin averages to zero over the knots, which makes ANOVA terms identifiable.
+    """
+
+    conditional = False
+
+    def __init__(self, term: Term, margin: Margin, knots: Columns) -> None:
+        self._margin = margin
+        q = length(knots)
+        polynomials = self._polynomials(knots)
+        orthonormal, triangle = np.linalg.qr(polynomials.T)
+        _check_rank(term, polynomials, triangle)
+        signs = np.sign(np.diag(triangle))
+        self._at_knots = orthonormal * signs
+        self._orthonormalise = np.linalg.inv(triangle * signs[:, None]).T
+        kernel = np.empty((q, q))
+        margin.kernel(knots, np.ones(q), kernel)
+        leak = kernel @ self._at_knots
+        leak -= self._at_knots @ (self._at_knots.T @ leak)
+        self._correction = np.ascontiguousarray(np.hstack([self._at_knots, leak]))
+
+    def _polynomials(self, points: Columns) -> Array:
+        null = self._margin.null(points)
+        return np.vstack([np.ones(null.shape[1]), null])
+
+    def null(self, points: Columns) -> Array:
+        return np.sqrt(len(self._at_knots)) * self._orthonormalise[1:] @ self._polynomials(points)
+
+    def kernel(self, points: Columns, scale: Array, out: Array) -> None:
+        self._margin.kernel(points, scale, out)
+        polynomials = self._orthonormalise @ self._polynomials(points) * scale
+        subtract_product(out, self._correction, np.vstack([self._at_knots.T @ out, polynomials]))
+
+
+def _check_rank(term: Term, polynomials: Array, triangle: Array) -> None:
+    needed, q = polynomials.shape
+    if q <= needed:
+        raise UnderdeterminedError(
+            f"{term.label} needs more than {needed} knots at distinct positions, and has {q}. "
+            "Ask for more knots, or add rows if the data are too few."
+        )
+    if np.abs(np.diag(triangle)).min() < _FLATNESS * np.sqrt(q):
+        shape = "one circle of the globe" if term.spherical else "one line, plane or curve"
+        raise UnderdeterminedError(
+            f"The positions of {term.label} are collinear: the knots lie on {shape}, which does "
+            "not determine a surface across it. Fit cubic() along it, or add data off it."
+        )
+
+
+def bind(term: Term, knots: Columns) -> Margin:
+    """The term's margin, with a kernel that is positive without conditions."""
+    margin = term.bind(knots)
+    return Centred(term, margin, knots) if margin.conditional else margin

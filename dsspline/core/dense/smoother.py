@@ -1,0 +1,214 @@
+"""The dense `Smoother`: blockwise sums of a kernel basis, their solution, and predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from dsspline.core.blas import add_lower_gram
+from dsspline.core.criteria import Tuning
+from dsspline.core.dense.basis import Basis
+from dsspline.core.dense.posterior import Posterior
+from dsspline.core.dense.search import Choice, Search
+from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
+from dsspline.core.dense.system import RandomBlock, System
+from dsspline.core.dense.theta import Stack
+from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
+from dsspline.core.smoother import RandomEffect, Solution
+from dsspline.core.stored import stored
+from dsspline.core.terms.base import Formula
+
+# A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
+# that Python's share of the time, in which it holds the GIL, is a few per cent.
+SLAB_ENTRIES = 400_000
+
+
+@stored("dense_smoother", knots="knot", whiteners="knot feature")
+@dataclass(frozen=True)
+class DenseSmoother:
+    """A formula on knots.
+
+    Attributes
+    ----------
+    theta : the pieces' weights in the one kernel Σ θ R. None where the pieces are instead summed
+        side by side, so that the solve can choose θ.
+    whiteners : for that kernel, or for each piece, the T for which R T has the identity as penalty.
+    whitened : whether slabs are multiplied by T before they are squared. If not, the sums are.
+    """
+
+    formula: Formula
+    knots: dict[str, Array]
+    theta: dict[str, float] | None
+    whiteners: tuple[Array, ...]
+    whitened: bool
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The functions that the fit combines."""
+        return Basis(self.formula, self.knots)
+
+    @property
+    def n_features(self) -> int:
+        """The kernel columns of the sums."""
+        return sum(whitener.shape[int(self.whitened)] for whitener in self.whiteners)
+
+    @property
+    def _random_names(self) -> list[str]:
+        return [term.variables[0] for term in self.formula.terms if term.random]
+
+    def accumulate(self, rows: Rows) -> DenseSums:
+        """The sums of a batch."""
+        labels = [pd.factorize(rows.x[name], sort=True) for name in self._random_names]
+        if labels:
+            # In order of level, a slab touches few of the levels' sums however many there are.
+            order = np.argsort(max(labels, key=lambda label: len(label[1]))[0], kind="stable")
+            rows, labels = rows[order], [(codes[order], levels) for codes, levels in labels]
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        centre, roots = float(weights @ rows.y / weights.sum()), np.sqrt(weights)
+        n_null = self.basis.n_null(rows.x)
+        width = n_null + self.n_features + 1
+        gram = np.zeros((width, width))
+        random = tuple(LevelSums(levels, np.zeros((width, len(levels)))) for _, levels in labels)
+        for part, slab in _buffers(len(rows), width):
+            points = take(rows.x, part)
+            np.multiply(self.basis.null(points), roots[part], out=slab[:n_null])
+            self._fill_features(points, roots[part], slab[n_null:-1])
+            np.multiply(rows.y[part] - centre, roots[part], out=slab[-1])
+            add_lower_gram(gram, slab)
+            for (codes, _), table in zip(labels, random, strict=True):
+                add_by_level(table.sums, codes[part], roots[part], slab)
+        gram += np.tril(gram, -1).T
+        crossings = tuple(
+            crossing(a, b, weights, (len(a_levels), len(b_levels)))
+            for (a, a_levels), (b, b_levels) in combinations(labels, 2)
+        )
+        return DenseSums(len(rows), centre, gram, random, crossings)
+
+    def _fill_features(self, points: Columns, scale: Array, out: Array) -> None:
+        kernels = self.basis.kernels(points, scale)
+        if self.theta is not None and not self.whitened:
+            kernels.fill_sum(self.theta, out)
+            return
+        raw, start = np.empty((self.basis.n_knots, len(scale))), 0
+        for piece, whitener in zip(self.basis.pieces, self.whiteners, strict=False):
+            if self.theta is None:
+                kernels.fill(piece, raw)
+            else:
+                kernels.fill_sum(self.theta, raw)
+            np.matmul(whitener.T, raw, out=out[start : start + whitener.shape[1]])
+            start += whitener.shape[1]
+
+    def solve(self, sums: DenseSums, tuning: Tuning) -> Solution:
+        """Choose the hyperparameters and solve."""
+        system = System(sums.n_obs, len(sums.gram) - self.n_features - 1, sums.gram)
+        whitener = None if self.whitened else self.whiteners[0]
+        if whitener is not None:
+            system = system.transformed(whitener)
+        random = RandomBlock(sums, system, whitener) if sums.random else None
+        stack = Stack(self.whiteners) if self.theta is None else None
+        return self._solution(sums, Search(system, random, stack, tuning).run(), tuning)
+
+    def _solution(self, sums: DenseSums, choice: Choice, tuning: Tuning) -> Solution:
+        path, fit, m = choice.path, choice.path.at(choice.ridge), choice.path.system.n_free
+        sigma2 = float(fit.rss / max(sums.n_obs - fit.effective_dof, 1e-6))
+        # The mean and the covariance's root go through the same changes of basis.
+        both = np.column_stack(
+            [path.coefficients(choice.ridge), path.covariance_root(choice.ridge)]
+        )
+        if choice.features is not None:
+            both = np.vstack([both[:m], choice.features @ both[m:]])
+        random = self._random_effects(sums, choice, both[:, 0], sigma2)
+        blocks = np.split(both[m:], np.cumsum([w.shape[1] for w in self.whiteners])[:-1])
+        both = np.vstack([both[:m], *map(np.matmul, self.whiteners, blocks)])
+        both[0, 0] += sums.centre
+        names = [piece.name for piece in self.basis.pieces]
+        chosen = [] if choice.theta is None else choice.theta.tolist()
+        return Solution(
+            n_obs=sums.n_obs,
+            smoothing=choice.ridge / sums.n_obs,
+            theta=dict(self.theta or zip(names, chosen, strict=True)),
+            effective_dof=float(fit.effective_dof),
+            sigma2=sigma2,
+            score=tuning.criterion.score(fit),
+            posterior=Posterior.of(both[:, 0].copy(), np.sqrt(sigma2) * both[:, 1:].T),
+            random=random,
+            random_dof=float(fit.effective_dof - fit.surface_dof),
+        )
+
+    def _random_effects(
+        self, sums: DenseSums, choice: Choice, coefficients: Array, sigma2: float
+    ) -> dict[str, RandomEffect]:
+        if choice.elimination is None:
+            return {}
+        effects = choice.elimination.effects(coefficients)
+        spreads = np.sqrt(sigma2 / choice.precisions).tolist()
+        return {
+            name: RandomEffect(sums.random[term].levels, effects[term], spreads[term])
+            for term, name in enumerate(self._random_names)
+        }
+
+    def _functions(
+        self, posterior: Posterior, points: Columns, terms: Sequence[str] | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Slabs of the functions that the posterior's coefficients belong to."""
+        basis, q = self.basis, self.basis.n_knots
+        wanted = [p for p in basis.pieces if terms is None or p.effect in terms]
+        for part, slab in _buffers(length(points), len(posterior.coefficients)):
+            some = take(points, part)
+            null = basis.null(some, terms)
+            slab[: len(null)] = null
+            kernels, out = basis.kernels(some, np.ones(slab.shape[1])), slab[len(null) :]
+            if self.theta is not None:
+                kernels.fill_sum({piece.name: self.theta[piece.name] for piece in wanted}, out)
+            else:
+                for place, piece in enumerate(basis.pieces):
+                    kernels.fill(piece, out[place * q : (place + 1) * q], piece in wanted)
+            yield part, slab
+
+    def evaluate(
+        self, solution: Solution, points: Columns, se: bool, terms: Sequence[str] | None = None
+    ) -> tuple[Array, Array | None]:
+        """The surface and its standard error."""
+        posterior, values = solution.posterior, np.empty(length(points))
+        errors = np.empty_like(values) if se else None
+        for part, slab in self._functions(posterior, points, terms):
+            values[part] = posterior.coefficients @ slab
+            if errors is not None:
+                deviations = posterior.deviations(slab)
+                errors[part] = np.sqrt(np.einsum("ji,ji->i", deviations, deviations))
+        return values, errors
+
+    def integrate(
+        self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
+    ) -> tuple[float, float]:
+        """Σ weight × surface, and its standard error."""
+        posterior = solution.posterior
+        total = np.zeros_like(posterior.coefficients)
+        for points, weights in batches:
+            for part, slab in self._functions(posterior, points):
+                total += slab @ weights[part]
+        return float(posterior.coefficients @ total), float(np.linalg.norm(posterior.root @ total))
+
+    def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
+        """Joint posterior draws, with shape (n, points)."""
+        posterior, draws = solution.posterior, np.empty((n, length(points)))
+        noise = rng.standard_normal((n, len(posterior.root)))
+        coefficients = posterior.coefficients + noise @ posterior.root
+        for part, slab in self._functions(posterior, points):
+            draws[:, part] = coefficients @ slab
+        return draws
+
+
+def _buffers(n_rows: int, width: int) -> Iterator[tuple[slice, Array]]:
+    """The slabs of some rows, each with a (width, rows) view of one reused buffer."""
+    size = (
+        min(max(SLAB_ENTRIES // width, 504), 8_000) // 16 * 16 + 8
+    )  # No power of two: cache sets.
+    memory = np.empty(width * min(size, n_rows))
+    for part in slabs(n_rows, size):
+        yield part, memory[: width * (part.stop - part.start)].reshape(width, -1)
