@@ -1,0 +1,137 @@
+"""The choice of a mesh's strengths: the smoothing, the tension and the random terms' ridges."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from dsspline.core.criteria import GCV, REML, Criterion
+from dsspline.core.mesh.system import Candidate, System
+from dsspline.core.rows import Array
+
+_MAX_FITS = 60
+# In twice the log-likelihood: the strengths are then within 1% of their standard errors.
+_TOLERANCE = 1e-4
+_LONGEST_STEP = 3.0
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The strengths that are not given, as logarithms within bounds."""
+
+    system: System
+    given: Array
+    low: Array
+    high: Array
+
+    @property
+    def free(self) -> Array:
+        return np.isnan(self.given)
+
+    def strengths(self, logs: Array) -> Array:
+        strengths = self.given.copy()
+        strengths[self.free] = np.exp(logs)
+        return strengths
+
+    def attempt(self, logs: Array) -> Candidate | None:
+        try:
+            return self.system.fit(self.strengths(logs))
+        except np.linalg.LinAlgError:
+            return None
+
+
+def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, Candidate]:
+    """Fill in the strengths that are NaN in `given`, and fit with them."""
+    low, start, high = np.log(_ranges(system))[np.isnan(given)].T
+    problem = _Problem(system, given, low, high)
+    fit = system.fit(problem.strengths(start))
+    if not len(start) or system.sums.squares == 0:
+        return problem.strengths(start), fit
+    logs, fit = _newton(problem, start, fit)
+    if isinstance(criterion, GCV):
+        logs = _without_derivatives(problem, logs, criterion)
+        fit = system.fit(problem.strengths(logs))
+    return problem.strengths(logs), fit
+
+
+def _ranges(system: System) -> Array:
+    """The least, first and greatest value of each strength; past the ends the fit stands still."""
+    sums, n_nodes = system.sums, system.n_nodes
+    a_row = sums.weight / sums.n_obs
+    a_node = sums.weight / np.count_nonzero(sums.gram.diagonal()[:n_nodes])
+    smoothing = 1e-7 * a_row, a_node, 1e4 * sums.weight * n_nodes
+    tension_squared = 1e-4 / n_nodes, 0.05, 1e4
+    ridge = 1e-7 * a_row, a_row, 1e6 * sums.weight
+    return np.array([smoothing, tension_squared, *[ridge] * len(sums.levels)])
+
+
+def _newton(problem: _Problem, logs: Array, fit: Candidate) -> tuple[Array, Candidate]:
+    """Minimise REML by a trust region on its exact gradient and average information."""
+    free, objective = problem.free, REML().objective
+    among_free = np.ix_(free, free)
+    radius, curvature = _LONGEST_STEP, fit.information[among_free]
+    for _ in range(_MAX_FITS):
+        gradient = fit.gradient[free]
+        step = _bounded_step(gradient, curvature, radius, problem.low - logs, problem.high - logs)
+        promised = -(gradient @ step + step @ curvature @ step / 2)
+        if promised < _TOLERANCE:
+            break
+        trial = problem.attempt(logs + step)
+        gained = -math.inf if trial is None else float(objective(fit) - objective(trial))
+        rounding = problem.system.uncertainty(fit)
+        if gained + rounding < promised / 4:
+            radius = float(np.linalg.norm(step)) / 2.5
+        else:
+            radius = min(2 * radius, _LONGEST_STEP)
+        if trial is not None and gained + rounding > 0:
+            change = trial.gradient[free] - gradient
+            curvature = _corrected(trial.information[among_free], step, change)
+            logs, fit = logs + step, trial
+            if promised < rounding:
+                break
+    return logs, fit
+
+
+def _corrected(information: Array, step: Array, change: Array) -> Array:
+    """Make the curvature agree with the last short step, by the update of BFGS.
+
+    The information is the curvature only if the model is true; alone it converges linearly.
+    """
+    expected = information @ step
+    if np.linalg.norm(step) > 0.5 or min(change @ step, expected @ step) <= 0:
+        return information
+    added = np.outer(change, change) / (change @ step)
+    return information + added - np.outer(expected, expected) / (expected @ step)
+
+
+def _bounded_step(
+    gradient: Array, curvature: Array, radius: float, least: Array, most: Array
+) -> Array:
+    """The minimum of the quadratic model over the allowed steps of at most `radius` each."""
+    values, vectors = np.linalg.eigh(curvature)
+    roots = np.sqrt(np.maximum(values, 1e-10 * max(values[-1], 1.0)))
+    bounds = np.maximum(least, -radius), np.minimum(most, radius)
+    matrix, target = (vectors * roots).T, -(gradient @ vectors) / roots
+    return optimize.lsq_linear(matrix, target, bounds, method="bvls", tol=1e-14).x
+
+
+def _without_derivatives(problem: _Problem, start: Array, criterion: GCV) -> Array:
+    """Minimise GCV, whose gradient would need entries of H⁻¹ beyond the factor's pattern."""
+
+    def objective(logs: Array) -> float:
+        fit = problem.attempt(logs)
+        # The score does not depend on the units of y once it is divided by their square.
+        return math.inf if fit is None else criterion.score(fit) / problem.system.sums.squares
+
+    scale = problem.system.sums.n_obs
+    options = {"initial_tr_radius": 1.0, "final_tr_radius": 0.01, "maxfev": _MAX_FITS * len(start)}
+    return optimize.minimize(
+        lambda logs: scale * math.log(objective(logs)),
+        np.clip(start, problem.low, problem.high),
+        method="COBYQA",
+        bounds=optimize.Bounds(problem.low, problem.high),
+        options=options,
+    ).x
