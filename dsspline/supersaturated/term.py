@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dsspline.core.rows import Array, Columns, slabs
+from dsspline.core.smoother import UnderdeterminedError
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Extent, Term
 from dsspline.core.terms.cubic import default_domain, parse_domain
@@ -166,7 +167,7 @@ class SupersaturatedMargin:
     def _check(self, knots: Array) -> None:
         term, table = self._term, self._table(knots)
         if not has_full_row_rank(table[: len(term.names) + 1]):
-            raise InputError(
+            raise UnderdeterminedError(
                 f"The knots of {term.label} are too few or collinear: they do not determine a "
                 "plane. Use more knots, or leave out a predictor that follows from the others."
             )
