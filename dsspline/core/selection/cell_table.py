@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsspline.core.compiled import compiled, inlined
+from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array
 
 _FREE = -1
@@ -54,21 +54,17 @@ class CellTable:
         self.slots(known)
 
 
-@inlined
-def _scramble(key: int) -> np.uint64:
-    mixed = np.uint64(key) * _GOLDEN
-    return ((mixed ^ (mixed >> np.uint64(29))) * _GOLDEN) >> np.uint64(32)
-
-
 @compiled
 def _insert(
     keys: Array, start: int, buckets: Array, known: Array, count: int, slots: Array
 ) -> tuple[int, int]:
     """Fill `slots` from `start` until `known` is full; return the rows done and the cells."""
     mask = np.uint64(len(buckets) - 1)
+    shift = np.uint64(64 - round(np.log2(len(buckets))))
     for i in range(start, len(keys)):
         key = keys[i]
-        bucket = _scramble(key) & mask
+        # Fibonacci hashing: neighbouring keys fall far apart, and so seldom collide.
+        bucket = (np.uint64(key) * _GOLDEN) >> shift
         slot = buckets[bucket]
         while slot != _FREE and known[slot] != key:
             bucket = (bucket + np.uint64(1)) & mask

@@ -19,7 +19,7 @@ _FEWEST_PER_KNOT = 12
 # However the data lie, a summary holds no more rows than this, or 4 × CELLS_PER_KNOT a knot.
 _MAX_CELLS = 2**20
 
-_SLAB_ROWS = 8_192
+_SLAB_ROWS = 16_384
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,7 @@ class CellGrid:
     @property
     def n_cells(self) -> float:
         """About how many cells the data would occupy if they filled their box."""
-        count = 1.0
-        for number, term in enumerate(self.frame.space.terms):
-            sides = np.sort(self.frame.sides[self.frame.owners == number])
-            cells = sides * (1 if term.categorical else self.steps) + 1
-            # A patch of the sphere is flat; the whole meets 4.7 times the cells of one face.
-            count *= cells[1:].prod() * (1 + 3.7 * sides[0]) if term.spherical else cells.prod()
-        return count
+        return self.frame.count_cells(self.steps)
 
     def thin(self, points: Columns) -> dict[str, Array]:
         """The point nearest to the centre of each occupied cell.
@@ -69,18 +63,16 @@ class CellGrid:
         Thinning the thinned parts of some rows gives the same points as thinning them whole.
         """
         table = CellTable()
-        # For each cell: the least squared distance, the row that has it, and its coordinates.
-        best = np.empty((0, 2 + len(self.frame.sides)))
+        least, best = np.empty(0), np.empty((0, 1 + len(self.frame.sides)))
         for slab in slabs(length(points), _SLAB_ROWS):
             coordinates = self.frame.coordinates(take(points, slab))
             keys, distances = self._locate(coordinates)
             slots = table.slots(keys)
-            if len(best) < table.capacity:
-                best = np.pad(
-                    best, ((0, table.capacity - len(best)), (0, 0)), constant_values=np.inf
-                )
-            _keep_nearest(slots, distances, coordinates, slab.start, best)
-        return take(points, best[: len(table), 1].astype(np.intp))
+            if more := table.capacity - len(least):
+                least = np.append(least, np.full(more, np.inf))
+                best = np.vstack([best, np.empty((more, best.shape[1]))])
+            _keep_nearest(slots, distances, coordinates, slab.start, least, best)
+        return take(points, best[: len(table), 0].astype(np.intp))
 
     def _locate(self, coordinates: Array) -> tuple[Array, Array]:
         """Each point's cell, and its squared distance from the centre."""
@@ -102,20 +94,21 @@ def _add_axis(values: Array, steps: float, radix: int, keys: Array, distances: A
 @inlined
 def _precedes(coordinates: Array, i: int, best: Array, slot: int) -> bool:
     axis = 0
-    while axis < len(coordinates) - 1 and coordinates[axis, i] == best[slot, 2 + axis]:
+    while axis < len(coordinates) - 1 and coordinates[axis, i] == best[slot, 1 + axis]:
         axis += 1
-    return coordinates[axis, i] < best[slot, 2 + axis]
+    return coordinates[axis, i] < best[slot, 1 + axis]
 
 
 @compiled
 def _keep_nearest(
-    slots: Array, distances: Array, coordinates: Array, first_row: int, best: Array
+    slots: Array, distances: Array, coordinates: Array, first_row: int, least: Array, best: Array
 ) -> None:
+    """Update each cell's `least` distance, and in `best` that row's number and coordinates."""
     for i in range(len(slots)):
         slot = slots[i]
-        if distances[i] > best[slot, 0]:
+        if distances[i] > least[slot]:
             continue
-        if distances[i] < best[slot, 0] or _precedes(coordinates, i, best, slot):
-            best[slot, 0], best[slot, 1] = distances[i], first_row + i
+        if distances[i] < least[slot] or _precedes(coordinates, i, best, slot):
+            least[slot], best[slot, 0] = distances[i], first_row + i
             for axis in range(len(coordinates)):
-                best[slot, 2 + axis] = coordinates[axis, i]
+                best[slot, 1 + axis] = coordinates[axis, i]

@@ -6,48 +6,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsspline.core.rows import Array, Columns, Rows, join, length, take
+from dsspline.core.rows import Array, Columns, join, length, take
 from dsspline.core.selection.cells import CellGrid
 from dsspline.core.selection.frame import Frame
 from dsspline.core.selection.greedy import farthest_points
-from dsspline.core.selection.search import distinct, positions
+from dsspline.core.selection.search import Thinning, distinct
 
 _FEWEST_CANDIDATES_PER_KNOT = 4
 
 
 @dataclass(frozen=True)
-class FarthestSearch:
-    """Keeps a row for each occupied cell of `grid`; without a grid the sample is used."""
+class FarthestSearch(Thinning):
+    """Keeps a row for each occupied cell of `grid`, and spreads the knots over those."""
 
-    frame: Frame
-    grid: CellGrid | None
-    sample: Columns
-    n_knots: int
+    grid: CellGrid
 
-    @property
-    def needs_pass(self) -> bool:
-        return self.grid is not None
+    def thin(self, points: Columns) -> dict[str, Array]:
+        return self.grid.thin(points)
 
-    def summarise(self, rows: Rows) -> tuple[Array, ...]:
-        return self._thin(positions(self.frame.space, rows))
+    def choose(self, kept: Columns) -> dict[str, Array]:
+        if length(kept) < _FEWEST_CANDIDATES_PER_KNOT * self.n_knots:
+            kept = distinct(self.space, join([kept, self.sample]))
+        return spread(self.grid.frame, kept, self.n_knots)
 
-    def merge(self, first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-        return self._thin(join([self._named(first), self._named(second)]))
 
-    def knots(self, summary: tuple[Array, ...] | None) -> dict[str, Array]:
-        candidates = self.sample if summary is None else self._named(summary)
-        if length(candidates) < _FEWEST_CANDIDATES_PER_KNOT * self.n_knots:
-            candidates = distinct(self.frame.space, join([candidates, self.sample]))
-        coordinates = self.frame.coordinates(candidates)
-        order = np.lexsort(coordinates[::-1])
-        coordinates = coordinates[:, order]
-        middle = ((coordinates - self.frame.sides[:, None] / 2) ** 2).sum(axis=0).argmin()
-        chosen = farthest_points(coordinates, self.frame.periods, np.array([middle]), self.n_knots)
-        return take(candidates, order[chosen])
-
-    def _thin(self, points: Columns) -> tuple[Array, ...]:
-        assert self.grid is not None
-        return tuple(self.grid.thin(points).values())
-
-    def _named(self, summary: tuple[Array, ...]) -> dict[str, Array]:
-        return dict(zip(self.frame.space.variables, summary, strict=True))
+def spread(frame: Frame, candidates: Columns, count: int, n_given: int = 0) -> dict[str, Array]:
+    """The first `n_given` of the distinct candidates, or else the middle one, then the farthest."""
+    coordinates = frame.coordinates(candidates)
+    order = np.append(np.arange(n_given), n_given + np.lexsort(coordinates[::-1, n_given:]))
+    coordinates = coordinates[:, order]
+    middle = ((coordinates - frame.sides[:, None] / 2) ** 2).sum(axis=0).argmin()
+    start = np.arange(n_given) if n_given else np.array([middle])
+    return take(candidates, order[farthest_points(coordinates, frame.periods, start, count)])

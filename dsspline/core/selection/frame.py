@@ -2,58 +2,159 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dsspline.core.rows import Array, Columns
-from dsspline.core.space import Space
-from dsspline.core.terms.base import Term
+from dsspline.core.selection.chart import SphereChart
+from dsspline.core.space import STEPS, Space
 from dsspline.core.terms.cubic import Periodic
 
-
-def period_of(term: Term) -> float:
-    """The length in `Term.embed` after which the term repeats, or 0."""
-    return 1.0 if isinstance(term, Periodic) else 0.0
+_RIM = 0.002
 
 
-@dataclass(frozen=True)
-class Frame:
-    """`Space.unit`, in which periodic axes wrap and a factor's levels are whole numbers.
+def rounded(coordinates: Array) -> Array:
+    """Coordinates without the rounding noise that could break a tie."""
+    return np.rint(coordinates * STEPS) / STEPS
 
-    Two levels are then at least as far apart as the ends of any other axis, so that each level
-    gets knots of its own.
+
+class Frame(ABC):
+    """Coordinates for the rows, and for the points of a design among them.
+
+    A factor's levels are whole numbers. Two levels are then at least as far apart as the ends of
+    any other axis, so that each level gets knots of its own.
+
+    Attributes
+    ----------
+    space : the terms.
+    sides : for each axis, how far from 0 the data reach.
+    periods : for each axis, the length after which it wraps, or 0.
+    n_levels : for each axis of a design, the levels of its factor, or 0.
     """
 
     space: Space
+    sides: Array
+    periods: Array
+    n_levels: Array
 
-    @cached_property
-    def owners(self) -> Array:
-        """For each axis, the number of its term."""
-        counts = [max(len(extent.low), 1) for extent in self.space.extents]
-        return np.repeat(np.arange(len(counts)), counts)
-
-    @cached_property
-    def discrete(self) -> Array:
-        """For each axis, whether it holds the levels of a factor."""
-        return np.array([term.categorical for term in self.space.terms])[self.owners]
-
-    @cached_property
-    def periods(self) -> Array:
-        """For each axis, the length after which it wraps, or 0."""
-        lengths = np.array([period_of(term) for term in self.space.terms])
-        return (lengths / self.space.scales)[self.owners]
-
-    @cached_property
-    def sides(self) -> Array:
-        """For each axis, how far from 0 the data reach."""
-        scales = np.array(self.space.scales)[self.owners]
-        return np.round(self.space.sides * np.where(self.discrete, scales, 1.0), 6)
-
+    @abstractmethod
     def coordinates(self, points: Columns) -> Array:
         """The points, with shape (axes, points)."""
+
+    @abstractmethod
+    def place(self, design: Array) -> Array:
+        """The coordinates of points of the unit cube, given with shape (design axes, points)."""
+
+    @abstractmethod
+    def count_cells(self, steps: int) -> float:
+        """About how many cells of side 1 / `steps` the data would occupy if they filled the box."""
+
+    def _spread_levels(self, design: Array) -> Array:
+        n_levels = self.n_levels[:, None]
+        return np.where(n_levels > 0, np.minimum(np.floor(design * n_levels), n_levels - 1), design)
+
+
+class PlainFrame(Frame):
+    """The rows where they are: `Space.unit`, with periodic axes that wrap."""
+
+    def __init__(self, space: Space, sample: Columns) -> None:
+        self.space = space
+        terms, scales = space.terms, np.array(space.scales)
+        counts = [max(len(extent.low), 1) for extent in space.extents]
+        self._splits = np.cumsum(counts)[:-1]
+        self._discrete = np.repeat([term.categorical for term in terms], counts)
+        self._factor_axes = np.flatnonzero(self._discrete).tolist()
+        stretch = np.where(self._discrete, np.repeat(scales, counts), 1.0)
+        self.sides = rounded(space.sides * stretch)
+        wraps = np.array([isinstance(term, Periodic) for term in terms])
+        self.periods = np.repeat(wraps / scales, counts)
+        self.n_levels = np.repeat(
+            [0 if extent.levels is None else len(extent.levels) for extent in space.extents],
+            [max(term.dimension, 1) for term in terms],
+        )
+        self._charts = {
+            number: SphereChart.around(self._vectors(number, part))
+            for number, part in self._by_term(self.coordinates(sample))
+            if terms[number].spherical
+        }
+
+    def coordinates(self, points: Columns) -> Array:
         coordinates = self.space.unit(points)
-        for axis in np.flatnonzero(self.discrete):
+        for axis in self._factor_axes:
             coordinates[axis] = np.rint(coordinates[axis] * self.sides[axis])
         return coordinates
+
+    def flatten(self, points: Columns) -> Array:
+        """The points along the axes of a design: in the unit cube, but for a factor's levels."""
+        parts = self._by_term(self.coordinates(points) / self._lengths)
+        return np.concatenate([self._flatten_term(number, part) for number, part in parts])
+
+    def place(self, design: Array) -> Array:
+        splits = np.cumsum([max(term.dimension, 1) for term in self.space.terms])[:-1]
+        parts = enumerate(np.split(self._spread_levels(design), splits))
+        lifted = np.concatenate([self._lift_term(number, part) for number, part in parts])
+        return rounded(lifted * self._lengths)
+
+    def count_cells(self, steps: int) -> float:
+        count = 1.0
+        for number, sides in self._by_term(self.sides):
+            term, sides = self.space.terms[number], np.sort(sides)
+            cells = sides * (1 if term.categorical else steps) + 1
+            # A patch of the sphere is flat; the whole meets 4.7 times the cells of one face.
+            count *= cells[1:].prod() * (1 + 3.7 * sides[0]) if term.spherical else cells.prod()
+        return count
+
+    @property
+    def _lengths(self) -> Array:
+        """For each axis, what the design's unit length becomes; charts do their own scaling."""
+        lengths = np.where(self._discrete | (self.sides == 0), 1.0, self.sides)
+        for number, part in self._by_term(lengths):
+            if number in self._charts:
+                part[:] = 1.0
+        return lengths[:, None]
+
+    def _by_term(self, axes: Array) -> Iterator[tuple[int, Array]]:
+        return enumerate(np.split(axes, self._splits))
+
+    def _vectors(self, number: int, part: Array) -> Array:
+        return part * self.space.scales[number] + self.space.extents[number].low[:, None]
+
+    def _flatten_term(self, number: int, part: Array) -> Array:
+        chart = self._charts.get(number)
+        return part if chart is None else chart.flatten(self._vectors(number, part))
+
+    def _lift_term(self, number: int, part: Array) -> Array:
+        if number not in self._charts:
+            return part
+        low = self.space.extents[number].low[:, None]
+        return (self._charts[number].lift(part) - low) / self.space.scales[number]
+
+
+def _squeeze(values: Array) -> Array:
+    """Bring what τ leaves outside 0 to 1 inside. Clipping would make distinct rows tie."""
+    inside = np.clip(values, 0.0, 1.0)
+    excess = (values - inside) / (1 + np.abs(values - inside))
+    return (inside + _RIM * (1 + excess)) / (1 + 2 * _RIM)
+
+
+class MappedFrame(Frame):
+    """The rows after a map τ that makes them about uniform on the unit cube."""
+
+    def __init__(self, plain: PlainFrame, tau: Callable[[Array], Array]) -> None:
+        self.space, self.n_levels = plain.space, plain.n_levels
+        self.sides = np.where(self.n_levels > 0, self.n_levels - 1.0, 1.0)
+        self.periods = np.zeros(len(self.sides))
+        self._plain, self._tau = plain, tau
+
+    def coordinates(self, points: Columns) -> Array:
+        flat, continuous = self._plain.flatten(points), self.n_levels == 0
+        flat[continuous] = rounded(_squeeze(self._tau(flat[continuous])))
+        return flat
+
+    def place(self, design: Array) -> Array:
+        return rounded(self._spread_levels(design))
+
+    def count_cells(self, steps: int) -> float:
+        return float(np.where(self.n_levels > 0, self.n_levels, steps + 1.0).prod())

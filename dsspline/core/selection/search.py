@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+import pandas as pd
 
 from dsspline.core.hashing import hash_rows
-from dsspline.core.rows import Array, Columns, Rows, length, take
+from dsspline.core.rows import Array, Columns, Rows, join, length, take
 from dsspline.core.space import Space
 from dsspline.core.survey import Survey, position_keys
 
@@ -58,6 +59,43 @@ class Found:
         return dict(self.points)
 
 
+@dataclass(frozen=True)
+class Thinning(ABC):
+    """A search whose pass keeps a few of the rows, which it then chooses from.
+
+    Attributes
+    ----------
+    space : the terms of the knots.
+    sample : the survey's distinct positions, at least `n_knots` of them.
+    n_knots : how many rows to choose.
+    """
+
+    space: Space
+    sample: Columns
+    n_knots: int
+    needs_pass: ClassVar[bool] = True
+
+    @abstractmethod
+    def thin(self, points: Columns) -> dict[str, Array]:
+        """The points to keep. Thinning thinned parts must equal thinning the whole."""
+
+    @abstractmethod
+    def choose(self, kept: Columns) -> dict[str, Array]:
+        """The knots, whatever the order of what was kept."""
+
+    def summarise(self, rows: Rows) -> tuple[Array, ...]:
+        return tuple(self.thin(positions(self.space, rows)).values())
+
+    def merge(self, first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(self.thin(join([self._named(first), self._named(second)])).values())
+
+    def knots(self, summary: tuple[Array, ...]) -> dict[str, Array]:
+        return self.choose(self._named(summary))
+
+    def _named(self, summary: tuple[Array, ...]) -> dict[str, Array]:
+        return dict(zip(self.space.variables, summary, strict=True))
+
+
 def positions(space: Space, rows: Rows) -> dict[str, Array]:
     """The variables of the rows that a knot has."""
     return {name: rows.x[name] for name in space.variables}
@@ -71,4 +109,9 @@ def position_hashes(space: Space, points: Columns, seed: int = 0) -> Array:
 
 def distinct(space: Space, points: Columns) -> dict[str, Array]:
     """The first point at each position, in the order given."""
-    return take(points, np.sort(np.unique(position_hashes(space, points), return_index=True)[1]))
+    return take(points, first_of_each(position_hashes(space, points)))
+
+
+def first_of_each(hashes: Array) -> Array:
+    """Where each distinct value first occurs, in order."""
+    return np.flatnonzero(~pd.Index(hashes).duplicated())

@@ -1,0 +1,1 @@
+"""Made-up data, and the test functions of the papers."""
