@@ -1,0 +1,128 @@
+"""pandas and Dask DataFrames. The names of an index count as columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsspline.core.rows import Array
+from dsspline.errors import InputError
+from dsspline.io.catalog import Catalog, Field
+from dsspline.io.columns import Piece
+from dsspline.io.findings import Findings
+from dsspline.io.plan import Plan
+from dsspline.io.single import Cut, Store
+from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Tiling
+
+# A partition's length is not known until it is read.
+_PARTITION_ROWS = 500_000
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def object_type(values: Array) -> np.dtype[Any]:
+    """What an array of Python objects holds: numbers, times, or else text."""
+    first = next((value for value in values.flat if value is not None), None)
+    inferred = pd.api.types.infer_dtype(values.ravel(), skipna=True)
+    if inferred in ("date", "datetime") or hasattr(first, "calendar"):
+        return np.dtype("M8[us]")
+    return np.dtype(float if inferred in _NUMBERS else object)
+
+
+def frame_column(column: pd.Series | pd.Index) -> Array:
+    """A column as a NumPy array: times in UTC, and NaN for missing numbers."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = frame_column(dtype.categories)
+        return pd.api.extensions.take(labels, pd.Categorical(column).codes, allow_fill=True)
+    if dtype.kind == "M":
+        return pd.DatetimeIndex(pd.to_datetime(column, utc=True)).tz_localize(None).to_numpy()
+    if dtype.kind in "biuf" and column.hasnans:
+        return column.to_numpy(float, na_value=np.nan)
+    return column.to_numpy(dtype.numpy_dtype if dtype.kind in "biufm" else object)
+
+
+def frame_catalog(name: str, frame: pd.DataFrame, n_rows: int) -> Catalog:
+    """Describe a table from its first rows."""
+    fields = []
+    for key in _keys(frame):
+        if isinstance(column := _column(frame, key), pd.DataFrame):
+            column = column.iloc[:, 0]
+        values = frame_column(column.dropna()[:1000] if column.dtype == object else column[:0])
+        dtype = object_type(values) if values.dtype.kind == "O" else values.dtype
+        why_text = frame.attrs.get("why_text", {}).get(key, "")
+        fields.append(Field(str(key), ("",), (n_rows,), dtype, {"why_text": why_text}))
+    return Catalog.of(name, fields)
+
+
+def frame_piece(frame: pd.DataFrame, paths: Iterable[str]) -> Piece:
+    """Some columns of a table."""
+    keys = {str(key): key for key in _keys(frame)}
+    arrays = {path: frame_column(_column(frame, keys[path])) for path in paths}
+    return Piece((slice(0, len(frame)),), arrays)
+
+
+def _keys(frame: pd.DataFrame) -> list[Any]:
+    return [*(name for name in frame.index.names if name is not None), *frame.columns]
+
+
+def _column(frame: pd.DataFrame, key: Any) -> Any:
+    return frame[key] if key in frame.columns else frame.index.get_level_values(key)
+
+
+class FrameStore(Store):
+    """A DataFrame of pandas, or of Dask."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+        self._lazy = not isinstance(frame, pd.DataFrame)
+        head, n_rows = (frame._meta, _PARTITION_ROWS) if self._lazy else (frame, len(frame))
+        # Any length above 1 serves, which keeps the one axis from being taken for a scalar's.
+        self.catalog = frame_catalog("the DataFrame", head, max(n_rows, 2))
+
+    def cut(self, plan: Plan) -> Cut:
+        paths, frame = tuple(plan.needs), self._frame
+        used = [key for key in frame.columns if str(key) in paths]
+        if twice := [key for key in used if used.count(key) > 1]:
+            raise InputError(f"The DataFrame has two columns named {twice[0]!r}. Rename one.")
+        if self._lazy:
+            sizes = [_PARTITION_ROWS] * frame.npartitions
+            return Cut(_Partitions(paths), sizes, {"table": frame[used]}, False, paths)
+        tiling = Tiling.regular([len(frame)], [MEMORY_BLOCK_ROWS])
+        return Cut(_Slices(paths, frame, tiling), tiling.sizes(), {}, True, None)
+
+
+@dataclass(frozen=True)
+class _Partitions:
+    paths: tuple[str, ...]
+
+    def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Piece, Findings]:
+        return frame_piece(chunks["table"], self.paths), Findings()
+
+    def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
+        return (block,)
+
+    def describe(self, block: int) -> str:
+        return f"partition {block} of the DataFrame"
+
+
+@dataclass(frozen=True, repr=False)
+class _Slices:
+    paths: tuple[str, ...]
+    frame: pd.DataFrame
+    tiling: Tiling
+
+    def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Piece, Findings]:
+        return frame_piece(self.frame.iloc[self.tiling.region(block)[0]], self.paths), Findings()
+
+    def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
+        return (block,)
+
+    def describe(self, block: int) -> str:
+        (rows,) = self.tiling.region(block)
+        return f"rows {rows.start}:{rows.stop} of the DataFrame"

@@ -1,0 +1,237 @@
+"""Reading granules inside tasks: each is resolved and decoded by its own metadata."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.blocks import Tally
+from dsspline.core.rows import Array, Rows
+from dsspline.errors import InputError
+from dsspline.io.catalog import Catalog, as_text
+from dsspline.io.columns import Column, Piece
+from dsspline.io.decoding import Decoded
+from dsspline.io.findings import Findings
+from dsspline.io.fingerprints import Fingerprint
+from dsspline.io.ledger import units_of
+from dsspline.io.locations import Location
+from dsspline.io.naming import GRANULE, Names
+from dsspline.io.netcdf import OpenFile, open_file
+from dsspline.io.plan import Plan, needed
+from dsspline.io.request import Request
+from dsspline.io.tiling import FILE_BLOCK_ROWS, Tiling, common_chunk, region_shape
+from dsspline.io.times import microseconds
+
+_ROLES = ("longitude", "latitude", "time")
+_KINDS = {"number": "plain numbers", "time": "dates", "text": "text"}
+
+
+@dataclass(frozen=True)
+class Granule:
+    """A file, and the name by which rows and messages know it."""
+
+    name: str
+    location: Location
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    """What an audited read found in a granule, or in part of one; see `GranuleRecord`."""
+
+    name: str
+    tally: Tally = field(default_factory=Tally)
+    findings: Findings = field(default_factory=Findings)
+    failure: str = ""
+    content: int = 0
+    place: int | None = None
+    span: tuple[float, ...] = ()
+    units: str = "{}"
+    version: str = ""
+
+    def __add__(self, other: Note) -> Note:
+        places = [note.place for note in (self, other) if note.place is not None]
+        span = self.span + other.span
+        return Note(
+            name=self.name,
+            tally=self.tally + other.tally,
+            findings=self.findings + other.findings,
+            failure=self.failure or other.failure,
+            content=(self.content + other.content) % 2**64,
+            place=sum(places) % 2**64 if places else None,
+            span=(min(span), max(span)) if span else (),
+            units=max(self.units, other.units, key=len),
+            version=self.version or other.version,
+        )
+
+
+def file_tiling(plan: Plan, catalog: Catalog) -> Tiling:
+    """Bounded regions of a file, along its chunks."""
+    chunks = plan.chunks(catalog.fields)
+    chunk = common_chunk(plan.shape, chunks) if chunks else None
+    return Tiling.of_about(FILE_BLOCK_ROWS, plan.shape, chunk)
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """All that is needed once the file is closed and the lock released."""
+
+    plan: Plan
+    coordinates: dict[str, Column]
+    pieces: list[Piece]
+    version: str
+
+
+@dataclass(frozen=True, repr=False)
+class GranuleReader:
+    """A `Reader` whose blocks are granules, or equal shares of large ones.
+
+    Attributes
+    ----------
+    ends : the number of blocks up to and including each granule's.
+    kinds : what each column holds in the files that the source described.
+    """
+
+    granules: tuple[Granule, ...]
+    ends: Array
+    request: Request
+    kinds: Mapping[str, str]
+    audit: bool
+    prefer: str | None
+
+    def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
+        granule, part, n_parts = self._locate(block)
+        try:
+            with open_file(granule.location, "it") as file:
+                loaded = self._load(file, granule.name, part, n_parts)
+        except MemoryError:
+            raise
+        except Exception as error:  # The libraries raise all sorts for a damaged file.
+            failure = granule.location.explain(error)
+        else:
+            return self._extract(granule.name, loaded)
+        if self.audit:
+            return None, Tally(notes=(Note(granule.name, failure=failure),))
+        raise InputError(
+            f"Cannot read {granule.location.path}: {failure}. Files must stay as they are while "
+            "they are being read; mend it and try again."
+        )
+
+    def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
+        return (block,)
+
+    def describe(self, block: int) -> str:
+        granule, part, n_parts = self._locate(block)
+        return granule.name + (f" (part {part + 1} of {n_parts})" if n_parts > 1 else "")
+
+    def _locate(self, block: int) -> tuple[Granule, int, int]:
+        index = int(np.searchsorted(self.ends, block, side="right"))
+        first = int(self.ends[index - 1]) if index else 0
+        return self.granules[index], block - first, int(self.ends[index]) - first
+
+    def _load(self, file: OpenFile, name: str, part: int, n_parts: int) -> _Loaded:
+        try:
+            plan = Plan.of(file.catalog, self.request, name)
+            self._check_kinds(plan)
+            return self._read(file, plan, part, n_parts)
+        except InputError:
+            # A granule with nothing in it often lacks the units and shapes of its neighbours.
+            loaded = self._read(file, Plan.of(file.catalog, Request(self.request.y, ())), 0, 1)
+            if any(loaded.plan.extract(piece)[0] is not None for piece in loaded.pieces):
+                raise
+            return loaded if part == 0 else replace(loaded, pieces=[])
+
+    def _check_kinds(self, plan: Plan) -> None:
+        for name, kind in self.kinds.items():
+            variable = plan.columns[name].variable
+            if variable.kind != kind:
+                units = f" in {variable.attrs['units']!r}" if "units" in variable.attrs else ""
+                raise InputError(
+                    f"its {name!r} holds {_KINDS[variable.kind]}{units} where other files hold "
+                    f"{_KINDS[kind]}"
+                    + "; a time needs units such as 'seconds since 2020-01-01'"
+                    * ("time" in (kind, variable.kind))
+                )
+
+    def _read(self, file: OpenFile, plan: Plan, part: int, n_parts: int) -> _Loaded:
+        coordinates = _coordinates(file.catalog, plan.request.y) if self.audit else {}
+        needs = needed([*plan.columns.values(), *coordinates.values()])
+        tiling = file_tiling(plan, file.catalog)
+        share = range(len(tiling) * part // n_parts, len(tiling) * (part + 1) // n_parts)
+        pieces = [
+            Piece(region, {path: file.read(path, c.index(region)) for path, c in needs.items()})
+            for region in map(tiling.region, share)
+        ]
+        version = as_text(file.catalog.attrs.get(self.prefer, "")) if self.prefer else ""
+        return _Loaded(plan, coordinates, pieces, version)
+
+    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Tally]:
+        parts, note = [], Note(name, units=units_of(loaded.plan), version=loaded.version)
+        for piece in loaded.pieces:
+            decoded = loaded.plan.decode(piece)
+            rows, tally, findings = loaded.plan.extract(piece, decoded)
+            parts += [] if rows is None else [rows]
+            note += Note(name, tally, findings)
+            if self.audit:
+                note += _identify(name, loaded, piece, decoded)
+        rows = Rows.concatenate(parts) if parts else None
+        if not self.audit:
+            return rows, note.tally
+        if rows is not None:
+            rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
+        return rows, replace(note.tally, notes=(note,))
+
+
+def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
+    """The longitude, latitude and time that tell one granule from another, used or not."""
+    names, found = Names(catalog, catalog.find(y)), {}
+    for role in _ROLES:
+        try:
+            if (item := names.coordinate(role)) is not None:
+                found[role] = names.stored(role, item)
+        except InputError:  # Ambiguous or unusable, which matters only to a fit that names it.
+            continue
+    return found
+
+
+def _identify(name: str, loaded: _Loaded, piece: Piece, decoded: Mapping[str, Decoded]) -> Note:
+    """Hash all rows, used or not, since reprocessing also changes which pass the filter."""
+    plan, request = loaded.plan, loaded.plan.request
+    shape = region_shape(piece.region) or (1,)
+    where = {role: _settled(column.decode(piece)) for role, column in loaded.coordinates.items()}
+    dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
+    days = where["time"][np.isfinite(where["time"])] if dated else np.empty(0)
+    if dated:
+        where["time"] = np.rint(microseconds(where["time"]) / 1000)
+    values = {key: _settled(column) for key, column in decoded.items() if key != GRANULE}
+
+    def total(columns: list[Array]) -> int:
+        return Fingerprint.of([np.broadcast_to(c, shape).reshape(-1) for c in columns]).total
+
+    # Files that differ in a level or a label of the fit hold different observations.
+    keys = [key for key in (*request.x, request.by) if key in values]
+    levels = [values[key] for key in keys if _is_level(plan, key)]
+    placed = len(days) and len(where) == len(_ROLES)
+    return Note(
+        name,
+        content=total([*values.values(), *where.values()]),
+        place=total([*where.values(), *levels]) if placed else None,
+        span=(float(days.min()), float(days.max())) if len(days) else (),
+    )
+
+
+def _is_level(plan: Plan, name: str) -> bool:
+    """Whether a column is a coordinate or attribute, rather than measured with the response."""
+    column, n_long = plan.columns[name], sum(size > 1 for size in plan.shape)
+    spans = (sum(axis is not None for axis in stored.axes) for stored in column.needs)
+    return column.variable.role is None and all(span < n_long for span in spans)
+
+
+def _settled(decoded: Decoded) -> Array:
+    """Values with one mark for every gap, whatever fill value a file uses."""
+    faulty = decoded.faulty()
+    if faulty is None or decoded.values.dtype.kind == "O":
+        return decoded.values
+    return np.where(faulty, np.nan, decoded.values)

@@ -1,0 +1,213 @@
+"""What a name means in a catalog: a variable, a dimension, an attribute, the file or a period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsspline.errors import InputError
+from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field, listed
+from dsspline.io.columns import (
+    Column,
+    ConstantColumn,
+    IndexColumn,
+    OffsetTimeColumn,
+    PeriodColumn,
+    StoredColumn,
+)
+from dsspline.io.decoding import decoder
+from dsspline.io.request import Variable
+from dsspline.io.times import Period, units_a_day
+
+GRANULE = "granule"
+
+_ALIASES = {
+    "lon": "longitude",
+    "longitude": "longitude",
+    "lat": "latitude",
+    "latitude": "latitude",
+    "time": "time",
+}
+# TROPOMI and GHRSST files hold one reference time, and each pixel's offset from it.
+_TIME_OFFSETS = ("delta_time", "sst_dtime", "dtime")
+
+
+@dataclass(frozen=True)
+class Names:
+    """Resolves names for the rows of `response`; with None, only to describe them."""
+
+    catalog: Catalog
+    response: Field | None = None
+    granule: str | None = None
+
+    def column(self, name: str, as_time: bool = False) -> Column:
+        """The column that a name stands for, or an error that lists what there is."""
+        if found := self.catalog.matches(name):
+            return self.stored(name, self._nearest(name, found), as_time)
+        if name == GRANULE and self.granule is not None:
+            return self._constant(name, self.granule)
+        if name in _ALIASES and (item := self.coordinate(_ALIASES[name])) is not None:
+            return self.stored(name, item, as_time)
+        if (axis := self._axis(name)) is not None:
+            return IndexColumn(Variable(name, "number", None, {}), axis)
+        if name in self.catalog.attrs and np.size(self.catalog.attrs[name]) == 1:
+            return self._constant(name, self.catalog.attrs[name], as_time)
+        if "." in name:
+            return self._period(name)
+        if name == GRANULE:
+            raise InputError(
+                f"'granule' stands for each row's file, and {self.catalog.name} is not a set of "
+                "files. Pass the files themselves, or name a variable that tells them apart."
+            )
+        raise self.catalog.unknown(name)
+
+    def group_variable(self, by: str) -> Variable:
+        """Describe the labels of ``by=`` under the name of the dimension that they become."""
+        column = self.column(by)
+        named = column.time.variable if isinstance(column, PeriodColumn) else column.variable
+        return replace(column.variable, name=named.short_name)
+
+    def default_predictors(self) -> list[str]:
+        """The response's longitude and latitude, else its dimension coordinates."""
+        response = self.response
+        assert response is not None
+        position = [self.coordinate(role) for role in ("longitude", "latitude")]
+        if all(position):
+            return [self.catalog.shortest_name(item) for item in position if item]
+        long = [dim for dim, size in zip(response.dims, response.shape, strict=True) if size > 1]
+        if found := [dim for dim in long if self.catalog.matches(dim) and dim != response.name]:
+            return found
+        others = listed((path for path in self.catalog.fields if path != response.path), 40)
+        raise InputError(
+            f"{response.path!r} has no longitude and latitude, and no dimension coordinates. "
+            f"Name its predictors with x=; {self.catalog.name} also has {others or 'nothing'}."
+        )
+
+    def coordinate(self, role: str) -> Field | None:
+        """The response's longitude, latitude or time."""
+        response = self.response
+        named = [] if response is None else response.text("coordinates").split()
+        named = [name.rpartition("/")[2] for name in named]
+        fields = [item for item in self.catalog.fields.values() if item is not response]
+        # Asking a role reads attributes, which is slow in a file: try the likely names first.
+        usual = [item for item in fields if item.name.lower() in SPELLINGS[role]]
+        for candidates in ([item for item in fields if item.name in named], usual, fields):
+            found = [item for item in candidates if item.role == role and self._fits(item)]
+            marked = [item for item in found if item.text("standard_name") == role]
+            if found:
+                return self._nearest(role, [i for i in found if i in usual] or marked or found)
+        return None
+
+    def stored(self, name: str, item: Field, as_time: bool = False) -> Column:
+        """A field as a column; a lone reference time gains each pixel's offset."""
+        column = self._stored(name, item, as_time)
+        if column.variable.kind != "time" or item.size != 1:
+            return column
+        siblings = (f"{item.group}/{offset}".lstrip("/") for offset in _TIME_OFFSETS)
+        for sibling in filter(None, map(self.catalog.fields.get, siblings)):
+            if self._fits(sibling):
+                offset = self._stored(name, sibling)
+                if offset.variable.kind == "time":
+                    return offset
+                if per_day := units_a_day(offset.variable.attrs.get("units", "")):
+                    return OffsetTimeColumn(column, offset, per_day)
+        return column
+
+    def _stored(self, name: str, item: Field, as_time: bool = False) -> StoredColumn:
+        if item.dtype.kind in "cV":
+            raise InputError(
+                f"{item.path!r} in {self.catalog.name} holds {item.dtype} values. "
+                "Name a variable of real numbers, times or text."
+            )
+        axes = self._axes(item)
+        if axes is None:
+            assert self.response is not None
+            raise InputError(
+                f"{item.path!r} ({_sizes(item)}) does not give one value for each value of "
+                f"{self.response.path!r} ({_sizes(self.response)}) in {self.catalog.name}. "
+                "Name variables whose dimensions are among the response's."
+            )
+        decode = decoder(item, as_time)
+        variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind))
+        return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))
+
+    def _constant(self, name: str, value: object, as_time: bool = False) -> Column:
+        array = np.asarray(value).reshape(1)
+        decode = decoder(Field(name, (), (), array.dtype), as_time)
+        return ConstantColumn(Variable(name, decode.kind, None, {}), decode(array))
+
+    def _period(self, name: str) -> Column:
+        source, _, length = name.rpartition(".")
+        time, period = self.column(source, as_time=True), Period.parse(length)
+        if period is None:
+            raise InputError(
+                f"{length!r} in {name!r} is not a period. Use one such as '{source}.6h', "
+                f"'{source}.1D', '{source}.1W', '{source}.1MS' or '{source}.1YS'."
+            )
+        if time.variable.kind != "time":
+            raise InputError(
+                f"{name!r} needs dates, and {source!r} in {self.catalog.name} has the units "
+                f"{time.variable.attrs.get('units', '')!r}. Give it units such as 'seconds "
+                "since 2020-01-01', or name another variable."
+            )
+        return PeriodColumn(Variable(name, "time", "time", {}), time, period)
+
+    def _axis(self, name: str) -> int | None:
+        owners = self.catalog.fields.values() if self.response is None else [self.response]
+        return next((item.dims.index(name) for item in owners if name in item.dims), None)
+
+    def _nearest(self, name: str, found: list[Field]) -> Field:
+        """Of several fields, the one that goes with the response."""
+        response = self.response
+        if response is None or len(found) == 1:
+            return found[0]
+        ranks = [(self._fits(item), item.kinship(response), item.size) for item in found]
+        best = [item for item, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
+        if len(best) > 1:
+            raise self.catalog.ambiguous(name, best)
+        return best[0]
+
+    def _fits(self, item: Field) -> bool:
+        return self._axes(item) is not None
+
+    def _is_spelt(self, item: Field) -> bool:
+        dims = () if self.response is None else self.response.dims
+        return item.dtype == "S1" and bool(item.dims) and item.dims[-1] not in dims
+
+    def _axes(self, item: Field) -> tuple[int | None, ...] | None:
+        """The response's axis for each of the field's; None if it does not broadcast."""
+        response = self.response or item
+        own = list(enumerate(zip(item.dims, item.shape, strict=True)))
+        own = own[:-1] if self._is_spelt(item) else own
+        own = [(place, pair) for place, pair in own if pair[1] != 1]
+        theirs = list(enumerate(zip(response.dims, response.shape, strict=True)))
+        theirs = [(axis, pair) for axis, pair in theirs if pair[1] != 1]
+        axes: list[int | None] = [None] * len(item.dims)
+        alike = [size for _, (_, size) in own] == [size for _, (_, size) in theirs]
+        for order, (place, (dim, size)) in enumerate(own):
+            fitting = [axis for axis, pair in theirs if pair == (dim, size)]
+            # Plain HDF5 names no dimensions, so they can only be matched by their lengths.
+            if dim.startswith(UNNAMED) or (item.group != response.group and not fitting):
+                fitting = [axis for axis, (_, length) in theirs if length == size]
+                fitting = [theirs[order][0]] if alike else fitting
+            if item is response:
+                fitting = [place]
+            if len(fitting) != 1 or fitting[0] in axes:
+                return None
+            axes[place] = fitting[0]
+        return tuple(axes)
+
+
+def _sizes(item: Field) -> str:
+    return ", ".join(f"{dim}: {size}" for dim, size in zip(item.dims, item.shape, strict=True))
+
+
+def _descriptions(item: Field, kind: str) -> dict[str, str]:
+    units = "days" if item.dtype.kind == "m" else "" if kind == "time" else item.units
+    texts = {
+        "units": units,
+        "long_name": item.text("long_name"),
+        "standard_name": item.text("standard_name"),
+    }
+    return {key: text for key, text in texts.items() if text}

@@ -1,0 +1,87 @@
+"""Any kind of data as a `Source`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dsspline.errors import InputError
+from dsspline.io.archive import Archive
+from dsspline.io.catalog import counted, listed
+from dsspline.io.frames import FrameStore
+from dsspline.io.granules import Granules, given_paths
+from dsspline.io.labelled import LabelledStore, from_array, from_mapping
+from dsspline.io.locations import Location
+from dsspline.io.request import Source
+from dsspline.io.single import SingleSource, Store
+from dsspline.io.zarr_store import ZarrStore
+
+_GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".hdf5", ".hdf")
+
+
+def open_source(data: Any) -> Source:
+    """Open data of any kind that `dsspline.fit` takes, reading only metadata."""
+    if isinstance(data, Archive | SingleSource):
+        return data
+    if (store := _object_store(data)) is not None:
+        return SingleSource(store)
+    several = isinstance(data, Iterable) and not isinstance(data, np.ndarray | pd.Series | bytes)
+    named = isinstance(data, np.ndarray | pd.Series) and data.dtype.kind in "OU"
+    if several or named or isinstance(data, os.PathLike):
+        data = Granules(data)
+    if not isinstance(data, Granules):
+        raise InputError(
+            f"Cannot fit a {type(data).__name__}. Pass a Dataset, a DataFrame, a dict of arrays, "
+            "or the path of a Zarr store, a table or netCDF files."
+        )
+    return _open_paths(data)
+
+
+def _object_store(data: Any) -> Store | None:
+    if isinstance(data, xr.DataArray):
+        return LabelledStore(from_array(data), "the DataArray")
+    if isinstance(data, xr.Dataset | xr.DataTree):
+        return LabelledStore(data, f"the {type(data).__name__}")
+    if isinstance(data, pd.DataFrame) or isinstance(getattr(data, "_meta", None), pd.DataFrame):
+        return FrameStore(data)
+    if isinstance(data, Mapping):
+        return LabelledStore(from_mapping(data), "the mapping")
+    return None
+
+
+def _open_paths(options: Granules) -> Source:
+    given = [Location.of(path, options.storage_options) for path in given_paths(options)]
+    if len(given) == 1 and given[0].is_zarr():
+        return SingleSource(ZarrStore(given[0]))
+    files = list({file.path: file for place in given for file in find_files(place)}.values())
+    description = given[0].name if len(given) == 1 else counted(len(files), "file")
+    return Archive.of(description, options, files)
+
+
+def find_files(place: Location) -> list[Location]:
+    """The files that a path, a pattern or a folder stands for; at least one."""
+    if not place.remote and place.is_zarr():
+        raise InputError(
+            f"{place.path} is a Zarr store, and a fit reads one store. Pass it alone and add the "
+            "others with update(), or join them into one Dataset."
+        )
+    files, is_folder = place.expand()
+    if is_folder:
+        visible = [file for file in files if not file.name.startswith((".", "_"))]
+        files = [file for file in visible if file.name.lower().endswith(_GRANULE_SUFFIXES)]
+        if not files:
+            raise InputError(
+                f"The folder {place.path} has no files that end in {listed(_GRANULE_SUFFIXES)}. "
+                f"Give a pattern that matches the data, such as '{place.path}/*'."
+            )
+    if not files:
+        raise InputError(
+            f"No file matches {place.path}. Check the folder and the pattern; '**' matches "
+            "folders at any depth."
+        )
+    return files
