@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +25,8 @@ class Frame(ABC):
     """Coordinates for the rows, and for the points of a design among them.
 
     A factor's levels are whole numbers. Two levels are then at least as far apart as the ends of
-    any other axis, so that each level gets knots of its own.
+    any other axis, so that each level gets knots of its own. Subclasses are dataclasses, so that a
+    checkpoint can tell one frame from another.
 
     Attributes
     ----------
@@ -56,33 +58,44 @@ class Frame(ABC):
         return np.where(n_levels > 0, np.minimum(np.floor(design * n_levels), n_levels - 1), design)
 
 
+@dataclass
 class PlainFrame(Frame):
-    """The rows where they are: `Space.unit`, with periodic axes that wrap."""
+    """The rows where they are: `Space.unit`, with periodic axes that wrap.
 
-    def __init__(self, space: Space, sample: Columns) -> None:
-        self.space = space
-        terms, scales = space.terms, np.array(space.scales)
-        counts = [max(len(extent.low), 1) for extent in space.extents]
+    `charts` has a chart for each spherical term, by the term's number.
+    """
+
+    space: Space
+    charts: dict[int, SphereChart]
+
+    @staticmethod
+    def around(space: Space, sample: Columns) -> PlainFrame:
+        """The frame whose charts suit these points."""
+        bare = PlainFrame(space, {})
+        charts = {
+            number: SphereChart.around(bare._vectors(number, part))
+            for number, part in bare._by_term(bare.coordinates(sample))
+            if space.terms[number].spherical
+        }
+        return PlainFrame(space, charts)
+
+    def __post_init__(self) -> None:
+        terms, extents, scales = self.space.terms, self.space.extents, np.array(self.space.scales)
+        counts = [max(len(extent.low), 1) for extent in extents]
         self._splits = np.cumsum(counts)[:-1]
         self._discrete = np.repeat([term.categorical for term in terms], counts)
-        self._factor_axes = np.flatnonzero(self._discrete).tolist()
         stretch = np.where(self._discrete, np.repeat(scales, counts), 1.0)
-        self.sides = rounded(space.sides * stretch)
+        self.sides = rounded(self.space.sides * stretch)
         wraps = np.array([isinstance(term, Periodic) for term in terms])
         self.periods = np.repeat(wraps / scales, counts)
         self.n_levels = np.repeat(
-            [0 if extent.levels is None else len(extent.levels) for extent in space.extents],
+            [0 if extent.levels is None else len(extent.levels) for extent in extents],
             [max(term.dimension, 1) for term in terms],
         )
-        self._charts = {
-            number: SphereChart.around(self._vectors(number, part))
-            for number, part in self._by_term(self.coordinates(sample))
-            if terms[number].spherical
-        }
 
     def coordinates(self, points: Columns) -> Array:
         coordinates = self.space.unit(points)
-        for axis in self._factor_axes:
+        for axis in np.flatnonzero(self._discrete):
             coordinates[axis] = np.rint(coordinates[axis] * self.sides[axis])
         return coordinates
 
@@ -111,7 +124,7 @@ class PlainFrame(Frame):
         """For each axis, what the design's unit length becomes; charts do their own scaling."""
         lengths = np.where(self._discrete | (self.sides == 0), 1.0, self.sides)
         for number, part in self._by_term(lengths):
-            if number in self._charts:
+            if number in self.charts:
                 part[:] = 1.0
         return lengths[:, None]
 
@@ -122,14 +135,14 @@ class PlainFrame(Frame):
         return part * self.space.scales[number] + self.space.extents[number].low[:, None]
 
     def _flatten_term(self, number: int, part: Array) -> Array:
-        chart = self._charts.get(number)
+        chart = self.charts.get(number)
         return part if chart is None else chart.flatten(self._vectors(number, part))
 
     def _lift_term(self, number: int, part: Array) -> Array:
-        if number not in self._charts:
+        if number not in self.charts:
             return part
         low = self.space.extents[number].low[:, None]
-        return (self._charts[number].lift(part) - low) / self.space.scales[number]
+        return (self.charts[number].lift(part) - low) / self.space.scales[number]
 
 
 def _squeeze(values: Array) -> Array:
@@ -139,18 +152,21 @@ def _squeeze(values: Array) -> Array:
     return (inside + _RIM * (1 + excess)) / (1 + 2 * _RIM)
 
 
+@dataclass
 class MappedFrame(Frame):
     """The rows after a map τ that makes them about uniform on the unit cube."""
 
-    def __init__(self, plain: PlainFrame, tau: Callable[[Array], Array]) -> None:
-        self.space, self.n_levels = plain.space, plain.n_levels
+    plain: PlainFrame
+    tau: Callable[[Array], Array]
+
+    def __post_init__(self) -> None:
+        self.space, self.n_levels = self.plain.space, self.plain.n_levels
         self.sides = np.where(self.n_levels > 0, self.n_levels - 1.0, 1.0)
         self.periods = np.zeros(len(self.sides))
-        self._plain, self._tau = plain, tau
 
     def coordinates(self, points: Columns) -> Array:
-        flat, continuous = self._plain.flatten(points), self.n_levels == 0
-        flat[continuous] = rounded(_squeeze(self._tau(flat[continuous])))
+        flat, continuous = self.plain.flatten(points), self.n_levels == 0
+        flat[continuous] = rounded(_squeeze(self.tau(flat[continuous])))
         return flat
 
     def place(self, design: Array) -> Array:

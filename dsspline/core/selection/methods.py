@@ -51,7 +51,7 @@ class SpaceFilling(Selection):
 
     def plan(self, space: Space, survey: Survey, n_knots: int, seed: int) -> KnotSearch:
         sample = positions(space, survey.positions.rows)
-        frame = TRANSFORMS[self.transform].frame(PlainFrame(space, sample), sample, seed)
+        frame = TRANSFORMS[self.transform].frame(PlainFrame.around(space, sample), sample, seed)
         design = default_design(space) if self.design is None else self._design
         return design.search(frame, survey, n_knots, seed)
 

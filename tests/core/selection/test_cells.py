@@ -28,12 +28,12 @@ def test_thinning_keeps_the_row_nearest_to_each_centre():
     centres = (table * 50).round() / 50
     nearest = ((table - centres) ** 2).sum(axis=1).groupby([centres.a, centres.b]).idxmin()
     points = {name: table[name].to_numpy() for name in table}
-    kept = CellGrid(PlainFrame(SQUARE, points), 50).thin(points)
+    kept = CellGrid(PlainFrame.around(SQUARE, points), 50).thin(points)
     assert set(as_rows(kept)) == set(table.loc[nearest].itertuples(index=False, name=None))
 
 
 def test_the_grid_is_refined_for_data_along_a_track():
     along = np.linspace(0, 1, 10_000)
     track = {"a": along, "b": along}
-    grid = CellGrid.covering(PlainFrame(SQUARE, track), track, 20)
+    grid = CellGrid.covering(PlainFrame.around(SQUARE, track), track, 20)
     assert 10 * 20 < len(grid.thin(track)["a"]) < 40 * 20
