@@ -54,8 +54,8 @@ class Dissection:
 def dissect(coordinates: Array, graph: sparse.csr_array) -> Dissection:
     """Halve the nodes (axes, nodes) of a symmetric graph again and again by straight cuts.
 
-    Each cut takes the best of the axes and their diagonals. On a square grid a diagonal cut
-    through the thin plate's stencil holds 30% fewer nodes than one along an axis.
+    Each cut takes the best of the axes and their diagonals, since one that follows the lines of
+    the mesh holds the fewest nodes.
     """
     signs = product((-1, 0, 1), repeat=len(coordinates))
     heights = np.array([way for way in signs if way > (0,) * len(way)]) @ coordinates

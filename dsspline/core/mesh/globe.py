@@ -11,6 +11,7 @@ import numpy as np
 
 from dsspline.core.compiled import compiled
 from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude
+from dsspline.core.mesh.lattice import HEIGHT
 from dsspline.core.rows import Array
 from dsspline.core.stored import stored
 
@@ -41,7 +42,7 @@ class Globe:
     @staticmethod
     def with_spacing(spacing: float) -> Globe:
         """The coarsest one whose spacing is at most this many km."""
-        return Globe(math.ceil(math.sqrt(_AREA / 10) / spacing))
+        return Globe(math.ceil(math.sqrt(_AREA / HEIGHT / 10) / spacing))
 
     @property
     def n_nodes(self) -> int:
@@ -49,7 +50,7 @@ class Globe:
 
     @property
     def spacing(self) -> float:
-        return math.sqrt(_AREA / self.n_nodes)
+        return math.sqrt(_AREA / HEIGHT / self.n_nodes)
 
     def locate(self, embedded: Array) -> tuple[Array, Array]:
         n = embedded.shape[1]

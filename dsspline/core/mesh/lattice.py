@@ -20,8 +20,9 @@ from dsspline.core.stored import stored
 # The edge of a mesh flattens the surface across it; a margin keeps that away from the data.
 _MARGIN = 0.05
 _MARGIN_CELLS = 2
-# From this many cells on, fitting them to the data's span changes the spacing by at most 5%.
-_MIN_CELLS_TO_FIT = 10
+
+# The height of an equilateral triangle with sides of 1, and so the area that a node stands for.
+HEIGHT = math.sqrt(3) / 2
 
 
 class Lattice(Protocol):
@@ -32,7 +33,7 @@ class Lattice(Protocol):
 
     @property
     def spacing(self) -> float:
-        """The square root of the area that a node stands for."""
+        """The typical side of a triangle."""
 
     def locate(self, embedded: Array) -> tuple[Array, Array]:
         """The nodes (points, 3) around points of `Mesh.embed`, and their barycentric weights.
@@ -56,60 +57,56 @@ class Lattice(Protocol):
 @stored("mesh_rectangle")
 @dataclass(frozen=True)
 class Rectangle:
-    """A grid of nodes, whose cells are each cut into two triangles.
+    """Lines of nodes along the first axis, every other one shifted by half a step.
+
+    The triangles are equilateral, so the mesh favours no direction, as square cells cut along
+    one diagonal would.
 
     Attributes
     ----------
-    origin, steps, counts : the first node, and the distance and number of nodes along each axis.
+    origin, spacing : the first node, and the side of a triangle.
+    n_lines, width : the number of lines, and of nodes in each.
     centre : on the sphere, the unit vector at the middle of the `stereographic` map.
     """
 
-    origin: tuple[float, ...]
-    steps: tuple[float, ...]
-    counts: tuple[int, ...]
+    origin: tuple[float, float]
+    spacing: float
+    n_lines: int
+    width: int
     centre: tuple[float, ...] | None = None
 
     @staticmethod
     def around(
         low: Array, high: Array, spacing: float, centre: tuple[float, ...] | None = None
     ) -> Rectangle:
-        """The mesh over a box and its margin.
-
-        The box spans a whole number of cells, so gridded data fall on the nodes of a mesh of
-        about their own spacing.
-        """
-        margin = max(_MARGIN_CELLS, round(_MARGIN * float(np.max(high - low)) / spacing))
-        origin, steps, counts = [], [], []
-        for start, span in zip(low.tolist(), (high - low).tolist(), strict=True):
-            cells = round(span / spacing)
-            step = span / cells if cells >= _MIN_CELLS_TO_FIT else spacing
-            origin.append(start + span / 2 - (cells / 2 + margin) * step)
-            steps.append(step)
-            counts.append(cells + 2 * margin + 1)
-        return Rectangle(tuple(origin), tuple(steps), tuple(counts), centre)
+        """The mesh over a box and its margin."""
+        margin = max(_MARGIN_CELLS * spacing, _MARGIN * float(np.max(high - low)))
+        u, v = ((high - low + 2 * margin) / spacing).tolist()
+        # Gridded data often span whole steps; the slack keeps rounding from adding one.
+        width, n_lines = math.ceil(u + 1.5 - 1e-6), math.ceil(v / HEIGHT + 1 - 1e-6)
+        size = spacing * np.array([width - 0.5, (n_lines - 1) * HEIGHT])
+        return Rectangle(tuple(((low + high - size) / 2).tolist()), spacing, n_lines, width, centre)
 
     @property
     def n_nodes(self) -> int:
-        return math.prod(self.counts)
-
-    @property
-    def spacing(self) -> float:
-        return math.sqrt(self.steps[0]) * math.sqrt(self.steps[1])
+        return self.n_lines * self.width
 
     def locate(self, embedded: Array) -> tuple[Array, Array]:
         flat = embedded if self.centre is None else stereographic(embedded, self.centre)
-        u, v = ((flat[axis] - self.origin[axis]) / self.steps[axis] for axis in (0, 1))
+        u, v = ((flat[axis] - self.origin[axis]) / self.spacing for axis in (0, 1))
         nodes, weights = np.empty((len(u), 3), np.int64), np.empty((len(u), 3))
-        _locate_in_grid(u, v, *self.counts, nodes, weights)
+        _locate(u, v / HEIGHT, self.n_lines, self.width, nodes, weights)
         return nodes, weights
 
     def triangles(self) -> Array:
-        width = self.counts[1]
-        corners = np.arange(self.n_nodes).reshape(self.counts)[:-1, :-1].reshape(-1, 1, 1)
-        return (corners + np.array([[0, width, width + 1], [0, 1, width + 1]])).reshape(-1, 3)
+        corners = np.arange(self.n_nodes).reshape(-1, self.width)[:-1, :-1, None, None]
+        above = self.width
+        even = corners[::2] + np.array([[0, 1, above], [1, above + 1, above]])
+        odd = corners[1::2] + np.array([[0, 1, above + 1], [0, above + 1, above]])
+        return np.concatenate([even, odd]).reshape(-1, 3)
 
     def coordinates(self) -> tuple[Array, Array]:
-        u, v = self._flat()
+        u, v = (self._offsets() + self.origin).T
         if self.centre is None:
             return u, v
         east, north = u / (2 * EARTH_RADIUS_KM), v / (2 * EARTH_RADIUS_KM)
@@ -117,16 +114,19 @@ class Rectangle:
         return longitude_latitude(local_frame(np.array(self.centre)).T @ local)
 
     def layout(self) -> Array:
-        return np.indices(self.counts, dtype=float).reshape(2, -1)
+        line, place = np.divmod(np.arange(self.n_nodes), self.width)
+        return np.array([place - line // 2, line], dtype=float)
 
     def shape(self) -> tuple[Array, Array]:
-        vertices = np.pad(self.layout().T * self.steps, ((0, 0), (0, 1)))
+        offsets = self._offsets()
+        vertices = np.pad(offsets, ((0, 0), (0, 1)))
         if self.centre is None:
             return vertices, np.ones(self.n_nodes)
-        return vertices, (1 + ((self._flat() / (2 * EARTH_RADIUS_KM)) ** 2).sum(axis=0)) ** -2
+        squares = ((offsets + self.origin) ** 2).sum(axis=1) / (2 * EARTH_RADIUS_KM) ** 2
+        return vertices, (1 + squares) ** -2
 
-    def _flat(self) -> Array:
-        return (self.layout().T * self.steps + self.origin).T
+    def _offsets(self) -> Array:
+        return self.layout().T @ np.array([[1.0, 0.0], [0.5, HEIGHT]]) * self.spacing
 
 
 def stereographic(vectors: Array, centre: tuple[float, ...]) -> Array:
@@ -139,13 +139,22 @@ def stereographic(vectors: Array, centre: tuple[float, ...]) -> Array:
 
 
 @compiled
-def _locate_in_grid(u: Array, v: Array, n_u: int, n_v: int, nodes: Array, weights: Array) -> None:
+def _locate(u: Array, v: Array, n_lines: int, width: int, nodes: Array, weights: Array) -> None:
     for row in range(len(u)):
-        i, j, s, t = 0, 0, np.nan, np.nan
-        if 0 <= u[row] <= n_u - 1 and 0 <= v[row] <= n_v - 1:
-            i, j = min(int(u[row]), n_u - 2), min(int(v[row]), n_v - 2)
-            s, t = u[row] - i, v[row] - j
-        corner = i * n_v + j
-        side, far, near = (n_v, s, t) if s >= t else (1, t, s)
-        nodes[row, 0], nodes[row, 1], nodes[row, 2] = corner, corner + side, corner + n_v + 1
-        weights[row, 0], weights[row, 1], weights[row, 2] = 1 - far, far - near, near
+        line, place, s, t = 0, 0, np.nan, np.nan
+        if 0.5 + 1e-6 < u[row] < width - 1 - 1e-6 and 0 <= v[row] <= n_lines - 1:
+            line = min(int(v[row]), n_lines - 2)
+            t = v[row] - line
+            slanted = u[row] - (t + line % 2) / 2
+            place = int(np.floor(slanted))
+            s = slanted - place
+        # The corner of a rhombus, and the node above it to the right.
+        corner = line * width + place
+        above = corner + width + line % 2
+        nodes[row, 1], nodes[row, 2] = corner + 1, above
+        if s + t > 1:
+            nodes[row, 0] = above + 1
+            weights[row, 0], weights[row, 1], weights[row, 2] = s + t - 1, 1 - t, 1 - s
+        else:
+            nodes[row, 0] = corner
+            weights[row, 0], weights[row, 1], weights[row, 2] = 1 - s - t, s, t
