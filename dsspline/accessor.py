@@ -1,0 +1,51 @@
+"""The ``.ss`` accessor of Datasets and DataArrays.
+
+Its methods import the rest of the package when they are called, which keeps
+``import dsspline`` quick.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    from dsspline.model.model import Model
+    from dsspline.pipeline.specification import Predictors
+
+
+@xr.register_dataset_accessor("ss")
+class DatasetAccessor:
+    """``ds.ss``."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def fit(self, y: str, x: Predictors = None, **options: Any) -> Model:
+        """Fit a smoothing spline to the variable `y`; see `dsspline.fit`."""
+        from dsspline.fitting import fit
+
+        return fit(self._dataset, y, x, **options)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a map as Zarr (``.zarr``) or netCDF. An earlier copy stays until it is complete."""
+        from dsspline.io.maps import write_map
+
+        write_map(self._dataset, path)
+
+
+@xr.register_dataarray_accessor("ss")
+class DataArrayAccessor:
+    """``da.ss``."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    def fit(self, x: Predictors = None, **options: Any) -> Model:
+        """Fit a smoothing spline to this array, of its coordinates; see `dsspline.fit`."""
+        from dsspline.fitting import fit
+
+        name = "value" if self._array.name is None else str(self._array.name)
+        return fit(self._array.rename(name), name, x, **options)

@@ -1,0 +1,66 @@
+"""Lazy results: a function of points, mapped over chunks."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.rows import Array
+from dsspline.engine.blas import blas_threads
+
+# About a tenth of a second of work at a thousand knots.
+POINTS_A_CHUNK = 32_768
+MAX_CHUNKS = 4_096
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether an array is Dask's."""
+    return hasattr(array, "__dask_graph__")
+
+
+def chunk_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """Regular chunks, as Zarr needs, that keep the last dimensions whole where they can."""
+    room, chunks = max(POINTS_A_CHUNK, int(np.prod(shape, dtype=float)) // MAX_CHUNKS), []
+    for size in reversed(shape):
+        pieces = -(-size // max(room, 1))
+        chunks.append(max(-(-size // max(pieces, 1)), 1))
+        room //= chunks[-1]
+    return tuple(reversed(chunks))
+
+
+def map_points(
+    function: Callable[..., Array], arrays: Sequence[Any], n_parts: int, shape: tuple[int, ...]
+) -> Any:
+    """Stack ``function(part, *blocks)`` lazily, as an array of shape (n_parts, *shape, *points).
+
+    The arrays have the same dimensions, of length 1 where they broadcast. The function, which
+    holds a model, is one key of the graph and travels to each worker once.
+    """
+    import dask
+    import dask.array as da
+
+    points = np.broadcast_shapes(*(array.shape for array in arrays))
+    chunks = -1 if any(map(is_lazy, arrays)) else chunk_shape(points)
+    axes = tuple(range(len(shape) + 1, len(shape) + 1 + len(points)))
+    operands: list[Any] = []
+    for array in arrays:
+        operands += [array if is_lazy(array) else da.from_array(array, chunks), axes]
+    token = uuid.uuid4().hex
+    shared = dask.delayed([function], name=f"model-{token}", traverse=False)
+    own_axes = dict(enumerate(shape, start=1))
+    return da.blockwise(
+        _call,
+        (0, *own_axes, *axes),
+        *(shared, None, da.arange(n_parts, chunks=1), (0,), *operands),
+        new_axes=own_axes,
+        name=f"predict-{token}",
+        meta=np.empty((0,) * (1 + len(shape) + len(points))),
+    )
+
+
+def _call(shared: list[Callable[..., Array]], part: Array, *blocks: Array) -> Array:
+    with blas_threads(1):
+        return shared[0](int(part[0]), *blocks)[None]

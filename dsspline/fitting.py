@@ -1,0 +1,159 @@
+"""A fit, as its few named steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from dsspline.core.groups import Solving
+from dsspline.core.survey import SAMPLE_SIZE, Survey, Surveying
+from dsspline.core.terms.base import Formula
+from dsspline.engine.passes import Engine
+from dsspline.errors import InputError
+from dsspline.io.request import Source
+from dsspline.io.sources import open_source
+from dsspline.model.model import Model
+from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit
+from dsspline.pipeline.bases import Fit, Job
+from dsspline.pipeline.basis_choice import choose_basis
+from dsspline.pipeline.coverage import measure_coverage
+from dsspline.pipeline.knots import with_domains_of
+from dsspline.pipeline.labels import group_labels
+from dsspline.pipeline.memory import check_dense_memory
+from dsspline.pipeline.options import Options
+from dsspline.pipeline.reading import audit
+from dsspline.pipeline.specification import (
+    Predictors,
+    choose_formula,
+    describe_predictors,
+    request_for,
+)
+from dsspline.pipeline.state import Provenance, Specification, State
+from dsspline.pipeline.summing import resist_outliers
+from dsspline.version import __version__
+
+
+def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
+    """Fit a smoothing spline, in three passes over the data, wherever Dask would run them.
+
+    Rows with missing or impossible values are left out and counted in `Model.dropped`.
+
+    Parameters
+    ----------
+    data : Dataset, DataFrame, mapping, path, glob, list of paths or Granules
+        In memory or chunked. Variables broadcast by dimension name.
+    y : str
+        The response: a variable's name or group path.
+    x : formula or names, optional
+        A formula such as ``"sphere(lon, lat) + random(orbit)"``. One name gives `cubic`, a
+        longitude and a latitude give `sphere`, and others give all main effects and two-way
+        interactions. By default the longitude and latitude of `y`, else its dimensions.
+    knots : int, "auto", mapping or Dataset, optional
+        How many, or the points themselves. By default ⌈20 n^(2/9)⌉; never more than the distinct
+        positions. ``"auto"`` adds knots, at two passes a step, until the criterion stops improving.
+    max_knots : int, default 2000
+        The budget of ``knots="auto"``.
+    selection : "sbs", "abs", "uniform", or an object from `dsspline.selection`
+        How knots are picked: space-filling (the default), adaptively by response, or at random.
+    smoothing : "gcv", "reml", GCV or float, optional
+        λ, or its criterion. By default GCV, and REML with `random` or `mesh`.
+    theta : mapping, optional
+        The weights of the penalised pieces, named as in `Model.theta`. By default chosen with λ.
+    weights, sigma : str, optional
+        A variable of weights, or of standard deviations, which give weights 1/sigma².
+    where : str, optional
+        A filter such as ``"qa >= 0.75 and (flags & 1) == 0"``.
+    by : str, optional
+        One fit for each value of a variable or dimension, or each period, as in ``"time.1D"``.
+    method : "exact" or "condensed"
+        Condensing first reduces the rows to small cells, at a cost that does not grow with knots.
+    robust : bool
+        Give outliers no weight, in a few more passes.
+    resolution : str or float, optional
+        Short for a mesh of this spacing, such as ``"50km"``, in place of knots.
+    checkpoint : path, optional
+        Store progress here, so that the same call resumes after the job is killed.
+    seed : int, default 0
+        For the samples and the random designs.
+    progress : bool, optional
+        By default a bar appears for long work, in a terminal or a notebook.
+
+    Examples
+    --------
+    >>> import numpy as np, dsspline
+    >>> lon, lat = np.random.default_rng(0).uniform([-180, -90], [180, 90], (2000, 2)).T
+    >>> t = 300 - lat**2 / 200 + np.random.default_rng(1).normal(0, 2, 2000)
+    >>> model = dsspline.fit({"lon": lon, "lat": lat, "t": t}, "t")
+    >>> model.formula, model.n_obs, model.n_knots
+    ('sphere(lon, lat)', 2000, 109)
+    """
+    settings = Options.of(options)
+    source = open_source(data)
+    specification = _specify(source, y, x, settings)
+    tuning, choice = settings.tuning(specification.formula), choose_basis(specification, settings)
+    request, surveying = specification.request, _surveying(specification, settings, choice.n_knots)
+    with Engine(settings.progress, settings.checkpoint, repr((request, tuning, choice))) as engine:
+        check_dense_memory(choice.n_knots, engine.resources(source.blocks(request)))
+        survey, reading = audit(engine, source, request, surveying, "surveying")
+        job = Job(reading, survey, _resolve(specification.formula, survey), tuning, settings)
+        state = _state(job, specification, choice.fit(job), choice.description)
+        if settings.robust:
+            state = _make_robust(job, state)
+    warn_of_empty_groups(state)
+    warn_of_misfit(state, survey)
+    return Model(state)
+
+
+def _specify(source: Source, y: str, x: Predictors, options: Options) -> Specification:
+    reading = {name: getattr(options, name) for name in ("weights", "sigma", "where", "by")}
+    request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
+    response = source.variable(y)
+    formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
+    if y in formula.variables:
+        raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
+    return Specification(
+        formula,
+        request_for(formula, y, **reading),
+        response,
+        describe_predictors(source, formula),
+        None if options.by is None else source.group_variable(options.by),
+    )
+
+
+def _surveying(specification: Specification, options: Options, n_knots: int) -> Surveying:
+    return Surveying(specification.formula, options.seed, max(SAMPLE_SIZE, n_knots))
+
+
+def _resolve(formula: Formula, survey: Survey) -> Formula:
+    if len(survey.positions.hashes) == 1:
+        names = ", ".join(Formula((formula.knot_terms,)).variables)
+        raise InputError(
+            f"All {survey.n_obs:,} usable rows are at one position in {names}, so there is "
+            "nothing to smooth over. Check the predictors, or add data from other positions."
+        )
+    terms = formula.fixed.terms
+    return formula.replace_terms({term: term.resolve(survey.extents[term.label]) for term in terms})
+
+
+def _state(job: Job, specification: Specification, fitted: Fit, selection: str) -> State:
+    (smoother, solved), review = fitted, job.reading.review
+    provenance = Provenance(
+        sources=(review.source.description,),
+        n_obs=job.reading.n_obs,
+        dropped=review.dropped,
+        ledger=review.ledger,
+        selection=selection,
+        seed=job.options.seed,
+        version=__version__,
+    )
+    coverage = measure_coverage(job.formula, job.survey, smoother.knots)
+    specification = replace(specification, formula=job.formula)
+    state = State(specification, coverage, provenance, smoother, job.tuning, ())
+    return state.with_groups(solved, group_labels(job.reading, specification, job.survey, []))
+
+
+def _make_robust(job: Job, state: State) -> State:
+    solving = Solving(state.smoother, state.tuning)
+    solved, robustness = resist_outliers(job.reading, solving, state.solved, state.coverage.probe)
+    labels = [group.label for group in state.groups]
+    return replace(state, robustness=robustness).with_groups(solved, labels)

@@ -1,0 +1,167 @@
+"""Points at which to predict, or to put knots, from whatever holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dsspline.core.geometry import LONGITUDE_RANGE
+from dsspline.core.rows import Array, from_days, to_days
+from dsspline.errors import InputError
+from dsspline.io.request import Request, Variable
+
+_SPELLINGS = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude"), "time": ("time",)}
+
+
+@dataclass(frozen=True)
+class PointDecoder:
+    """Turns blocks of the variables' values into columns. Small, since tasks carry it."""
+
+    variables: tuple[Variable, ...]
+    positions: tuple[tuple[str, str], ...]
+
+    def __call__(self, *blocks: Array) -> tuple[dict[str, Array], Array]:
+        """The flat columns of blocks that broadcast together, and which of their rows are valid."""
+        decoded = [encode(v, block) for v, block in zip(self.variables, blocks, strict=True)]
+        flat = [values.ravel() for values in np.broadcast_arrays(*decoded)]
+        columns = {v.name: values for v, values in zip(self.variables, flat, strict=True)}
+        valid = np.ones(len(flat[0]), bool)
+        for values in flat:
+            valid &= pd.notna(values) if values.dtype == object else np.isfinite(values)
+        west, east = LONGITUDE_RANGE
+        for lon, lat in self.positions:
+            if lon in columns and lat in columns:
+                valid &= (
+                    (np.abs(columns[lat]) <= 90) & (west <= columns[lon]) & (columns[lon] <= east)
+                )
+        return columns, valid
+
+
+@dataclass(frozen=True)
+class Points:
+    """One labelled array for each variable, lazy or not, and their decoder."""
+
+    arrays: tuple[xr.DataArray, ...]
+    decoder: PointDecoder
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions that the arrays broadcast to."""
+        return {str(dim): size for array in self.arrays for dim, size in array.sizes.items()}
+
+    def expanded(self) -> list[Any]:
+        """The arrays' data, each with all dimensions, of length 1 where it lacks one."""
+        dims = tuple(self.sizes)
+        return [array.variable.set_dims(dims).data for array in self.arrays]
+
+    def columns(self) -> tuple[dict[str, Array], Array]:
+        """All points as flat columns in memory, and which are valid."""
+        return self.decoder(*map(np.asarray, self.expanded()))
+
+    def coordinates(self) -> dict[Any, Any]:
+        """The arrays' coordinates, and the arrays themselves."""
+        coordinates = {k: v.variable for array in self.arrays for k, v in array.coords.items()}
+        return coordinates | {array.name: array.variable for array in self.arrays}
+
+
+def read_points(points: Any, variables: Sequence[Variable], request: Request, what: str) -> Points:
+    """Find the variables in a mapping, Dataset, DataArray or DataFrame."""
+    table = _as_mapping(points, what)
+    keys = [_find(table, variable, what) for variable in variables]
+    arrays = tuple(_labelled(table[key]).rename(str(key).rsplit("/", 1)[-1]) for key in keys)
+    try:
+        xr.align(*arrays, join="exact", copy=False)
+    except ValueError as error:
+        shapes = ", ".join(f"{array.name} {array.shape}" for array in arrays)
+        raise InputError(
+            f"The {what} do not line up: {shapes}. Give one value of each for every point, or "
+            "DataArrays along different dimensions for a grid."
+        ) from error
+    return Points(arrays, PointDecoder(tuple(variables), request.positions))
+
+
+def _as_mapping(points: Any, what: str) -> Mapping[Any, Any]:
+    if isinstance(points, xr.DataArray):
+        return {**points.coords, points.name: points}
+    if isinstance(points, xr.Dataset):
+        return {name: points[name] for name in points.variables}
+    if isinstance(points, pd.DataFrame):
+        index = {name: points.index.get_level_values(name) for name in points.index.names if name}
+        return {**index, **dict(points.items())}
+    if hasattr(points, "npartitions") and hasattr(points, "columns"):
+        lengths = points.map_partitions(len).compute().tolist()
+        return {name: points[name].to_dask_array(lengths) for name in points.columns}
+    if isinstance(points, Mapping):
+        return points
+    raise InputError(
+        f"The {what} must be a mapping, Dataset or DataFrame with a value for each predictor, "
+        f"such as {{'lon': [0, 10], 'lat': [45, 50]}}, not of type {type(points).__name__}."
+    )
+
+
+def names_for(variable: Variable) -> tuple[str, ...]:
+    """What a user may call a variable, best first."""
+    return (variable.name, variable.short_name, *_SPELLINGS.get(variable.role or "", ()))
+
+
+def _find(table: Mapping[Any, Any], variable: Variable, what: str) -> Any:
+    loose = {str(key).strip().lower(): key for key in table}
+    for name in names_for(variable):
+        if name in table or name.lower() in loose:
+            return name if name in table else loose[name.lower()]
+    raise InputError(
+        f"The {what} lack the predictor {variable.short_name!r}; they have "
+        f"{', '.join(map(repr, list(table)[:20])) or 'nothing'}. Add it, or rename one of those."
+    )
+
+
+def _labelled(values: Any) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    if isinstance(values, pd.Series | pd.Index):
+        aware = isinstance(values.dtype, pd.DatetimeTZDtype)
+        values = (pd.DatetimeIndex(values).tz_convert(None) if aware else values).to_numpy()
+    data = values if hasattr(values, "chunks") else np.asarray(values)
+    dims = ["point"] if data.ndim == 1 else [f"dim_{axis}" for axis in range(data.ndim)]
+    return xr.DataArray(data, dims=dims)
+
+
+def encode(variable: Variable, values: Any) -> Array:
+    """A variable's values as `Columns` hold them."""
+    values = np.asarray(values)
+    try:
+        if variable.kind == "time":
+            return _days(values)
+        if variable.kind == "text":
+            text = values.astype(str).astype(object)
+            text[pd.isna(values)] = None
+            return text
+        if values.dtype.kind in "mM":
+            raise TypeError("times where numbers are wanted")
+        return np.where(pd.isna(values), np.nan, values).astype(float)
+    except (TypeError, ValueError) as error:
+        wanted = "dates, such as '2020-01-31'" if variable.kind == "time" else "numbers"
+        raise InputError(
+            f"{variable.short_name!r} must hold {wanted}, as it did in the fit; it holds "
+            f"{values.dtype} such as {values.ravel()[:1].tolist()}. Convert it first."
+        ) from error
+
+
+def _days(values: Array) -> Array:
+    if values.dtype.kind in "OUS":
+        text = [None if pd.isna(value) else str(value) for value in values.ravel()]
+        parsed = pd.to_datetime(text, utc=True, format="ISO8601").tz_convert(None)
+        values = parsed.to_numpy().reshape(values.shape)
+    if values.dtype.kind != "M":
+        raise TypeError("not times")
+    return np.asarray(to_days(values))
+
+
+def decode(variable: Variable, values: Array) -> Array:
+    """Invert `encode`."""
+    return from_days(values) if variable.kind == "time" else values

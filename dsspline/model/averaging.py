@@ -1,0 +1,113 @@
+"""The mean of the surface over a box or a mask, with its standard error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsspline.core.rows import Array, Columns, length, slabs
+from dsspline.errors import InputError
+from dsspline.io.points import Points
+from dsspline.model.axes import (
+    Axis,
+    default_range,
+    fixed_axes,
+    free_predictors,
+    parse_region,
+    roles,
+)
+from dsspline.model.labelling import estimate_dataset
+from dsspline.model.prediction import find_points, warn_beyond_mesh
+from dsspline.pipeline.state import State
+
+# Quadrature points: many for each knot, so that their error is far below the standard error.
+_POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
+_BATCH = 250_000
+
+
+def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
+    """See `Model.mean`."""
+    fixed = fixed_axes(state, at)
+    names = free_predictors(state, fixed, None)
+    is_mask = isinstance(region, xr.DataArray)
+    points, weights = _mask(state, region, names) if is_mask else _box(state, region, names)
+    shape = [axis.values.size for axis in fixed if axis.values.ndim]
+    results = np.full((len(state.groups), math.prod(shape), 2), np.nan)
+    for column, values in enumerate(product(*(axis.values.reshape(-1, 1) for axis in fixed))):
+        held = {axis.variable.name: value for axis, value in zip(fixed, values, strict=True)}
+        for row, group in enumerate(state.groups):
+            if group.solution is not None:
+                batches = _batches(points, held, weights / weights.sum())
+                results[row, column] = state.smoother.integrate(group.solution, batches)
+    if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
+        warn_beyond_mesh()
+    means, errors = (results[..., part].reshape(len(results), *shape) for part in (0, 1))
+    dims = [axis.name for axis in fixed if axis.values.ndim]
+    return estimate_dataset(state, means, errors, dims, _coordinates(fixed))
+
+
+def _coordinates(axes: list[Axis]) -> dict[str, Any]:
+    return {axis.name: axis.labelled().variable for axis in axes}
+
+
+def _batches(points: Columns, held: Columns, weights: Array) -> Iterator[tuple[Columns, Array]]:
+    for part in slabs(len(weights), _BATCH):
+        size = part.stop - part.start
+        batch = {name: values[part] for name, values in points.items()}
+        yield batch | {name: value.repeat(size) for name, value in held.items()}, weights[part]
+
+
+def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:
+    """Two Gauss points in each of many equal panels along every axis."""
+    given = parse_region(state, region, names)
+    total = min(max(_POINTS_A_KNOT * length(state.smoother.knots), _LEAST_POINTS), _MOST_POINTS)
+    panels = math.ceil(total ** (1 / max(len(names), 1)) / 2)
+    unit = ((np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)) / panels).ravel()
+    ranges = [given.get(name) or default_range(state, name)[0] for name in names]
+    nodes = np.meshgrid(*(low + unit * (high - low) for low, high in ranges), indexing="ij")
+    points = dict(zip(names, map(np.ravel, nodes), strict=True))
+    return points, _area_factor(state, points)
+
+
+def _area_factor(state: State, points: Columns) -> Array:
+    if not points:
+        raise InputError(
+            "at= fixes every predictor, which leaves nothing to average. Use predict()."
+        )
+    latitudes = [n for n, role in roles(state).items() if role == "latitude" and n in points]
+    return np.cos(np.radians(points[latitudes[0]])) if latitudes else np.ones(length(points))
+
+
+def _mask(state: State, mask: xr.DataArray, names: list[str]) -> tuple[Columns, Array]:
+    """The mask's cells, each weighted by its value and its area."""
+    found = find_points(state, mask, names)
+    if set(mask.dims) != set(found.sizes):
+        raise InputError(
+            f"The mask has dimensions {mask.dims}, but its positions have {tuple(found.sizes)}. "
+            "Select one slice of it."
+        )
+    points, valid = found.columns()
+    shares = (mask.fillna(0).astype(float) * _cell_widths(state, found)).transpose(*found.sizes)
+    weights = np.where(valid, shares.values.ravel() * _area_factor(state, points), 0.0)
+    if not weights.any() or weights.min() < 0:
+        raise InputError("The mask selects no cells, or has negative values. Give True or 0 to 1.")
+    return {name: values[weights > 0] for name, values in points.items()}, weights[weights > 0]
+
+
+def _cell_widths(state: State, points: Points) -> Any:
+    """For a grid with one axis a predictor, the product of its cells' sides; otherwise 1."""
+    arrays, widths = points.arrays, xr.DataArray(1.0)
+    if any(array.ndim != 1 for array in arrays) or len(points.sizes) != len(arrays):
+        return widths
+    for array, variable in zip(arrays, points.decoder.variables, strict=True):
+        if array.size > 1:
+            values = array.values.astype(float)
+            if roles(state).get(variable.name) == "longitude":
+                values = np.unwrap(values, period=360.0)
+            widths = widths * xr.DataArray(np.abs(np.gradient(values)), dims=array.dims)
+    return widths

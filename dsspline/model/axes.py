@@ -1,0 +1,187 @@
+"""The axes of a grid: which predictors vary, over what range and by what step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dsspline.core.rows import Array
+from dsspline.errors import InputError
+from dsspline.io.points import PointDecoder, Points, encode, names_for
+from dsspline.io.request import Variable
+from dsspline.model.labelling import coordinate
+from dsspline.pipeline.state import State
+
+MAX_CELLS_AN_AXIS = 10_000_000
+# Data that span more degrees than these are mapped all the way round, and from pole to pole.
+_GLOBAL_LONGITUDES, _GLOBAL_LATITUDES = 180.0, 45.0
+_REGION_HELP = "Give (west, east, south, north), 'global', or a mapping of names to (low, high)."
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One predictor of a grid: cells between `edges`, or values that the user fixed."""
+
+    variable: Variable
+    values: Array
+    edges: Array | None = None
+    role: str | None = None
+
+    @property
+    def name(self) -> str:
+        """Its dimension."""
+        return self.variable.short_name
+
+    def labelled(self) -> xr.DataArray:
+        """Its coordinate."""
+        dims = (self.name,) * self.values.ndim
+        values = coordinate(self.variable, dims, self.values, self.role)
+        return xr.DataArray(values, name=self.name)
+
+
+def as_points(state: State, axes: list[Axis]) -> Points:
+    """Every combination of the axes' values."""
+    variables = tuple(axis.variable for axis in axes)
+    decoder = PointDecoder(variables, state.specification.request.positions)
+    return Points(tuple(axis.labelled() for axis in axes), decoder)
+
+
+def roles(state: State) -> dict[str, str]:
+    """The predictors that the first spherical term takes for longitude and latitude."""
+    positions = state.specification.request.positions
+    return dict(zip(positions[0], ("longitude", "latitude"), strict=True)) if positions else {}
+
+
+def by_predictor(state: State, given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
+    """A user's mapping, keyed by the predictors' own names."""
+    predictors = state.specification.predictors
+    spellings = {n: v.name for v in predictors.values() for n in names_for(v)}
+    spellings |= {name: name for name in predictors}
+    if not isinstance(given, Mapping | None) or any(key not in spellings for key in given or ()):
+        raise InputError(
+            f"{what}={given!r} must map predictors to values; the predictors are "
+            f"{', '.join(predictors)}."
+        )
+    return {spellings[key]: value for key, value in (given or {}).items()}
+
+
+def fixed_axes(state: State, at: Mapping[str, Any] | None) -> list[Axis]:
+    """The predictors that `at` holds at one value, or at each of several."""
+    axes = []
+    for name, given in by_predictor(state, at, "at").items():
+        variable = state.specification.predictors[name]
+        values = encode(variable, given)
+        if values.ndim > 1:
+            raise InputError(f"at[{name!r}] has shape {values.shape}. Give one value or a list.")
+        axes.append(Axis(variable, values, None, roles(state).get(name)))
+    return axes
+
+
+def free_predictors(state: State, fixed: list[Axis], named: Mapping[str, Any] | None) -> list[str]:
+    """The predictors to step along: those `named`, else the map's. All others must be fixed."""
+    held = {axis.variable.name for axis in fixed}
+    free = [name for name in state.specification.predictors if name not in held]
+    natural = [name for name in roles(state) or state.coverage.bounds if name in free]
+    stepped = list(named or natural or free)
+    if missing := [
+        name for name in free if name not in stepped or name not in state.coverage.bounds
+    ]:
+        raise InputError(
+            f"The model also depends on {', '.join(missing)}. Say at which values, as in "
+            f"at={{{missing[0]!r}: ...}} (--at {missing[0]}=... on the command line)."
+        )
+    return [name for name in dict.fromkeys([*roles(state), *free]) if name in free]
+
+
+def parse_region(state: State, region: Any, names: list[str]) -> dict[str, tuple[float, float]]:
+    """The ranges that a user gave. A longitude's runs east from its first value."""
+    if isinstance(region, str) and region == "global" and roles(state):
+        region = dict(zip(roles(state), [(-180, 180), (-90, 90)], strict=True))
+    if region is None or isinstance(region, Mapping):
+        given = by_predictor(state, region, "region")
+    else:
+        ends = [] if isinstance(region, str) else np.ravel(np.array(region, dtype=object)).tolist()
+        if not ends or len(ends) % 2 or len(ends) > 2 * len(names):
+            raise InputError(f"region={region!r} is not understood. {_REGION_HELP}")
+        given = dict(zip(names, zip(ends[::2], ends[1::2], strict=True), strict=False))
+    return {name: _range(state, name, ends) for name, ends in given.items()}
+
+
+def _range(state: State, name: str, ends: Any) -> tuple[float, float]:
+    ends = (ends.start, ends.stop) if isinstance(ends, slice) else ends
+    values, role = encode(state.specification.predictors[name], ends), roles(state).get(name)
+    low, high = values.tolist() if values.shape == (2,) else (math.nan, math.nan)
+    if role == "longitude" and high < low:
+        high += 360.0
+    limits = {
+        "longitude": low >= -360 and high <= min(low + 360, 720),
+        "latitude": -90 <= low < high <= 90,
+    }
+    if not (-math.inf < low < high < math.inf and limits.get(role or "", True)):
+        raise InputError(f"The region's {name} cannot run from {ends!r}. {_REGION_HELP}")
+    return low, high
+
+
+def default_range(state: State, name: str) -> tuple[tuple[float, float], bool]:
+    """The range of a predictor that no region gives, and whether it is the whole globe's."""
+    bounds, role = state.coverage.bounds, roles(state).get(name)
+    if role is not None:
+        (west, east), (south, north) = (bounds[key] for key in roles(state))
+        if east - west > _GLOBAL_LONGITUDES and role == "longitude":
+            return (-180.0, 180.0), True
+        if east - west > _GLOBAL_LONGITUDES and north - south > _GLOBAL_LATITUDES:
+            return (-90.0, 90.0), True
+    return bounds[name], False
+
+
+def grid_axes(state: State, step: Any, region: Any, at: Mapping[str, Any] | None) -> list[Axis]:
+    """The axes in the order that CF recommends: latitude and longitude last."""
+    fixed = fixed_axes(state, at)
+    steps = by_predictor(state, step, "step") if isinstance(step, Mapping) else None
+    names = free_predictors(state, fixed, steps)
+    ranges = parse_region(state, region, names)
+    axes = fixed + [_cells(state, n, steps[n] if steps else step, ranges.get(n)) for n in names]
+    return sorted(axes, key=lambda axis: {"longitude": 2, "latitude": 1}.get(axis.role or "", 0))
+
+
+def _cells(state: State, name: str, step: Any, given: tuple[float, float] | None) -> Axis:
+    variable, role = state.specification.predictors[name], roles(state).get(name)
+    width = _step_width(variable, step)
+    (low, high), whole = (given, True) if given else default_range(state, name)
+    if not whole:
+        # On multiples of the step, the cells of different fits line up.
+        low = math.floor(low / width + 1e-9) * width
+        low = max(low, -90.0) if role == "latitude" else low
+    count = (high - low) / width
+    if count > MAX_CELLS_AN_AXIS:
+        raise InputError(
+            f"A step of {step} gives {count:.3g} cells along {name}, and the limit is "
+            f"{MAX_CELLS_AN_AXIS:,}. Use a larger step or a smaller region."
+        )
+    edges = low + width * np.arange(max(math.ceil(count - 1e-7), 1) + 1)
+    # A last cell that would pass a pole, or its own first meridian, is cut short.
+    edges = np.minimum(edges, {"latitude": 90.0, "longitude": low + 360.0}.get(role or "", np.inf))
+    centres = (edges[1:] + edges[:-1]) / 2
+    return Axis(variable, centres.round(12 - math.floor(math.log10(width))), edges, role)
+
+
+def _step_width(variable: Variable, step: Any) -> float:
+    width = float(step) if isinstance(step, Real) else math.nan
+    if variable.kind == "time" and not isinstance(step, Real):
+        try:
+            width = pd.Timedelta(step) / pd.Timedelta(days=1)
+        except (TypeError, ValueError):
+            width = math.nan
+    if not 0 < width < math.inf:
+        raise InputError(
+            f"The step along {variable.short_name} is {step!r}. Give a positive number in its "
+            "units (degrees on the globe), or a duration such as '1D' for times."
+        )
+    return width

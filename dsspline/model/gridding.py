@@ -1,0 +1,108 @@
+"""A model as a CF-compliant map, with the observations beside it on request."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsspline.core.binning import Binning
+from dsspline.core.geometry import chord_to_km
+from dsspline.engine.passes import Engine
+from dsspline.errors import InputError
+from dsspline.io.sources import open_source
+from dsspline.model.axes import Axis, as_points, grid_axes, roles
+from dsspline.model.labelling import grouped
+from dsspline.model.prediction import evaluate
+from dsspline.pipeline.reading import audit
+from dsspline.pipeline.specification import uses_mesh
+from dsspline.pipeline.state import State
+
+MAX_CELLS = 10**11
+MAX_BINNED_CELLS = 50_000_000
+
+
+def grid(
+    state: State,
+    step: Any,
+    region: Any,
+    at: Mapping[str, Any] | None,
+    data: Any,
+    se: bool,
+    progress: bool | None,
+) -> xr.Dataset:
+    """See `Model.grid`."""
+    axes = grid_axes(state, step, region, at)
+    _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
+    if uses_mesh(state.specification.formula) and region is not None:
+        # Tasks run later and elsewhere, so an outline of the grid gives the warning now.
+        evaluate(state, as_points(state, [_outline(axis) for axis in axes]), False, lazy=False)
+    dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
+    if data is not None:
+        dataset = dataset.assign(_observations(state, axes, data, progress))
+    return dataset.assign_attrs(Conventions="CF-1.11")
+
+
+def _check_size(state: State, axes: list[Axis], limit: int) -> None:
+    cells = math.prod(axis.values.size for axis in axes) * len(state.groups)
+    if cells > limit:
+        raise InputError(
+            f"The grid has {cells:,} cells, and the limit is {limit:,}"
+            f"{' with data=' * (limit < MAX_CELLS)}. Use a larger step or a smaller region."
+        )
+
+
+def _outline(axis: Axis) -> Axis:
+    if axis.values.size <= 64:
+        return axis
+    return replace(axis, values=axis.values[np.linspace(0, axis.values.size - 1, 64).astype(int)])
+
+
+def _observations(
+    state: State, axes: list[Axis], data: Any, progress: bool | None
+) -> dict[str, xr.DataArray]:
+    cells = {axis.variable.name: axis for axis in axes if axis.edges is not None}
+    lon_lat = tuple(name for name in roles(state) if name in cells)
+    position = (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None
+    edges: Any = {name: axis.edges for name, axis in cells.items()}
+    with Engine(progress) as engine:
+        request = state.specification.request
+        bins = audit(engine, open_source(data), request, Binning(edges, position), "binning")[0]
+    shape = (len(state.groups), *(axis.values.size for axis in cells.values()))
+
+    def stacked(field: str, absent: float) -> Any:
+        nothing = np.full(math.prod(shape[1:]), absent)
+        parts = [getattr(bins.get(group.label), field, nothing) for group in state.groups]
+        return np.reshape(parts, shape)
+
+    weight, distance = stacked("weight", 0.0), stacked("distance", np.nan)
+    dims, response = [axis.name for axis in cells.values()], state.specification.response
+    name, units = response.short_name, _units(response.attrs)
+    distance_units = _units(next(iter(cells.values())).variable.attrs)
+    return {
+        f"{name}_count": grouped(
+            state, stacked("count", 0), dims, long_name="observations in the cell", units="1"
+        ),
+        f"{name}_binned": grouped(
+            state,
+            stacked("total", 0.0) / np.where(weight > 0, weight, np.nan),
+            dims,
+            long_name="weighted mean of the observations in the cell",
+            **units,
+        ),
+        f"{name}_distance": grouped(
+            state,
+            chord_to_km(distance) if position else distance,
+            dims,
+            long_name="distance from the cell's centre to the nearest observation",
+            **({"units": "km"} if position else distance_units),
+        ),
+    }
+
+
+def _units(attrs: Mapping[str, str]) -> dict[str, str]:
+    return {"units": attrs["units"]} if "units" in attrs else {}

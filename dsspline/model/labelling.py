@@ -1,0 +1,96 @@
+"""Names, units and provenance for a model's results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsspline.core.rows import Array
+from dsspline.io.points import decode
+from dsspline.io.request import Variable
+from dsspline.pipeline.state import State
+
+_AXES = {
+    "longitude": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
+}
+_TIME_ENCODING = {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "float64"}
+
+
+def coordinate(
+    variable: Variable, dims: Any, values: Array, role: str | None = None
+) -> xr.Variable:
+    """A predictor's values with CF attributes; `role` is what a spherical term takes it for."""
+    attrs = {"long_name": variable.short_name, **variable.attrs, **_AXES.get(role or "", {})}
+    encoding: dict[str, Any] = {} if variable.kind == "text" else {"_FillValue": None}
+    if variable.kind == "time":
+        attrs.pop("units", None)
+        attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none"}
+        encoding |= _TIME_ENCODING
+    return xr.Variable(dims, decode(variable, values), attrs, encoding)
+
+
+def group_dimension(state: State, taken: Sequence[str] = ()) -> str | None:
+    """The dimension along which the fits of ``by=`` are stacked, clear of the names taken."""
+    group = state.specification.group
+    if group is None:
+        return None
+    used = {*taken, *(variable.short_name for variable in state.specification.predictors.values())}
+    return f"{group.short_name}_group" if group.short_name in used else group.short_name
+
+
+def grouped(state: State, values: Any, dims: Sequence[str] = (), **attrs: str) -> xr.DataArray:
+    """Label values whose first axis runs over the groups; without ``by=`` that axis goes."""
+    group, dim = state.specification.group, group_dimension(state, dims)
+    if group is None or dim is None:
+        return xr.DataArray(values[0], dims=dims, attrs=attrs)
+    labels = {dim: coordinate(group, dim, state.labels)}
+    return xr.DataArray(values, dims=(dim, *dims), coords=labels, attrs=attrs)
+
+
+def per_group(state: State, values: Sequence[float]) -> Any:
+    """One number, or a DataArray along the dimension of ``by=``."""
+    return values[0] if state.specification.group is None else grouped(state, np.array(values))
+
+
+def estimate_dataset(
+    state: State, values: Any, errors: Any, dims: Sequence[str], coordinates: Mapping[Any, Any]
+) -> xr.Dataset:
+    """The Dataset of ``<y>`` and ``<y>_se``, from arrays whose first axis is the group."""
+    response = state.specification.response
+    name, attrs = response.short_name, {"long_name": response.short_name, **response.attrs}
+    variables = {name: grouped(state, values, dims, **attrs)}
+    if errors is not None:
+        variables[name].attrs["ancillary_variables"] = f"{name}_se"
+        variables[f"{name}_se"] = grouped(state, errors, dims, **_error_attrs(attrs))
+    dataset = xr.Dataset(variables, attrs=provenance(state))
+    free = {key: value for key, value in coordinates.items() if key not in dataset.variables}
+    return dataset.assign_coords(free)
+
+
+def _error_attrs(attrs: dict[str, str]) -> dict[str, str]:
+    described = attrs | {
+        "long_name": f"standard error of the fitted {attrs['long_name']}",
+        "comment": "Bayesian standard error of the smooth surface, not of a new observation",
+    }
+    if len(attrs.get("standard_name", "").split()) == 1:
+        described["standard_name"] += " standard_error"
+    return described
+
+
+def provenance(state: State) -> dict[str, Any]:
+    """Global attributes that say where a result comes from."""
+    request, origin = state.specification.request, state.provenance
+    formula, name = str(state.specification.formula), state.specification.response.short_name
+    options = {key: getattr(request, key) for key in ("where", "weights", "sigma", "by")}
+    return {
+        "title": f"Smoothing spline of {name}",
+        "source": "; ".join(origin.sources),
+        "history": f"dsspline {origin.version}: fit of {name} to {formula}",
+        "dsspline_formula": formula,
+        "dsspline_n_obs": origin.n_obs,
+        **{f"dsspline_{key}": value for key, value in options.items() if value is not None},
+    }

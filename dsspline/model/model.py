@@ -1,0 +1,255 @@
+"""The fitted model."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from dsspline.core.rows import length
+from dsspline.errors import StorageError
+from dsspline.io.model_store import read_model, write_model
+from dsspline.model import averaging, gridding, prediction, summary, updating, validation
+from dsspline.model.labelling import coordinate, per_group
+from dsspline.model.random_effects import random_effects
+from dsspline.pipeline.knots import domains_text
+from dsspline.pipeline.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Model:
+    """A fitted smoothing spline, as `dsspline.fit` and `dsspline.load` return it. Immutable.
+
+    With ``by=``, `smoothing`, `effective_dof`, `sigma2`, `score` and the values of `theta` are
+    DataArrays along the groups' dimension, and every result gains that dimension.
+
+    Examples
+    --------
+    >>> import numpy as np, dsspline
+    >>> x = np.linspace(0, 1, 200)
+    >>> y = np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> model = dsspline.fit({"x": x, "y": y}, "y", "x", knots=20)
+    >>> model.predict({"x": [0.25]}).y.round(1).item()
+    1.0
+    >>> dict(model.grid(0.1).sizes)
+    {'x': 10}
+    """
+
+    __slots__ = ("_state",)
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._state)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._state)
+
+    def _each(self, field: str) -> Any:
+        values = [getattr(group.solution, field, math.nan) for group in self._state.groups]
+        return per_group(self._state, values)
+
+    @property
+    def formula(self) -> str:
+        """The formula, with the options that came from the data filled in."""
+        return str(self._state.specification.formula)
+
+    @property
+    def n_obs(self) -> int:
+        """The rows used, in all groups."""
+        return self._state.provenance.n_obs
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The rows left out, by reason. With `n_obs` they add up to the rows read."""
+        return dict(self._state.provenance.dropped)
+
+    @property
+    def ledger(self) -> pd.DataFrame:
+        """One row for each file that was read, with what became of it."""
+        return pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
+
+    @property
+    def n_knots(self) -> int:
+        """The number of knots, or of a mesh's nodes."""
+        return length(self._state.smoother.knots)
+
+    @property
+    def knots(self) -> xr.Dataset:
+        """The knots along the dimension ``knot``. As ``knots=`` they give a fit the same basis."""
+        specification = self._state.specification
+        variables = {}
+        for name, values in self._state.smoother.knots.items():
+            variable = specification.predictors[name]
+            variables[variable.short_name] = coordinate(variable, "knot", values.copy())
+        return xr.Dataset(
+            variables, attrs={"dsspline_domains": domains_text(specification.formula)}
+        )
+
+    @property
+    def smoothing(self) -> Any:
+        """λ in (1/n) Σ w (y − η)² + λ J(η), with J in the predictors' own units."""
+        return self._each("smoothing")
+
+    @property
+    def theta(self) -> dict[str, Any]:
+        """The weight of each penalised piece, by name; for a mesh, its tension."""
+        state = self._state
+        thetas = [getattr(group.solution, "theta", {}) for group in state.groups]
+        names = dict.fromkeys(name for theta in thetas for name in theta)
+        return {name: per_group(state, [t.get(name, math.nan) for t in thetas]) for name in names}
+
+    @property
+    def effective_dof(self) -> Any:
+        """The trace of the hat matrix, random effects included."""
+        return self._each("effective_dof")
+
+    @property
+    def sigma2(self) -> Any:
+        """The variance of an observation of weight 1: RSS / (n − effective_dof)."""
+        return self._each("sigma2")
+
+    @property
+    def score(self) -> Any:
+        """The GCV score, or the negative restricted log-likelihood. Lower is better."""
+        return self._each("score")
+
+    @property
+    def random_effects(self) -> dict[str, xr.DataArray]:
+        """For each `random` term, by its variable, the predicted offset of every level."""
+        return random_effects(self._state)
+
+    @property
+    def robust_passes(self) -> int:
+        """The passes of sums that ``robust=True`` took; 0 for a least-squares fit."""
+        return 0 if self._state.robustness is None else self._state.robustness.passes
+
+    def predict(
+        self, points: Any, se: bool = True, *, terms: prediction.Terms = None
+    ) -> xr.Dataset:
+        """The surface at some points, in the order asked; lazy when the points are.
+
+        Parameters
+        ----------
+        points : mapping, Dataset or DataFrame
+            A value of each predictor. DataArrays broadcast by dimension name. A point with a
+            missing value, or off the globe, gives missing values.
+        se : bool
+            Add ``<y>_se``: the standard error of the surface, not of a new observation.
+        terms : str, list of str or "all", optional
+            Give components instead of their sum: ``"cubic(a)"``, ``"cubic(a):cubic(b)"`` or
+            ``"intercept"``. A list, or ``"all"``, adds the dimension ``term``.
+        """
+        return prediction.predict(self._state, points, se, terms)
+
+    def grid(
+        self,
+        step: float | str | Mapping[str, float | str],
+        region: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        se: bool = True,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """A lazy, CF-compliant map of the surface at the centres of regular cells.
+
+        Parameters
+        ----------
+        step : number, or mapping of predictors to steps
+            In the predictors' units: degrees on the globe, days or a duration for times.
+        region : (west, east, south, north), "global", or mapping of predictors to ranges
+            It runs eastward, so (160, -160, ...) crosses the dateline. By default the box around
+            the data, or the globe when they cover much of it.
+        at : mapping, optional
+            A value, or a list of values, for each predictor that is not an axis of the map.
+        data : optional
+            Observations, read at once in one pass, that add ``<y>_count``, ``<y>_binned`` and
+            ``<y>_distance`` (to the nearest row; km on the globe).
+        se, progress
+            As for `predict` and `dsspline.fit`.
+        """
+        return gridding.grid(self._state, step, region, at, data, se, progress)
+
+    def mean(self, region: Any = None, *, at: Mapping[str, Any] | None = None) -> xr.Dataset:
+        """The area-weighted mean of the surface, ``<y>``, and its standard error, ``<y>_se``.
+
+        `region` and `at` are as for `grid`. The region may also be a mask: a DataArray of
+        booleans or fractions, with the predictors as its coordinates.
+        """
+        return averaging.mean(self._state, region, at)
+
+    def sample(self, points: Any, n: int = 1, *, seed: int | None = 0) -> xr.Dataset:
+        """`n` joint posterior draws of the surface at the points, along the dimension ``draw``."""
+        return prediction.draw(self._state, points, n, seed)
+
+    def validate(
+        self,
+        data: Any,
+        leave_out: str | float | None = "rows",
+        *,
+        folds: int = 5,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Cross-validate on this model's knots, choosing λ again without each fold. Three passes.
+
+        Parameters
+        ----------
+        data
+            Usually the data of the fit.
+        leave_out : "rows", "blocks", a block's side, a label, or None
+            What is withheld together. A side is a number in the predictors' units, or such as
+            ``"500km"``. A label is anything that `random` takes, such as ``"granule"`` or
+            ``"orbit"``. None scores the model as it is, on data that it has not seen.
+
+        Returns
+        -------
+        Dataset
+            ``rmse``, ``mae``, ``bias``, ``coverage`` (of 95% prediction intervals) and ``n_obs``.
+        """
+        return validation.validate(self._state, data, leave_out, folds, seed, progress)
+
+    def plot(
+        self, *, region: Any = None, at: Mapping[str, Any] | None = None, group: Any = None
+    ) -> Figure:
+        """Draw the fit, its standard error and the knots; for several terms, each with its band.
+
+        `region` and `at` are as for `grid`. `group` is a label of ``by=``, by default the first
+        that has a fit. It needs matplotlib, from the extra ``plot``.
+        """
+        from dsspline.model.plotting import plot
+
+        return plot(self._state, region, at, group)
+
+    def refit(self, smoothing: Any = None) -> Model:
+        """The model for another `smoothing`, from the stored sums. No data are read."""
+        return Model(updating.refit(self._state, smoothing))
+
+    def update(self, data: Any, *, progress: bool | None = None) -> Model:
+        """The model with the granules that its ledger lacks: the same knots, λ chosen again."""
+        return Model(updating.update(self._state, data, progress))
+
+    def save(
+        self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write one file, or one object at a URL. An earlier copy stays until it is complete."""
+        write_model(self._state, path, storage_options)
+
+
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Model:
+    """Read a model that `Model.save` wrote. A damaged file is refused, and no code in it runs."""
+    state = read_model(path, storage_options)
+    if not isinstance(state, State):
+        raise StorageError(f"{os.path.basename(path)} holds no model. Give a file from Model.save.")
+    return Model(state)

@@ -1,0 +1,164 @@
+"""Evaluating a model at labelled points, at once or lazily."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsspline.core.dense.basis import INTERCEPT
+from dsspline.core.rows import Array, take
+from dsspline.core.smoother import Smoother, Solution
+from dsspline.core.terms.base import Formula, Term, effect_label
+from dsspline.engine.lazy import is_lazy, map_points
+from dsspline.errors import InputError, warn
+from dsspline.io.points import PointDecoder, Points, read_points
+from dsspline.model.labelling import estimate_dataset
+from dsspline.pipeline.formula_text import is_formula, parse_formula
+from dsspline.pipeline.state import State
+
+Terms = bool | str | Term | Iterable[str | Term] | None
+MAX_DRAWN_VALUES = 500_000_000
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The part of a model that a task needs: no sums, no ledger.
+
+    Attributes
+    ----------
+    components : the effects to evaluate one by one; None stands for the whole surface.
+    filler : a valid value for each predictor that those effects do not use.
+    """
+
+    smoother: Smoother
+    solutions: tuple[Solution | None, ...]
+    decoder: PointDecoder
+    components: tuple[str | None, ...]
+    filler: dict[str, Array]
+    se: bool
+    quiet: bool
+
+    def __call__(self, group: int, *blocks: Array) -> Array:
+        """Values and, if wanted, errors, with shape (1 or 2, components, *points)."""
+        columns, valid = self.decoder(*blocks)
+        result = np.full((1 + self.se, len(self.components), len(valid)), np.nan)
+        solution, n_valid = self.solutions[group], int(valid.sum())
+        if solution is not None and n_valid:
+            points = take(columns, valid) | {k: v.repeat(n_valid) for k, v in self.filler.items()}
+            for place, name in enumerate(self.components):
+                terms = None if name is None else [name]
+                found = self.smoother.evaluate(solution, points, self.se, terms)
+                result[:, place, valid] = found[: 1 + self.se]
+            if not self.quiet and np.isnan(result[0, :, valid]).any():
+                warn_beyond_mesh()
+        shape = np.broadcast_shapes(*(block.shape for block in blocks))
+        return result.reshape(*result.shape[:2], *shape)
+
+
+def warn_beyond_mesh() -> None:
+    """Say why some predictions are missing."""
+    warn(
+        "Some points lie beyond the mesh, which covers the data and a margin; their predictions "
+        "are missing values. Ask for a smaller region."
+    )
+
+
+def find_points(state: State, points: Any, names: Iterable[str] | None = None) -> Points:
+    """The predictors among a user's points."""
+    known = state.specification.predictors
+    variables = [known[name] for name in (known if names is None else names)]
+    return read_points(points, variables, state.specification.request, "points")
+
+
+def predict(state: State, points: Any, se: bool, terms: Terms) -> xr.Dataset:
+    """See `Model.predict`."""
+    formula = state.specification.formula.fixed
+    components = _components(formula, terms)
+    wanted = [e for e in formula.effects if components is None or effect_label(e) in components]
+    found = find_points(state, points, Formula(tuple(wanted)).variables or None)
+    result = evaluate(state, found, se, components, lazy=any(is_lazy(a.data) for a in found.arrays))
+    return result.isel(term=0) if isinstance(terms, str | Term) and terms != "all" else result
+
+
+def evaluate(
+    state: State,
+    points: Points,
+    se: bool,
+    components: tuple[str, ...] | None = None,
+    *,
+    lazy: bool,
+    quiet: bool = False,
+) -> xr.Dataset:
+    """The labelled values and errors at some points."""
+    given = {variable.name for variable in points.decoder.variables}
+    predictor = Predictor(
+        state.smoother,
+        tuple(group.solution for group in state.groups),
+        points.decoder,
+        components or (None,),
+        {name: values[:1] for name, values in state.coverage.probe.items() if name not in given},
+        bool(se),
+        quiet,
+    )
+    arrays, n_groups = points.expanded(), len(state.groups)
+    if lazy:
+        stack = map_points(predictor, arrays, n_groups, (1 + bool(se), len(predictor.components)))
+    else:
+        stack = np.array([predictor(group, *arrays) for group in range(n_groups)])
+    dims, coordinates = tuple(points.sizes), points.coordinates()
+    if components is None:
+        stack = stack[:, :, 0]
+    else:
+        dims, coordinates = ("term", *dims), coordinates | {"term": list(components)}
+    return estimate_dataset(state, stack[:, 0], stack[:, 1] if se else None, dims, coordinates)
+
+
+def _components(formula: Formula, terms: Terms) -> tuple[str, ...] | None:
+    if terms is None or terms is False:
+        return None
+    if terms is True or (isinstance(terms, str) and terms == "all"):
+        return (INTERCEPT, *formula.labels)
+    listed = [terms] if isinstance(terms, str | Term) else terms
+    return tuple(_effect_named(formula, term) for term in listed) or None
+
+
+def _effect_named(formula: Formula, name: str | Term) -> str:
+    """An effect's label, from any spelling: with options or not, joined by : or *, in any order."""
+    text = str(name)
+    if text in (INTERCEPT, *formula.labels):
+        return text
+    if is_formula(text):
+        wanted = {term.label for term in parse_formula(text.replace("):", ")*")).terms}
+        for effect in formula.effects:
+            if {term.label for term in effect} == wanted:
+                return effect_label(effect)
+    known = ", ".join(map(repr, (INTERCEPT, *formula.labels)))
+    raise InputError(f"The model has no term {text!r}. Choose from {known}.")
+
+
+def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
+    """See `Model.sample`."""
+    found = find_points(state, points)
+    shape = (len(state.groups), n, *found.sizes.values())
+    if (
+        not isinstance(n, int | np.integer)
+        or not 0 < np.prod(shape, dtype=float) <= MAX_DRAWN_VALUES
+    ):
+        raise InputError(
+            f"n={n!r} draws cannot be made. Give a positive whole number, and at most "
+            f"{MAX_DRAWN_VALUES:,} values over all draws, points and groups."
+        )
+    columns, valid = found.columns()
+    draws, rng = np.full((*shape[:2], len(valid)), np.nan), np.random.default_rng(seed)
+    for place, group in enumerate(state.groups):
+        if group.solution is not None and valid.any():
+            values = state.smoother.draw(group.solution, take(columns, valid), n, rng)
+            draws[place][:, valid] = values
+            if np.isnan(values).any():
+                warn_beyond_mesh()
+    dims = ("draw", *found.sizes)
+    return estimate_dataset(state, draws.reshape(shape), None, dims, found.coordinates())

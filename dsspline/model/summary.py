@@ -1,0 +1,128 @@
+"""What a model says of itself, as text and as HTML."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from html import escape
+
+import numpy as np
+
+from dsspline.core.rows import length
+from dsspline.core.smoother import Solution
+from dsspline.pipeline.advice import label_text, spacing_text
+from dsspline.pipeline.specification import uses_mesh
+from dsspline.pipeline.state import State
+
+_MOST_LISTED = 12
+Line = tuple[str, str]
+
+
+def as_text(state: State) -> str:
+    """Aligned lines."""
+    lines = [f"  {name:<14} {value}" for name, value in _lines(state)]
+    return "\n".join([f"<dsspline.Model> {_title(state)}", *lines])
+
+
+def as_html(state: State) -> str:
+    """A table that takes the notebook's colours."""
+    cell = 'style="text-align:left;vertical-align:top"'
+    rows = "".join(
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+        for name, value in _lines(state)
+    )
+    # The classes keep MathJax from typesetting dollar signs in users' names.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><b>dsspline.Model</b> '
+        f'<code>{escape(_title(state))}</code><table style="margin-left:0">{rows}</table></div>'
+    )
+
+
+def term_shares(state: State) -> dict[str, float]:
+    """Each effect's covariance with the surface over the data, as a share of its variance."""
+    labels, probe = state.specification.formula.fixed.labels, state.coverage.probe
+    totals = np.zeros(len(labels))
+    for solution in list(state.solved.solutions.values())[:_MOST_LISTED]:
+        parts = np.array([state.smoother.evaluate(solution, probe, False, [n])[0] for n in labels])
+        parts -= parts.mean(axis=1, keepdims=True)
+        totals += parts @ parts.sum(axis=0)
+    return dict(zip(labels, (totals / (totals.sum() or 1.0)).tolist(), strict=True))
+
+
+def _title(state: State) -> str:
+    formula = state.specification.formula
+    # A factor's levels and a default domain would bury the structure.
+    text = str(formula)
+    for term in formula.terms:
+        if hasattr(term, "domain") or hasattr(term, "levels"):
+            text = text.replace(str(term), term.label)
+    return f"{state.specification.response.short_name} ~ {text}"
+
+
+def _lines(state: State) -> Iterator[Line]:
+    yield from _data_lines(state)
+    yield _basis_line(state)
+    solutions = list(state.solved.solutions.values())
+    tuning, units = state.tuning, state.specification.response.attrs.get("units", "")
+    how = f"by {tuning.criterion}" if tuning.smoothing is None else "given"
+    yield "smoothing", f"λ = {_span(s.smoothing for s in solutions)} ({how})"
+    yield "effective_dof", _span((s.effective_dof for s in solutions), ",.1f")
+    request = state.specification.request
+    units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
+    yield "residual sd", f"{_span(s.sigma2**0.5 for s in solutions)} {units}".strip()
+    yield from _term_lines(state, solutions)
+    if state.robustness is not None:
+        robustness = state.robustness
+        yield (
+            "robust",
+            f"{robustness.passes} passes; {robustness.n_outliers:,} outliers got no weight",
+        )
+
+
+def _data_lines(state: State) -> Iterator[Line]:
+    origin, request = state.provenance, state.specification.request
+    yield "data", _listed(origin.sources, "; ")
+    if len(origin.ledger) > 1:
+        statuses = Counter(record.status for record in origin.ledger)
+        yield "files", ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+    for option in ("where", "weights", "sigma"):
+        if getattr(request, option) is not None:
+            yield option, getattr(request, option)
+    yield "rows used", f"{origin.n_obs:,}"
+    reasons = ", ".join(f"{reason}: {count:,}" for reason, count in origin.dropped.items())
+    yield "rows left out", f"{sum(origin.dropped.values()):,} ({reasons})" if reasons else "0"
+    if request.by is not None:
+        first, last = (label_text(state, state.groups[end].label) for end in (0, -1))
+        empty = sum(group.solution is None for group in state.groups)
+        yield "by", f"{request.by}: {len(state.groups):,} groups ({empty} empty), {first} to {last}"
+
+
+def _basis_line(state: State) -> Line:
+    formula, count = state.specification.formula, length(state.smoother.knots)
+    smooth = [term for term in formula.knot_terms if term.penalised]
+    if uses_mesh(formula):
+        return "mesh", f"{count:,} nodes, spacing {spacing_text(state, smooth[0])}"
+    spacings = (spacing_text(state, t) + f" in {t.label}" * (len(smooth) > 1) for t in smooth)
+    return "knots", f"{count:,} ({state.provenance.selection}), spacing {_listed(spacings)}"
+
+
+def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
+    if "tension" in solutions[0].theta:
+        yield "tension", _span(solution.theta["tension"] for solution in solutions)
+    if len(state.specification.formula.fixed.effects) > 1:
+        shares = sorted(term_shares(state).items(), key=lambda item: -item[1])
+        yield "term shares", _listed(f"{label} {share:z.1%}" for label, share in shares)
+    for name, effect in solutions[0].random.items():
+        spread = _span(solution.random[name].standard_deviation for solution in solutions)
+        levels = f"{len(effect.levels):,} levels, " * (len(solutions) == 1)
+        yield "random", f"{name}: {levels}sd {spread}"
+
+
+def _listed(items: Iterable[str], separator: str = ", ") -> str:
+    listed = list(items)
+    return separator.join(listed[:_MOST_LISTED] + ["..."] * (len(listed) > _MOST_LISTED))
+
+
+def _span(values: Iterable[float], style: str = ".3g") -> str:
+    listed = list(values)
+    return " to ".join(dict.fromkeys(format(end, style) for end in (min(listed), max(listed))))

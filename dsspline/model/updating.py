@@ -1,0 +1,93 @@
+"""New models from old: another λ from the same sums, or the same knots with more rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+from dsspline.core.criteria import Tuning
+from dsspline.core.groups import Solving
+from dsspline.core.survey import Survey, Surveying
+from dsspline.core.terms.cubic import Cubic
+from dsspline.engine.passes import Engine
+from dsspline.errors import InputError, warn
+from dsspline.io.request import Source
+from dsspline.io.sources import open_source
+from dsspline.pipeline.advice import warn_of_empty_groups
+from dsspline.pipeline.coverage import measure_coverage
+from dsspline.pipeline.labels import group_labels
+from dsspline.pipeline.reading import Reading, audit
+from dsspline.pipeline.specification import describe_predictors
+from dsspline.pipeline.state import Robustness, State
+from dsspline.pipeline.summing import resist_outliers, sum_and_solve
+
+
+def refit(state: State, smoothing: Any) -> State:
+    """See `Model.refit`."""
+    tuning = Tuning.parse(smoothing, state.tuning.criterion, state.tuning.theta)
+    with Engine() as engine:
+        solved = engine.call(Solving(state.smoother, tuning), state.solved.sums)
+    return replace(state, tuning=tuning).with_groups(solved, [g.label for g in state.groups])
+
+
+def update(state: State, data: Any, progress: bool | None) -> State:
+    """See `Model.update`."""
+    source = open_source(data).since(state.provenance.ledger)
+    if source is None:
+        return state
+    _check_same_variables(state, source)
+    specification = state.specification
+    with Engine(progress) as engine:
+        surveying = Surveying(specification.formula, state.provenance.seed)
+        survey, reading = audit(engine, source, specification.request, surveying, "surveying")
+        if survey is not None:
+            state = _add_rows(state, survey, reading)
+    provenance = replace(
+        state.provenance,
+        sources=tuple(dict.fromkeys([*state.provenance.sources, source.description])),
+        n_obs=state.provenance.n_obs + reading.n_obs,
+        dropped=dict(Counter(state.provenance.dropped) + Counter(reading.review.dropped)),
+        ledger=reading.review.ledger,
+    )
+    return replace(state, provenance=provenance)
+
+
+def _check_same_variables(state: State, source: Source) -> None:
+    specification = state.specification
+    predictors = describe_predictors(source, specification.formula)
+    pairs = [(predictors[name], old) for name, old in specification.predictors.items()]
+    for new, old in pairs:
+        if new.kind != old.kind:
+            raise InputError(
+                f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
+                f"{source.description}. Convert it, or fit again from the start."
+            )
+
+
+def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
+    formula = state.specification.formula
+    _check_domains(state, survey)
+    coverage = measure_coverage(formula, survey, {}, state.coverage)
+    solving = Solving(state.smoother, state.tuning, state.solved)
+    solved, robustness = sum_and_solve(reading, solving), state.robustness
+    if robustness is not None:
+        solved, added = resist_outliers(reading, solving, solved, coverage.probe)
+        robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
+    labels = group_labels(reading, state.specification, survey, [g.label for g in state.groups])
+    state = replace(state, coverage=coverage, robustness=robustness).with_groups(solved, labels)
+    warn_of_empty_groups(state)
+    return state
+
+
+def _check_domains(state: State, survey: Survey) -> None:
+    for term in state.specification.formula.fixed.terms:
+        extent = survey.extents[term.label]
+        term.resolve(extent)  # A factor refuses new levels.
+        if isinstance(term, Cubic) and term.domain is not None:
+            low, high = term.domain
+            if extent.low[0] < low or extent.high[0] > high:
+                warn(
+                    f"New rows lie outside the domain of {term.label}, where it has no knots and "
+                    "is a straight line. Fit again from the start to follow them."
+                )

@@ -1,0 +1,127 @@
+"""How well a model predicts rows that it has not seen."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsspline.core.folds import BlockUnits, Folds, FoldSums, LabelUnits, RowUnits, Scoring, Units
+from dsspline.core.geometry import EARTH_RADIUS_KM
+from dsspline.core.robust import Reweighting
+from dsspline.engine.passes import Engine
+from dsspline.errors import InputError, warn
+from dsspline.io.request import Request
+from dsspline.io.sources import open_source
+from dsspline.model.axes import roles
+from dsspline.pipeline.reading import Reading, audit
+from dsspline.pipeline.state import State
+
+MAX_FOLDS = 100
+_BLOCKS_ACROSS = 16
+
+
+def validate(
+    state: State, data: Any, leave_out: Any, folds: int, seed: int, progress: bool | None
+) -> xr.Dataset:
+    """See `Model.validate`."""
+    if not isinstance(folds, Integral) or not 2 <= folds <= MAX_FOLDS:
+        raise InputError(f"folds={folds!r} is not understood. Give a number from 2 to {MAX_FOLDS}.")
+    units = _units(state, leave_out)
+    dealer = Folds(units, folds, seed)
+    with Engine(progress) as engine:
+        listed, reading = audit(
+            engine, open_source(data), _request(state, units), dealer, "dealing"
+        )
+        if len(listed) < 2:
+            raise InputError(
+                f"leave_out={leave_out!r} puts all rows in one unit, which leaves none to fit. "
+                "Leave out 'rows', 'blocks', or a label with several values."
+            )
+        dealer = replace(dealer, listed=listed, n_folds=min(folds, len(listed)))
+        solutions = _solutions(state, reading, dealer, leave_out is None)
+        totals = reading.run(Scoring(dealer, state.smoother, solutions), "scoring")
+    return _report(state, sum(totals.values(), np.zeros(5)), reading.n_obs).assign_attrs(
+        leave_out=str(leave_out), folds=0 if leave_out is None else dealer.n_folds
+    )
+
+
+def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) -> dict[Any, Any]:
+    fits = state.solved.solutions
+    if unchanged:
+        return {(fold, key): fit for fold in range(folds.n_folds) for key, fit in fits.items()}
+    scales = {label: math.sqrt(fit.sigma2) for label, fit in fits.items()}
+    reweighting = Reweighting(state.smoother, fits, scales, True) if state.robustness else None
+    sums = FoldSums(folds, state.smoother, state.tuning, reweighting)
+    return reading.run(sums, "accumulating folds", sums.solve)
+
+
+def _units(state: State, leave_out: Any) -> Units:
+    if leave_out is None or leave_out in ("rows", "row"):
+        return RowUnits(state.specification.formula.knot_terms)
+    if leave_out in ("blocks", "block"):
+        return _blocks(state, None)
+    if isinstance(leave_out, Real) and 0 < float(leave_out) < math.inf:
+        degree = math.radians(EARTH_RADIUS_KM) if roles(state) else 1.0
+        return _blocks(state, float(leave_out) * degree)
+    if not isinstance(leave_out, str):
+        raise InputError(
+            f"leave_out={leave_out!r} is not understood. Give 'rows', 'blocks', a block's side "
+            "such as '500km', or a label such as 'granule'."
+        )
+    distance = re.fullmatch(r"([1-9]\d*\.?\d*|0?\.\d*[1-9]\d*) ?km", leave_out)
+    return (
+        _blocks(state, float(distance[1])) if distance and roles(state) else LabelUnits(leave_out)
+    )
+
+
+def _blocks(state: State, side: float | None) -> BlockUnits:
+    bounds, spherical = state.coverage.bounds, bool(roles(state))
+    smooth = [n for t in state.specification.formula.terms if t.penalised for n in t.variables]
+    names = tuple(roles(state) or dict.fromkeys(smooth))
+    spans = [bounds[name][1] - bounds[name][0] or 1.0 for name in names]
+    if spherical:
+        width = spans[0] * math.cos(math.radians(sum(bounds[names[1]]) / 2))
+        spans = [math.radians(math.sqrt(width * spans[1])) * EARTH_RADIUS_KM]
+    return BlockUnits(names, tuple(side or span / _BLOCKS_ACROSS for span in spans), spherical)
+
+
+def _request(state: State, units: Units) -> Request:
+    request = state.specification.request
+    if not isinstance(units, LabelUnits) or units.name in request.x:
+        return request
+    return replace(request, x=(*request.x, units.name), labels=(*request.labels, units.name))
+
+
+def _report(state: State, totals: Any, n_obs: int) -> xr.Dataset:
+    n, error, absolute, squares, covered = totals
+    if not n:
+        raise InputError(
+            "No withheld row could be predicted from the others. Leave out smaller units, or "
+            "validate on more data."
+        )
+    if n < n_obs:
+        warn(
+            f"{n_obs - int(n):,} of {n_obs:,} rows are not scored: without them their group has "
+            "too few rows, or they lie beyond the mesh."
+        )
+    attrs = state.specification.response.attrs
+    units = {"units": attrs["units"]} if "units" in attrs else {}
+    return xr.Dataset(
+        {
+            "rmse": ((), math.sqrt(squares / n), units),
+            "mae": ((), absolute / n, units),
+            "bias": ((), error / n, {"long_name": "mean of prediction less observation", **units}),
+            "coverage": (
+                (),
+                covered / n,
+                {"long_name": "share inside the 95% prediction interval"},
+            ),
+            "n_obs": int(n),
+        }
+    )

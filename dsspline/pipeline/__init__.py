@@ -1,0 +1,1 @@
+"""The steps that fitting, updating and validating share."""

@@ -1,0 +1,56 @@
+"""Working out where the data lie, for default maps and plots."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsspline.core.rows import Array, Columns, join, take
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Formula
+from dsspline.core.terms.cubic import Periodic
+from dsspline.pipeline.state import Coverage
+
+_PROBE_ROWS = 1_000
+
+
+def measure_coverage(
+    formula: Formula, survey: Survey, knots: Columns, earlier: Coverage | None = None
+) -> Coverage:
+    """The coverage of the surveyed rows, and of any earlier ones."""
+    probe = take(
+        {name: survey.sample.rows.x[name] for name in formula.fixed.variables}, slice(_PROBE_ROWS)
+    )
+    bounds: dict[str, tuple[float, float]] = {}
+    for term in formula.fixed.terms:
+        extent = survey.extents[term.label]
+        if term.spherical:
+            lon, lat = term.variables
+            # The sample can miss the outermost rows, which are those that become knots.
+            seen = [survey.positions.rows.x[lon], knots.get(lon, np.empty(0))]
+            if earlier is not None:
+                seen.append(np.linspace(*earlier.bounds[lon], 361))
+            bounds[lon] = _shortest_arc(np.concatenate(seen))
+            south, north = np.degrees(np.arcsin(np.clip([extent.low[2], extent.high[2]], -1, 1)))
+            bounds[lat] = float(south), float(north)
+        elif isinstance(term, Periodic):
+            values = survey.sample.rows.x[term.x]
+            bounds.setdefault(term.x, (float(values.min()), float(values.max())))
+        elif not term.categorical:
+            ends = zip(extent.low.tolist(), extent.high.tolist(), strict=True)
+            bounds.update(zip(term.variables, ends, strict=True))
+    if earlier is None:
+        return Coverage(bounds, probe)
+    longitudes = {term.variables[0] for term in formula.terms if term.spherical}
+    for name in bounds.keys() - longitudes:
+        ends_seen = bounds[name] + earlier.bounds[name]
+        bounds[name] = min(ends_seen), max(ends_seen)
+    half = slice(_PROBE_ROWS // 2)
+    return Coverage(bounds, join([take(earlier.probe, half), take(probe, half)]))
+
+
+def _shortest_arc(longitudes: Array) -> tuple[float, float]:
+    """West, from -180 to 180, and east beyond it: the circle less its widest gap."""
+    circle = np.sort((longitudes + 180.0) % 360.0 - 180.0)
+    gaps = np.diff(circle, prepend=circle[-1] - 360.0)
+    widest = int(np.argmax(gaps))
+    return float(circle[widest]), float(circle[widest] + 360.0 - gaps[widest])

@@ -1,0 +1,63 @@
+"""The options of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+from dsspline.core.criteria import GCV, REML, Tuning
+from dsspline.core.terms.base import Formula
+from dsspline.errors import InputError
+from dsspline.pipeline.specification import uses_mesh
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each keyword of `dsspline.fit`, which describes them, with its default."""
+
+    knots: Any = None
+    max_knots: int = 2_000
+    selection: Any = "sbs"
+    smoothing: Any = None
+    theta: Mapping[str, float] | None = None
+    weights: str | None = None
+    sigma: str | None = None
+    where: str | None = None
+    by: str | None = None
+    method: str = "exact"
+    robust: bool = False
+    resolution: str | float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    seed: int = 0
+    progress: bool | None = None
+
+    @staticmethod
+    def of(given: Mapping[str, Any]) -> Options:
+        """Check the keywords' names."""
+        known = [item.name for item in fields(Options)]
+        for name in given.keys() - set(known):
+            near = get_close_matches(name, known, 1)
+            hint = f"Did you mean {near[0]}?" if near else f"The options are {', '.join(known)}."
+            raise InputError(f"fit() has no option {name!r}. {hint}")
+        return Options(**given)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed={self.seed!r} is not understood. Give a whole number from 0.")
+        if self.method not in ("exact", "condensed"):
+            raise InputError(f"method={self.method!r} is not known. Give 'exact' or 'condensed'.")
+        if self.theta is not None and not (
+            isinstance(self.theta, Mapping)
+            and all(isinstance(v, Real) for v in self.theta.values())
+        ):
+            raise InputError("theta must map the names of pieces to numbers, as model.theta does.")
+
+    def tuning(self, formula: Formula) -> Tuning:
+        """How the hyperparameters are set."""
+        likelihood = uses_mesh(formula) or any(term.random for term in formula.terms)
+        theta = None if self.theta is None else {k: float(v) for k, v in self.theta.items()}
+        return Tuning.parse(self.smoothing, REML() if likelihood else GCV(), theta)

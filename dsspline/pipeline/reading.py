@@ -1,0 +1,47 @@
+"""The first pass over a source, which also settles which files and rows count."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from dsspline.core.blocks import Blocks, Reduction
+from dsspline.engine.passes import Engine
+from dsspline.errors import InputError, warn
+from dsspline.io.request import Request, Review, Source
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A source after its audit, ready for more passes."""
+
+    engine: Engine
+    blocks: Blocks
+    review: Review
+    n_obs: int
+
+    def run(self, reduction: Reduction[Any], label: str, finish: Any = None) -> Any:
+        """Make one more pass."""
+        result, tally = self.engine.reduce(self.blocks, reduction, label, finish)
+        if tally.n_used != self.n_obs:
+            raise InputError(
+                f"{self.review.source.description} changed while it was read: one pass found "
+                f"{self.n_obs:,} usable rows and the next {tally.n_used:,}. Wait until it is "
+                "completely written, then run again."
+            )
+        return result
+
+
+def audit(
+    engine: Engine, source: Source, request: Request, reduction: Reduction[Any], label: str
+) -> tuple[Any, Reading]:
+    """Run `reduction` over the files that count. Its result is None if there are no rows."""
+    while True:
+        summary, tally = engine.reduce(source.blocks(request, audit=True), reduction, label)
+        review = source.review(request, tally)
+        source = review.source
+        if not review.repeat:
+            break
+    if review.warning:
+        warn(review.warning)
+    return summary, Reading(engine, source.blocks(request), review, tally.n_used)

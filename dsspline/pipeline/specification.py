@@ -1,0 +1,140 @@
+"""From a user's predictors to a checked formula and the request for its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import reduce
+from itertools import combinations
+from operator import add
+from typing import Any
+
+from dsspline import terms
+from dsspline.core.mesh.term import Mesh
+from dsspline.core.terms.base import Formula, Term
+from dsspline.core.terms.cubic import Periodic
+from dsspline.core.terms.radial import Sphere, ThinPlate
+from dsspline.errors import InputError
+from dsspline.io.request import Request, Source, Variable
+from dsspline.pipeline.formula_text import is_formula, parse_formula
+
+Predictors = str | Iterable[str] | Term | Formula | None
+
+
+def choose_formula(
+    source: Source, y: str, x: Predictors, resolution: str | float | None
+) -> Formula:
+    """The formula that `x` gives or implies."""
+    if isinstance(x, Term | Formula):
+        formula = Formula.of(x)
+    elif isinstance(x, str) and is_formula(x):
+        formula = parse_formula(x)
+    else:
+        names = source.default_predictors(y) if x is None else _names(x)
+        variables = [source.variable(name) for name in names]
+        if resolution is not None and len(variables) == 2:
+            u, v = sorted(variables, key=lambda variable: variable.role == "latitude")
+            return Formula.of(terms.mesh(u.name, v.name, spacing=resolution))
+        formula = _default_formula(variables)
+    return formula if resolution is None else _on_mesh(formula, resolution)
+
+
+def _names(x: object) -> list[str]:
+    names: list[Any] = list(x) if isinstance(x, Iterable) and not isinstance(x, str) else [x]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "x must be a formula or the names of variables, such as ['lon', 'lat']; "
+            f"it is of type {type(x).__name__}."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"x names a predictor twice: {names}. Give each once.")
+    return names
+
+
+def _default_formula(variables: list[Variable]) -> Formula:
+    lon = [variable.name for variable in variables if variable.role == "longitude"]
+    lat = [variable.name for variable in variables if variable.role == "latitude"]
+    position = lon + lat if len(lon) == len(lat) == 1 else []
+    parts = [terms.sphere(*position)] if position else []
+    parts += [terms.cubic(variable.name) for variable in variables if variable.name not in position]
+    return reduce(add, (a * b for a, b in combinations(parts, 2)), Formula.of(parts[0]))
+
+
+def _on_mesh(formula: Formula, resolution: str | float) -> Formula:
+    surfaces = [t for t in formula.terms if isinstance(t, Sphere | ThinPlate) and t.dimension == 2]
+    if len(surfaces) != 1:
+        raise InputError(
+            f"resolution= turns one sphere() or thinplate() of two predictors into a mesh, and "
+            f"the formula is {formula}. Leave it out, or write mesh(u, v, spacing=...) yourself."
+        )
+    u, v = surfaces[0].variables
+    return formula.replace_terms({surfaces[0]: terms.mesh(u, v, spacing=resolution)})
+
+
+def uses_mesh(formula: Formula) -> bool:
+    """Whether the fit is sparse."""
+    return any(isinstance(term, Mesh) for term in formula.terms)
+
+
+def describe_predictors(source: Source, formula: Formula) -> dict[str, Variable]:
+    """Each predictor's metadata, once the formula is known to suit them."""
+    _check_structure(formula)
+    variables = {name: source.variable(name) for name in formula.fixed.variables}
+    for term in formula.fixed.terms:
+        _check_term(term, [variables[name] for name in term.variables])
+    return variables
+
+
+def _check_structure(formula: Formula) -> None:
+    if not formula.knot_terms:
+        raise InputError(
+            f"{formula} has nothing to smooth. Add a term such as cubic() or sphere()."
+        )
+    for effect in formula.effects:
+        if len(effect) > 1 and any(term.random for term in effect):
+            raise InputError(f"random() can only be added, not multiplied. Use + in {formula}.")
+    labels = [term.label for term in formula.terms]
+    for term in formula.terms:
+        if labels.count(term.label) > 1:
+            raise InputError(
+                f"{term.label} is in the formula with different options. Give it the same options "
+                "everywhere, or copy the variable under a second name."
+            )
+
+
+def _check_term(term: Term, variables: list[Variable]) -> None:
+    for variable in variables:
+        if variable.kind == "text" and not term.categorical:
+            raise InputError(
+                f"{variable.name!r} holds text, and {term.label} needs numbers or times. Convert "
+                f"it, or use it as labels in factor() or random()."
+            )
+    if term.spherical and (variables[0].role == "latitude" or variables[1].role == "longitude"):
+        raise InputError(
+            f"Longitude and latitude are swapped in {term.label}. Give the longitude first: "
+            f"{term.name}({variables[1].name}, {variables[0].name})."
+        )
+    if isinstance(term, Periodic) and isinstance(term.period, str) and variables[0].kind != "time":
+        raise InputError(
+            f"{term} has a duration as its period, but {term.x!r} does not hold times. Give the "
+            "period as a number in the variable's own units."
+        )
+
+
+def request_for(formula: Formula, y: str, **options: str | None) -> Request:
+    """The request for a formula's rows; `options` are weights, sigma, where and by."""
+    for option, value in {"y": y, **options}.items():
+        if not isinstance(value, str) and (value is not None or option == "y"):
+            raise InputError(
+                f"{option} must be text that names variables of the data, not of type "
+                f"{type(value).__name__}. Add the values to the data and give their name."
+            )
+    if options["weights"] is not None and options["sigma"] is not None:
+        raise InputError("weights and sigma both set the weights (1/sigma²). Give only one.")
+    amounts = {name for term in formula.terms if not term.categorical for name in term.variables}
+    return Request(
+        y=y,
+        x=formula.variables,
+        labels=tuple(name for name in formula.variables if name not in amounts),
+        positions=tuple((t.variables[0], t.variables[1]) for t in formula.terms if t.spherical),
+        **options,
+    )

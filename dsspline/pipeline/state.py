@@ -1,0 +1,109 @@
+"""Everything that a model holds. These classes and their fields are the stored format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.criteria import Tuning
+from dsspline.core.groups import Solved
+from dsspline.core.rows import Array
+from dsspline.core.smoother import Smoother, Solution
+from dsspline.core.stored import stored
+from dsspline.core.terms.base import Formula
+from dsspline.io.request import Request, Variable
+
+
+@stored("specification")
+@dataclass(frozen=True)
+class Specification:
+    """What is fitted to what. `predictors` describes all but the random effects' labels."""
+
+    formula: Formula
+    request: Request
+    response: Variable
+    predictors: dict[str, Variable]
+    group: Variable | None
+
+
+@stored("coverage", probe="point")
+@dataclass(frozen=True)
+class Coverage:
+    """Where the data lie.
+
+    Attributes
+    ----------
+    bounds : each continuous predictor's range; a longitude's runs east, and may pass 180.
+    probe : the predictors of a few random rows, over which the terms' shares are taken.
+    """
+
+    bounds: dict[str, tuple[float, float]]
+    probe: dict[str, Array]
+
+
+@stored("provenance")
+@dataclass(frozen=True)
+class Provenance:
+    """Which rows went in, and how the knots were picked."""
+
+    sources: tuple[str, ...]
+    n_obs: int
+    dropped: dict[str, int]
+    ledger: tuple[Any, ...]
+    selection: str
+    seed: int
+    version: str
+
+
+@stored("robustness")
+@dataclass(frozen=True)
+class Robustness:
+    """How a robust fit went: its passes of sums, and the rows that got no weight in the last."""
+
+    passes: int
+    n_outliers: int
+
+
+@stored("group")
+@dataclass(frozen=True)
+class Group:
+    """One fit of ``by=``; without that, the one fit, whose label is None."""
+
+    label: Any
+    sums: Any
+    solution: Solution | None
+
+
+@stored("model")
+@dataclass(frozen=True)
+class State:
+    """A fitted model."""
+
+    specification: Specification
+    coverage: Coverage
+    provenance: Provenance
+    smoother: Smoother
+    tuning: Tuning
+    groups: tuple[Group, ...]
+    robustness: Robustness | None = None
+
+    @property
+    def solved(self) -> Solved:
+        """The groups by label."""
+        return Solved(
+            {group.label: group.sums for group in self.groups if group.sums is not None},
+            {group.label: group.solution for group in self.groups if group.solution is not None},
+        )
+
+    @property
+    def labels(self) -> Array:
+        """The groups' labels, in order."""
+        labels = [group.label for group in self.groups]
+        return np.array(labels, dtype=object if isinstance(labels[0], str) else None)
+
+    def with_groups(self, solved: Solved, labels: list[Any]) -> State:
+        """The same model with other sums and solutions."""
+        groups = [Group(key, solved.sums.get(key), solved.solutions.get(key)) for key in labels]
+        return replace(self, groups=tuple(groups))

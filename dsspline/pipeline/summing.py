@@ -1,0 +1,66 @@
+"""The long pass and its solve, repeated for a robust fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.groups import Accumulating, Solved, Solving
+from dsspline.core.robust import Reweighted, Reweighting, SolvingReweighted, relative_scale
+from dsspline.core.rows import Columns
+from dsspline.core.smoother import Smoother
+from dsspline.errors import warn
+from dsspline.pipeline.reading import Reading
+from dsspline.pipeline.state import Robustness
+
+MAX_ROBUST_PASSES = 15
+# The last pass only has to tell outliers from the rest, so this share of the noise is close enough.
+_SETTLED = 0.1
+
+
+def sum_and_solve(reading: Reading, solving: Solving) -> Solved:
+    """Accumulate on the workers and solve on the scheduler."""
+    return reading.run(Accumulating(solving.smoother), "accumulating", solving)
+
+
+def resist_outliers(
+    reading: Reading, solving: Solving, solved: Solved, probe: Columns
+) -> tuple[Solved, Robustness]:
+    """Reweigh the rows until the fit settles, starting from a least-squares one."""
+    scales = {label: np.sqrt(solution.sigma2) for label, solution in solved.solutions.items()}
+    least = {label: 1e-7 * scale for label, scale in scales.items()}
+    settled = False
+    for passes in range(2, MAX_ROBUST_PASSES + 1):
+        final = settled or passes == MAX_ROBUST_PASSES
+        reweighting = Reweighting(solving.smoother, solved.solutions, scales, final)
+        summary: Reweighted = reading.run(
+            reweighting, f"reweighting {passes - 1}", SolvingReweighted(solving)
+        )
+        if final:
+            break
+        ratios = {k: relative_scale(summary.counts[k]) for k in scales if k in summary.counts}
+        scales = {k: max(scales[k] * ratios.get(k, 1.0), least[k]) for k in scales}
+        settled = all(
+            _settled(solving.smoother, (solved, summary.result), label, probe, ratio)
+            or scales[label] == least[label]
+            for label, ratio in ratios.items()
+        )
+        solved = summary.result
+        solved = Solved(solved.sums, {k: v for k, v in solved.solutions.items() if k in scales})
+    if not settled:
+        warn(
+            f"The robust fit had not settled after {MAX_ROBUST_PASSES} passes. Outliers may be a "
+            "third of the rows or more: filter them with where=."
+        )
+    return summary.result, Robustness(passes, summary.n_outliers)
+
+
+def _settled(
+    smoother: Smoother, fits: tuple[Solved, Solved], label: Any, probe: Columns, ratio: float
+) -> bool:
+    """Whether the scale has stopped moving, and the surface too beside its standard error."""
+    if any(label not in fit.solutions for fit in fits):
+        return True
+    (old, _), (new, errors) = (smoother.evaluate(fit.solutions[label], probe, True) for fit in fits)
+    return abs(ratio - 1) < _SETTLED and bool(np.nanmedian(np.abs(new - old) / errors) < 2)
