@@ -2,23 +2,28 @@
 
 import logging
 import os
+import signal
+import subprocess
+import sys
 import time
 import uuid
 from collections import Counter
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Rows
+from dsspline.engine.passes import Engine
 
 
 @contextmanager
 def local_cluster(n_workers=2, **options):
-    """A client of worker processes on loopback. It is Dask's default only in `as_current`."""
+    """A client of worker processes on loopback. See `using` to run work on it."""
     defaults = {
         "threads_per_worker": 1,
         "host": "127.0.0.1",
@@ -31,6 +36,51 @@ def local_cluster(n_workers=2, **options):
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@contextmanager
+def separate_scheduler(folder, n_workers):
+    """A client of a scheduler and workers started from the command line. They log to `folder`."""
+    common = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    common.append(f"--scheduler-file={folder / 'scheduler.json'}")
+    worker = ["worker", "--no-nanny", "--nthreads=1", "--memory-limit=2GB"]
+    with ExitStack() as stack:
+        log = stack.enter_context(open(folder / "cluster.log", "w"))
+        for command in [["scheduler", "--port=0"], *[worker] * n_workers]:
+            stack.enter_context(python("-m", "dask", *command, *common, stderr=log, cwd=folder))
+        client = Client(scheduler_file=str(folder / "scheduler.json"), set_as_default=False)
+        stack.enter_context(client).wait_for_workers(n_workers, timeout=120)
+        yield client
+
+
+@contextmanager
+def python(*arguments, **options):
+    """A Python process that can import this module. It ends, with its children, on leaving."""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, env=environment, start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def using(scheduler):
+    """A context in which Dask runs on this client, function or named scheduler."""
+    return dask.config.set(scheduler=scheduler)
+
+
+def reduce(blocks, reduction=None, finish=None, **options):
+    """One pass of a new engine."""
+    with Engine(**options) as engine:
+        return engine.reduce(blocks, reduction or Summing(), "summing", finish)
+
+
+def tasks_of_fits(client):
+    """The keys of dsspline's tasks that the scheduler still knows."""
+    keys = client.run_on_scheduler(lambda dask_scheduler: list(map(str, dask_scheduler.tasks)))
+    return [key for key in keys if "dsspline-" in key]
 
 
 def eventually(condition, seconds=60):
@@ -75,7 +125,7 @@ class MadeUpReader:
     hook: object = None
 
     def read(self, block, chunks):
-        if self.hook:
+        if self.hook is not None:
             self.hook(block)
         y = block_values(block, self.sizes[block])
         return Rows({"x": np.arange(len(y), dtype=float)}, y), Tally(len(y), {"odd": 1}, (block,))
@@ -86,6 +136,11 @@ class MadeUpReader:
 
 def made_up_blocks(sizes, hook=None, **options):
     return Blocks(MadeUpReader(tuple(sizes), hook), sizes, **{"token": "made up"} | options)
+
+
+def one_block_a_task(n_blocks, hook=None, **options):
+    """Blocks of 50 rows that claim to be large, so that each has a task of its own."""
+    return replace(made_up_blocks([50] * n_blocks, hook, **options), sizes=[10**7] * n_blocks)
 
 
 @dataclass(frozen=True)

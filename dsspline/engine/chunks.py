@@ -104,9 +104,7 @@ def _is_elementwise(collection: Any, n_blocks: int) -> bool:
     if not _is_array(collection) or not isinstance(collection.dask, HighLevelGraph):
         return False
     return all(
-        math.prod(layer.dims[index] for index in layer.output_indices) == n_blocks
-        if isinstance(layer, Blockwise)
-        else _is_source(name, layer)
+        _n_chunks(layer) == n_blocks if isinstance(layer, Blockwise) else _is_source(name, layer)
         for name, layer in collection.dask.layers.items()
     )
 
@@ -171,7 +169,21 @@ def _optimised_together(arrays: list[Any]) -> dict[Key, Any]:
     if not arrays:
         return {}
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
-    return dict(arrays[0].__dask_optimize__(graph, [array.__dask_keys__() for array in arrays]))
+    keys = [array.__dask_keys__() for array in arrays]
+    if any(map(_broadcasts, graph.layers.values())):
+        # Dask's optimiser would read a broadcast chunk again for each chunk that it meets.
+        return dict(graph.cull(set(dask.core.flatten(keys))))
+    return dict(arrays[0].__dask_optimize__(graph, keys))
+
+
+def _broadcasts(layer: Mapping[Key, Any]) -> bool:
+    if not isinstance(layer, Blockwise):
+        return False
+    return any(math.prod(counts) < _n_chunks(layer) for counts in layer.numblocks.values())
+
+
+def _n_chunks(layer: Blockwise) -> int:
+    return math.prod(layer.dims[index] for index in layer.output_indices)
 
 
 def _optimised_frame(frame: Any) -> Any:

@@ -11,6 +11,7 @@ import dask.base
 import dask.config
 
 from dsspline.core.blocks import Blocks, Reduction, Tally
+from dsspline.engine.checkpoint import Checkpoint
 from dsspline.engine.graph import Pass
 from dsspline.engine.local import Local
 from dsspline.engine.memory import Resources
@@ -40,6 +41,7 @@ class Engine:
         options: str = "",
     ) -> None:
         self._progress = Progress(progress)
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, options)
         self._remote: Remote | None = None
         self._in_memory = False
 
@@ -79,14 +81,24 @@ class Engine:
             return None, Tally()
         place, work = self._place(), Pass(blocks, reduction, label)
         self._progress.start(label)
-        watch = Watch(self._progress.advance if self._progress.enabled else None)
-        outcome = place.run(work, watch, finish)
+        advance = self._progress.advance if self._progress.enabled else None
+        if self._checkpoint is None:
+            outcome = place.run(work, Watch(advance), finish)
+        else:
+            stored = self._checkpoint.next_pass(blocks, work.plan, (reduction, finish))
+            if (ended := stored.result()) is not None:
+                outcome = ended
+            else:
+                known = stored.known()
+                watch = Watch(advance, known, stored.wanted(known), stored.keep)
+                outcome = place.run(work, watch, finish)
+                stored.conclude(outcome)
         self._progress.advance(1)
         return outcome
 
     def _place(self) -> Local | Remote:
         get = _configured_scheduler()
-        client = getattr(get, "__self__", None)
+        client: Any = getattr(get, "__self__", None)
         if not hasattr(client, "run_on_scheduler"):
             return Local(get)
         if self._in_memory:

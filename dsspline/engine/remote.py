@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError, FuturesCancelledError
 
 from dsspline.core.blocks import Tally
@@ -23,6 +23,7 @@ from dsspline.version import __version__
 
 # The scheduler logs each question about progress.
 _POLL_SECONDS = 1.0
+_WAIT_SECONDS = 0.2
 _FETCH_ATTEMPTS = 20
 
 
@@ -65,10 +66,16 @@ class Remote:
             with _explained(work):
                 futures.update(self._submit(work, watch))
                 self._follow(work, watch, futures)
-                return self._conclude(futures[work.plan.root], finish)
+                root = work.plan.root
+                if finish is not None and root in watch.wanted:  # A long solve may be cut short.
+                    watch.keep(root, futures[root].result().content)
+                return self._conclude(futures[root], finish)
         except BaseException:
             self._cancel(work, futures)
             raise
+        finally:
+            for future in futures.values():
+                future.release()
 
     def _await_first_worker(self) -> None:
         if self._has_seen_worker:
@@ -84,7 +91,7 @@ class Remote:
 
     def _submit(self, work: Pass, watch: Watch) -> dict[Node, Future]:
         # A future pins its summary in memory, so only those that are wanted get one.
-        nodes = [*watch.wanted, work.plan.root]
+        nodes = sorted({*watch.wanted, work.plan.root})
         graph, keys = work.graph(watch.known), [work.key(node) for node in nodes]
         with warnings.catch_warnings():
             # Its advice, to scatter, would make the fit die with the worker that holds the data.
@@ -96,8 +103,9 @@ class Remote:
         groups = {work.key((0, i)): work.plan.shares[i] for i in work.groups_left(watch.known)}
         next_poll = time.monotonic() + _POLL_SECONDS
         while len(futures) > 1 or not futures[root].done():
+            # Not distributed.wait, which needs the client to be the default one.
             with suppress(TimeoutError):
-                wait(list(futures.values()), _POLL_SECONDS, return_when="FIRST_COMPLETED")
+                futures[root].exception(timeout=_WAIT_SECONDS)
             for node in sorted(futures):
                 if node != root and futures[node].done():
                     watch.keep(node, futures[node].result().content)
@@ -115,9 +123,8 @@ class Remote:
             whole = root.result().content
             return whole.summary, whole.tally
         for _ in range(_FETCH_ATTEMPTS):
-            wait(root)
-            if root.status in ("error", "cancelled"):
-                root.result()
+            if root.exception() is not None or root.cancelled():
+                root.result()  # Raises the task's error with its traceback.
             outcome = self.client.run_on_scheduler(
                 on_scheduler.finish, solver_threads(), Parcel(finish), root.key
             )
