@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dsspline.core.compiled import compiled
+from dsspline.core.compiled import compiled, inlined
 from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude
 from dsspline.core.mesh.lattice import HEIGHT
 from dsspline.core.rows import Array
@@ -98,6 +98,12 @@ def _numbering(divisions: int) -> Array:
     return table
 
 
+@inlined
+def _distance(i: int, j: int, divisions: int) -> float:
+    """In proportion to the distance of a face's node from the middle of the sphere."""
+    return math.sqrt(divisions**2 + (math.sqrt(5) - 1) * (i**2 + j**2 + (divisions - i - j) ** 2))
+
+
 @compiled
 def _locate(
     x: Array,
@@ -126,10 +132,12 @@ def _locate(
         i = max(0, min(int(u), divisions - 1))
         j = max(0, min(int(v), divisions - 1 - i))
         s, t = u - i, v - j
-        nodes[row, 1], nodes[row, 2] = table[face, i + 1, j], table[face, i, j + 1]
-        if s + t > 1 and i + j < divisions - 1:
-            nodes[row, 0] = table[face, i + 1, j + 1]
-            weights[row, 0], weights[row, 1], weights[row, 2] = s + t - 1, 1 - t, 1 - s
-        else:
-            nodes[row, 0] = table[face, i, j]
-            weights[row, 0], weights[row, 1], weights[row, 2] = 1 - s - t, s, t
+        tip = int(s + t > 1 and i + j < divisions - 1)
+        flat = (s + t - 1, 1 - t, 1 - s) if tip else (1 - s - t, s, t)
+        # Lifting the nodes from the face to the sphere weighs each by its distance.
+        for corner, (p, q) in enumerate(((i + tip, j + tip), (i + 1, j), (i, j + 1))):
+            nodes[row, corner] = table[face, p, q]
+            weights[row, corner] = flat[corner] * _distance(p, q, divisions)
+        total = weights[row, 0] + weights[row, 1] + weights[row, 2]
+        for corner in range(3):
+            weights[row, corner] /= total

@@ -123,15 +123,9 @@ def _without_derivatives(problem: _Problem, start: Array, criterion: GCV) -> Arr
 
     def objective(logs: Array) -> float:
         fit = problem.attempt(logs)
-        # The score does not depend on the units of y once it is divided by their square.
-        return math.inf if fit is None else criterion.score(fit) / problem.system.sums.squares
+        return math.inf if fit is None else float(criterion.objective(fit))
 
-    scale = problem.system.sums.n_obs
     options = {"initial_tr_radius": 1.0, "final_tr_radius": 0.01, "maxfev": _MAX_FITS * len(start)}
-    return optimize.minimize(
-        lambda logs: scale * math.log(objective(logs)),
-        np.clip(start, problem.low, problem.high),
-        method="COBYQA",
-        bounds=optimize.Bounds(problem.low, problem.high),
-        options=options,
-    ).x
+    bounds = optimize.Bounds(problem.low, problem.high)
+    start = np.clip(start, problem.low, problem.high)
+    return optimize.minimize(objective, start, method="COBYQA", bounds=bounds, options=options).x
