@@ -129,6 +129,11 @@ class Catalog:
         """Its bare name where that is unambiguous, else its path."""
         return item.name if self.matches(item.name) == [item] else item.path
 
+    def why_text(self, name: str) -> str:
+        """A sentence on the cell that kept a table's column from being numbers or dates."""
+        causes = [item.text("why_text") for item in self.matches(name)]
+        return f" {causes[0]}" if causes and causes[0] else ""
+
     def unknown(self, name: str) -> InputError:
         """The error for a name that means nothing here."""
         names = {item.name.lower(): path for path, item in self.fields.items()}

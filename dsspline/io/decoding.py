@@ -232,7 +232,8 @@ def decoder(item: Field, as_time: bool = False) -> Decoder:
     if item.dtype.kind in "biuf":
         return _number_decoder(item)
     fills = tuple(as_text(item.attrs[name]) for name in _FILL_ATTRIBUTES if name in item.attrs)
-    return ObjectDecoder("time" if as_time or item.role == "time" else "text", fills)
+    dated = (as_time or item.role == "time") and not item.text("why_text")
+    return ObjectDecoder("time" if dated else "text", fills)
 
 
 def _number_decoder(item: Field) -> NumberDecoder:

@@ -18,8 +18,9 @@ from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Tiling
 
-# A partition's length is not known until it is read.
-_PARTITION_ROWS = 500_000
+# Stands in for the length of a partition or a table, which is not known until it is read.
+_NOMINAL_ROWS = 500_000
+_NOTES = ("why_text", "units")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -47,16 +48,17 @@ def frame_column(column: pd.Series | pd.Index) -> Array:
     return column.to_numpy(dtype.numpy_dtype if dtype.kind in "biufm" else object)
 
 
-def frame_catalog(name: str, frame: pd.DataFrame, n_rows: int) -> Catalog:
+def frame_catalog(name: str, frame: pd.DataFrame) -> Catalog:
     """Describe a table from its first rows."""
     fields = []
+    notes = {k: v for k, v in frame.attrs.items() if k in _NOTES and isinstance(v, Mapping)}
     for key in _keys(frame):
         if isinstance(column := _column(frame, key), pd.DataFrame):
             column = column.iloc[:, 0]
         values = frame_column(column.dropna()[:1000] if column.dtype == object else column[:0])
         dtype = object_type(values) if values.dtype.kind == "O" else values.dtype
-        why_text = frame.attrs.get("why_text", {}).get(key, "")
-        fields.append(Field(str(key), ("",), (n_rows,), dtype, {"why_text": why_text}))
+        attrs = {kind: note[key] for kind, note in notes.items() if key in note}
+        fields.append(Field(str(key), ("",), (_NOMINAL_ROWS,), dtype, attrs))
     return Catalog.of(name, fields)
 
 
@@ -81,9 +83,7 @@ class FrameStore(Store):
     def __init__(self, frame: Any) -> None:
         self._frame = frame
         self._lazy = not isinstance(frame, pd.DataFrame)
-        head, n_rows = (frame._meta, _PARTITION_ROWS) if self._lazy else (frame, len(frame))
-        # Any length above 1 serves, which keeps the one axis from being taken for a scalar's.
-        self.catalog = frame_catalog("the DataFrame", head, max(n_rows, 2))
+        self.catalog = frame_catalog("the DataFrame", frame._meta if self._lazy else frame)
 
     def cut(self, plan: Plan) -> Cut:
         paths, frame = tuple(plan.needs), self._frame
@@ -91,7 +91,7 @@ class FrameStore(Store):
         if twice := [key for key in used if used.count(key) > 1]:
             raise InputError(f"The DataFrame has two columns named {twice[0]!r}. Rename one.")
         if self._lazy:
-            sizes = [_PARTITION_ROWS] * frame.npartitions
+            sizes = [_NOMINAL_ROWS] * frame.npartitions
             return Cut(_Partitions(paths), sizes, {"table": frame[used]}, False, paths)
         tiling = Tiling.regular([len(frame)], [MEMORY_BLOCK_ROWS])
         return Cut(_Slices(paths, frame, tiling), tiling.sizes(), {}, True, None)

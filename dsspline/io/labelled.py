@@ -176,7 +176,7 @@ class _Pieces:
 
 def _plain(array: Any) -> Array:
     if isinstance(array, np.ma.MaskedArray):
-        return array.astype(float).filled(np.nan)
+        return np.ma.filled(array.astype(float), np.nan)
     if isinstance(array, pd.api.extensions.ExtensionArray):
         return frame_column(pd.Series(array))
     return np.asarray(array)

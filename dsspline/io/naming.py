@@ -145,6 +145,11 @@ class Names:
                 f"{length!r} in {name!r} is not a period. Use one such as '{source}.6h', "
                 f"'{source}.1D', '{source}.1W', '{source}.1MS' or '{source}.1YS'."
             )
+        if time.variable.kind == "text":
+            raise InputError(
+                f"{name!r} needs dates, and {source!r} in {self.catalog.name} holds text."
+                f"{self.catalog.why_text(source)} Convert it, or name another variable."
+            )
         if time.variable.kind != "time":
             raise InputError(
                 f"{name!r} needs dates, and {source!r} in {self.catalog.name} has the units "

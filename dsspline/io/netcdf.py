@@ -52,8 +52,8 @@ def open_file(location: Location, name: str) -> Iterator[OpenFile]:
                 for key, variable in group.variables.items()
             }
             fields = (_field(key, variable) for key, variable in variables.items())
-            attrs = ChainMap(*map(_Attributes, groups))  # type: ignore[arg-type]
-            yield OpenFile(Catalog.of(name, fields, attrs), variables)
+            layers: list[Any] = [_Attributes(group) for group in groups]
+            yield OpenFile(Catalog.of(name, fields, ChainMap(*layers)), variables)
 
 
 def read_catalog(location: Location, name: str) -> Catalog:

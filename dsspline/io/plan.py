@@ -23,8 +23,8 @@ from dsspline.io.naming import Names
 from dsspline.io.request import Request
 from dsspline.io.tiling import region_shape
 
-_USUAL_FILLS = (-99999.0, -32768.0, -32767.0, -9999.9, -9999.0, -999.99, -999.9, -999.0)
-_USUAL_FILLS += (9999.0, 99999.0, 1e20, 1e30, -1e30)
+_USUAL_FILLS = [-99999.0, -32768.0, -32767.0, -9999.9, -9999.0, -999.99, -999.9, -999.0]
+_USUAL_FILLS += [9999.0, 99999.0, 1e20, 1e30, -1e30]
 # Beyond these, 1/sigma² is zero or infinite in float64.
 _SIGMA_RANGE = (1e-150, 1e150)
 
@@ -158,23 +158,17 @@ def _check_kinds(catalog: Catalog, request: Request, columns: Mapping[str, Colum
         if (kind := columns[name].variable.kind) != "number":
             raise InputError(
                 f"{name!r} in {catalog.name} holds {'text' if kind == 'text' else 'times'}, not "
-                f"numbers.{_first_text(catalog, name)} Convert it, or name another variable."
+                f"numbers.{catalog.why_text(name)} Convert it, or name another variable."
             )
     for name in request.x:
         if columns[name].variable.kind == "text" and name not in request.labels:
             raise InputError(
-                f"{name!r} in {catalog.name} holds text, not numbers.{_first_text(catalog, name)} "
+                f"{name!r} in {catalog.name} holds text, not numbers.{catalog.why_text(name)} "
                 f"Convert it, or use it as labels: factor({name}) or random({name})."
             )
     for name in angles:
         if columns[name].variable.attrs.get("units", "").lower().startswith("rad"):
             raise InputError(f"{name!r} in {catalog.name} is in radians. Convert it to degrees.")
-
-
-def _first_text(catalog: Catalog, name: str) -> str:
-    """A table says which cell kept a column from being numbers."""
-    causes = [item.text("why_text") for item in catalog.matches(name)]
-    return f" {causes[0]}" if causes and causes[0] else ""
 
 
 class _Sieve:

@@ -19,6 +19,8 @@ from dsspline.io.labelled import LabelledStore, from_array, from_mapping
 from dsspline.io.locations import Location
 from dsspline.io.request import Source
 from dsspline.io.single import SingleSource, Store
+from dsspline.io.table_store import TableStore
+from dsspline.io.tables import is_parquet, is_table
 from dsspline.io.zarr_store import ZarrStore
 
 _GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".hdf5", ".hdf")
@@ -58,12 +60,34 @@ def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) == 1 and given[0].is_zarr():
         return SingleSource(ZarrStore(given[0]))
-    files = list({file.path: file for place in given for file in find_files(place)}.values())
+    files = list({file.path: file for place in given for file in _find_files(place)}.values())
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
+    tables = [file for file in files if is_table(file.name)]
+    if tables and len(tables) < len(files):
+        raise InputError(
+            f"{description} mixes tables ({listed((file.name for file in tables), 3)}) with other "
+            "files. Narrow the pattern to one kind, as in '*.nc' or '*.csv'."
+        )
+    if tables or (len(files) == 1 and _is_unmarked_table(files[0])):
+        path = files[0].path if len(files) == 1 else ""
+        return SingleSource(TableStore(description, path, files))
     return Archive.of(description, options, files)
 
 
-def find_files(place: Location) -> list[Location]:
+def _is_granule(name: str) -> bool:
+    return name.lower().endswith(_GRANULE_SUFFIXES)
+
+
+def _is_unmarked_table(file: Location) -> bool:
+    """Whether a file whose name says nothing starts like Parquet or text."""
+    if _is_granule(file.name) or not file.size:
+        return False
+    with file.reading(), file.open() as opened:
+        start = opened.read(512)
+    return start.startswith((b"PAR1", b"\xff\xfe", b"\x1f\x8b")) or b"\0" not in start
+
+
+def _find_files(place: Location) -> list[Location]:
     """The files that a path, a pattern or a folder stands for; at least one."""
     if not place.remote and place.is_zarr():
         raise InputError(
@@ -73,10 +97,13 @@ def find_files(place: Location) -> list[Location]:
     files, is_folder = place.expand()
     if is_folder:
         visible = [file for file in files if not file.name.startswith((".", "_"))]
-        files = [file for file in visible if file.name.lower().endswith(_GRANULE_SUFFIXES)]
-        if not files:
+        # Lists and notes often lie beside the data, so the likeliest kind present is taken.
+        kinds = (
+            [f for f in visible if test(f.name)] for test in (_is_granule, is_parquet, is_table)
+        )
+        if not (files := next(filter(None, kinds), [])):
             raise InputError(
-                f"The folder {place.path} has no files that end in {listed(_GRANULE_SUFFIXES)}. "
+                f"No file in {place.path} is named as netCDF, HDF5, Parquet or CSV. "
                 f"Give a pattern that matches the data, such as '{place.path}/*'."
             )
     if not files:

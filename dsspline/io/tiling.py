@@ -59,7 +59,7 @@ class Tiling:
         """The number of values in each box."""
         edges = zip(self.starts, self.shape, strict=True)
         lengths = [np.diff(np.array([*starts, size])) for starts, size in edges]
-        return np.ravel(reduce(np.multiply.outer, lengths, np.int64(1))).tolist()
+        return reduce(np.multiply.outer, lengths, np.ones(1, np.int64)).ravel().tolist()
 
 
 def region_shape(region: Region) -> tuple[int, ...]:

@@ -94,13 +94,20 @@ def days_of_objects(dates: Array) -> Array:
         found = clock(units, calendar)
         assert found is not None
         return found.days(np.asarray(cftime.date2num(list(dates), units, calendar)))
-    texts = pd.Series([str(date) for date in dates], dtype=object)
-    texts = texts.where(texts.str.match(r"\d{4}"))  # 01/02/2020 could be either month.
-    parsed = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+    texts = pd.Series([str(date) for date in dates], dtype="string")
+    # 01/02/2020 could be in either month, and 2359 is more likely a time of day than a year.
+    return to_days(parse_dates(texts.where(texts.str.match(r"\d{4}."))).to_numpy())
+
+
+def parse_dates(texts: pd.Series) -> pd.Series:
+    """Dates that start with the year or name the month, in UTC; NaT for other texts."""
+    # Left to itself, pandas reads 2020-13-01 as a day in January.
+    texts = texts.mask(texts.str.match(r"\d{4}[-/. ](1[3-9]|[2-9]\d)\b").fillna(False))
+    parsed = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     if (rest := parsed.isna() & texts.notna()).any():
         other = pd.to_datetime(texts[rest], format="mixed", utc=True, errors="coerce")
-        parsed = parsed.dt.as_unit("us").fillna(other.dt.as_unit("us"))
-    return to_days(parsed.dt.tz_localize(None).to_numpy())
+        parsed = parsed.fillna(other.dt.as_unit("us"))
+    return parsed.dt.tz_localize(None)
 
 
 def microseconds(days: Array | float) -> Array:

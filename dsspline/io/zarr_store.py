@@ -153,7 +153,7 @@ def _absent(array: Any, index: Region, values: Array) -> Array | None:
     fill = 0 if array.fill_value is None else array.fill_value
     mask = None
     for place, part in _chunks_within(index, array.shape, array.shards or array.chunks):
-        inside = values[(*part, ...)]
+        inside = np.asarray(values[part])
         if not (inside.size and _all_equal(inside.flat[:1], fill) and _all_equal(inside, fill)):
             continue
         if not sync((array.store_path / array.metadata.encode_chunk_key(place)).exists()):

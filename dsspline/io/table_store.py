@@ -1,0 +1,155 @@
+"""Parquet and CSV files as a source, a row group at a time."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from dsspline.errors import InputError
+from dsspline.io.catalog import Catalog, Field
+from dsspline.io.columns import Piece
+from dsspline.io.findings import Findings
+from dsspline.io.frames import frame_catalog, frame_piece
+from dsspline.io.locations import Location
+from dsspline.io.naming import GRANULE
+from dsspline.io.plan import Plan
+from dsspline.io.single import Cut, Store
+from dsspline.io.tables import arrow_frame, holds_parquet, read_table, write_table
+
+
+@dataclass(frozen=True)
+class _File:
+    """A table.
+
+    Attributes
+    ----------
+    given, parquet : the user's file, and it or its Parquet copy.
+    constants : the columns that its path gives: its name, and folders such as "year=2020".
+    groups : the rows in each row group.
+    """
+
+    given: Location
+    parquet: Location
+    constants: Mapping[str, Any]
+    groups: tuple[int, ...]
+
+
+class TableStore(Store):
+    """Tables with the same columns.
+
+    Text cannot be cut into blocks without reading all that comes before, so it is parsed once,
+    into a temporary Parquet file which only this process can be sure to see.
+    """
+
+    def __init__(self, name: str, path: str, locations: Sequence[Location]) -> None:
+        self.path = path
+        self._scratch: str | None = None
+        self._files: list[_File] = []
+        self._catalogs: list[Catalog] = []
+        locations = sorted(locations, key=lambda location: location.path)
+        for location, constants in zip(locations, _constants(locations), strict=True):
+            self._add(location, constants)
+        fullest = max(range(len(locations)), key=lambda i: sum(self._files[i].groups))
+        self.catalog = replace(self._catalogs[fullest], name=name)
+
+    def _add(self, given: Location, constants: dict[str, Any]) -> None:
+        import pyarrow.parquet as pq
+
+        parquet, attrs = (given, {}) if holds_parquet(given) else self._convert(given)
+        with parquet.reading("the table "), parquet.open() as file:
+            table = pq.ParquetFile(file)
+            head = arrow_frame(table.schema_arrow.empty_table())
+            groups = [table.metadata.row_group(i).num_rows for i in range(table.num_row_groups)]
+        constants = {key: value for key, value in constants.items() if key not in head}
+        head = head.assign(**{key: np.array([value])[:0] for key, value in constants.items()})
+        head.attrs = attrs
+        self._files.append(_File(given, parquet, constants, tuple(groups)))
+        self._catalogs.append(frame_catalog(given.name, head))
+
+    def _convert(self, given: Location) -> tuple[Location, dict[Any, Any]]:
+        if self._scratch is None:
+            self._scratch = tempfile.mkdtemp(prefix="dsspline-")
+            weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
+        copy = os.path.join(self._scratch, f"{len(self._files)}.parquet")
+        frames = read_table(given)
+        first = next(frames)
+        write_table(chain([first], frames), copy)
+        return Location(copy), first.attrs
+
+    def cut(self, plan: Plan) -> Cut:
+        for file, catalog in zip(self._files, self._catalogs, strict=True):
+            if sum(file.groups):
+                self._check_columns(plan, catalog)
+        places = [(i, j) for i, file in enumerate(self._files) for j in range(len(file.groups))]
+        sizes = [size for file in self._files for size in file.groups]
+        local = self._scratch is not None
+        files, paths = tuple(self._files), tuple(plan.needs)
+        # The reader keeps this store alive, and with it the temporary files.
+        pieces = _RowGroups(paths, files, np.array(places, int), self if local else None)
+        return Cut(pieces, sizes, {}, local, [file.given for file in files])
+
+    def _check_columns(self, plan: Plan, catalog: Catalog) -> None:
+        for path in plan.needs:
+            mine, theirs = catalog.find(path), self.catalog.fields[path]
+            if _kind(mine) != _kind(theirs):
+                why = mine.text("why_text") or theirs.text("why_text")
+                raise InputError(
+                    f"{path!r} holds {_kind(mine)} in {catalog.name} and {_kind(theirs)} in other "
+                    f"files. {why} Give it one type in all.".replace("  ", " ")
+                )
+
+
+def _kind(item: Field) -> str:
+    return {"M": "times", "m": "durations", "O": "text"}.get(item.dtype.kind, "numbers")
+
+
+def _constants(locations: Sequence[Location]) -> list[dict[str, Any]]:
+    folders = [location.path.replace(os.sep, "/").split("/")[:-1] for location in locations]
+    keys = pd.DataFrame([dict(f.split("=", 1) for f in path if "=" in f) for path in folders])
+    keys = keys.dropna(axis=1).map(unquote)
+    for key in keys:
+        numbers = pd.to_numeric(keys[key], errors="coerce")
+        keys[key] = keys[key] if numbers.hasnans else numbers
+    names = [location.name for location in locations]
+    if len(set(names)) < len(names):
+        names = [location.path for location in locations]
+    return (keys.assign(**{GRANULE: names}) if len(names) > 1 else keys).to_dict("records") or [{}]
+
+
+@dataclass(frozen=True, repr=False)
+class _RowGroups:
+    paths: tuple[str, ...]
+    files: tuple[_File, ...]
+    places: np.ndarray
+    owner: TableStore | None
+
+    def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Piece, Findings]:
+        import pyarrow.parquet as pq
+
+        file, group = self.files[self.places[block, 0]], int(self.places[block, 1])
+        stored = [path for path in self.paths if path not in file.constants]
+        arrays = {}
+        if file.groups[group]:
+            with file.given.reading(f"row group {group} of "), file.parquet.open() as opened:
+                table = pq.ParquetFile(opened).read_row_group(group, stored, use_threads=False)
+            arrays = dict(frame_piece(arrow_frame(table), stored).arrays)
+        arrays |= {key: np.array([value]) for key, value in file.constants.items()}
+        return Piece((slice(0, file.groups[group]),), arrays), Findings()
+
+    def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
+        return (block,)
+
+    def describe(self, block: int) -> str:
+        return (
+            f"row group {self.places[block, 1]} of {self.files[self.places[block, 0]].given.name}"
+        )
