@@ -67,6 +67,12 @@ class Supersaturated(Term):
     def variables(self) -> tuple[str, ...]:
         return self.names
 
+    @property
+    def most_knots(self) -> int:
+        """The most knots that suit the degree: a bound for a default or a search, not a limit."""
+        n_terms = MAX_TERMS if self.degree is None else self._n_terms(self.degree)
+        return max(n_terms // _TERMS_PER_KNOT, len(self.names) + 2)
+
     def resolve(self, extent: Extent) -> Self:
         if self.domain is not None:
             return self
@@ -95,7 +101,7 @@ class Supersaturated(Term):
             can_rise = self._n_terms(least) <= MAX_TERMS
             raise InputError(
                 f"{self.label} with degree {degree} has {self._n_terms(degree):,} terms, too few "
-                f"for {n_knots:,} knots. Give knots={self._n_terms(degree) // _TERMS_PER_KNOT} or "
+                f"for {n_knots:,} knots. Give knots={self.most_knots} or "
                 + (f"so, a degree from {least}, or no degree." if can_rise else "so.")
             )
         return degree
@@ -115,7 +121,7 @@ class Supersaturated(Term):
         return tuple(parse_domain(self, pair) for pair in pairs)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _bind(term: Supersaturated, knots: bytes) -> SupersaturatedMargin:
     # Every task of a pass binds the same knots, and the factorisation outweighs a small block.
     return SupersaturatedMargin(term, np.frombuffer(knots).reshape(len(term.names), -1).T)
@@ -171,7 +177,9 @@ class SupersaturatedMargin:
                 f"The knots of {term.label} are too few or collinear: they do not determine a "
                 "plane. Use more knots, or leave out a predictor that follows from the others."
             )
-        if term.degree is not None and not has_full_row_rank(table.T):
+        # No degree tells apart knots on one tangent, so those beyond the domain do not count.
+        inside = np.all(knots == np.clip(knots, *self._basis.domain.T), axis=1)
+        if term.degree is not None and not has_full_row_rank(table.T[inside]):
             raise InputError(
                 f"{term.label} with degree {term.degree} is too low to tell the {len(knots):,} "
                 "knots apart: they lie on a grid or a curve, or in clusters. Use fewer knots, a "
