@@ -63,11 +63,15 @@ def plan_mesh(
         region = outlining.summarise(survey.positions.rows)
         # A sample's outline is never too large, so what it refuses needs no further pass.
         lattice = _affordable(formula, term, region, survey, memory)
-        if isinstance(lattice, Globe) or survey.positions.complete:
-            return MeshSmoother(formula, lattice)
-        region = run(outlining)
+        if not (isinstance(lattice, Globe) or survey.positions.complete):
+            region = run(outlining)
     else:
         region = _Region(extent.low, extent.high, None)
+    if region.length < term.step:
+        raise InputError(
+            f"The data span {region.length:.3g}{' km' * term.spherical}, less than one step of "
+            f"{term}. Use a finer spacing."
+        )
     return MeshSmoother(formula, _affordable(formula, term, region, survey, memory))
 
 
