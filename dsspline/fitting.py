@@ -16,7 +16,9 @@ from dsspline.model.model import Model
 from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit
 from dsspline.pipeline.bases import Fit, Job
 from dsspline.pipeline.basis_choice import choose_basis
+from dsspline.pipeline.condensing import CondensedFit, check_condensable, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
+from dsspline.pipeline.estimating import LONG_SECONDS, Estimate
 from dsspline.pipeline.knots import with_domains_of
 from dsspline.pipeline.labels import group_labels
 from dsspline.pipeline.memory import check_dense_memory
@@ -66,7 +68,8 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     by : str, optional
         One fit for each value of a variable or dimension, or each period, as in ``"time.1D"``.
     method : "exact" or "condensed"
-        Condensing first reduces the rows to small cells, at a cost that does not grow with knots.
+        Condensing first reduces the rows to small cells, in two passes whose cost does not grow
+        with the knots. It takes up to three continuous dimensions, and no mesh or `robust`.
     robust : bool
         Give outliers no weight, in a few more passes.
     resolution : str or float, optional
@@ -93,7 +96,9 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     tuning, choice = settings.tuning(specification.formula), choose_basis(specification, settings)
     request, surveying = specification.request, _surveying(specification, settings, choice.n_knots)
     with Engine(settings.progress, settings.checkpoint, repr((request, tuning, choice))) as engine:
-        check_dense_memory(choice.n_knots, engine.resources(source.blocks(request)))
+        cost = _cost(engine, source, specification, settings, choice.n_knots)
+        if settings.method == "exact" and cost.seconds > LONG_SECONDS:
+            engine.announce(str(cost))
         survey, reading = audit(engine, source, request, surveying, "surveying")
         job = Job(reading, survey, _resolve(specification.formula, survey), tuning, settings)
         state = _state(job, specification, choice.fit(job), choice.description)
@@ -101,7 +106,40 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
             state = _make_robust(job, state)
     warn_of_empty_groups(state)
     warn_of_misfit(state, survey)
+    warn_of_rough_cells(state.condensation)
     return Model(state)
+
+
+def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
+    """The time and memory that `fit` would need with these arguments. No rows are read.
+
+    The arguments are checked as `fit` checks them. Times are for cores of about 3 GHz and a
+    quick disk.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.linspace(0, 1, 1000)
+    >>> estimate({"x": x, "y": x**2}, "y", "x", knots=20)
+    'Exact fit of up to 1,000 rows with 20 knots on 1 thread: about 1 s, ...'
+    """
+    settings = Options.of(options)
+    source = open_source(data)
+    specification = _specify(source, y, x, settings)
+    settings.tuning(specification.formula)
+    choice = choose_basis(specification, settings)
+    with Engine(progress=False) as engine:
+        return str(_cost(engine, source, specification, settings, choice.n_knots))
+
+
+def _cost(
+    engine: Engine, source: Source, specification: Specification, options: Options, n_knots: int
+) -> Estimate:
+    formula, request = specification.formula, specification.request
+    blocks = source.blocks(request)
+    resources = engine.resources(blocks)
+    check_dense_memory(n_knots, resources)
+    return Estimate(formula, request, options, tuple(blocks.sizes), n_knots, resources)
 
 
 def _specify(source: Source, y: str, x: Predictors, options: Options) -> Specification:
@@ -111,6 +149,8 @@ def _specify(source: Source, y: str, x: Predictors, options: Options) -> Specifi
     formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
     if y in formula.variables:
         raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
+    if options.method == "condensed":
+        check_condensable(formula, options.robust)
     return Specification(
         formula,
         request_for(formula, y, **reading),
@@ -148,7 +188,8 @@ def _state(job: Job, specification: Specification, fitted: Fit, selection: str) 
     )
     coverage = measure_coverage(job.formula, job.survey, smoother.knots)
     specification = replace(specification, formula=job.formula)
-    state = State(specification, coverage, provenance, smoother, job.tuning, ())
+    condensation = solved.condensation if isinstance(solved, CondensedFit) else None
+    state = State(specification, coverage, provenance, smoother, job.tuning, (), None, condensation)
     return state.with_groups(solved, group_labels(job.reading, specification, job.survey, []))
 
 

@@ -132,6 +132,14 @@ class Model:
         """The passes of sums that ``robust=True`` took; 0 for a least-squares fit."""
         return 0 if self._state.robustness is None else self._state.robustness.passes
 
+    @property
+    def approximation_error(self) -> float:
+        """How far a condensed fit is from the exact one, in standard errors (RMS over the data).
+
+        It is estimated from a second fit on cells twice as wide, and is 0 for an exact fit.
+        """
+        return 0.0 if self._state.condensation is None else self._state.condensation.error
+
     def predict(
         self, points: Any, se: bool = True, *, terms: prediction.Terms = None
     ) -> xr.Dataset:

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from dsspline.core.criteria import Tuning
-from dsspline.core.groups import Solving
+from dsspline.core.groups import Solved, Solving
+from dsspline.core.selection.search import Found
 from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
@@ -15,6 +16,7 @@ from dsspline.errors import InputError, warn
 from dsspline.io.request import Source
 from dsspline.io.sources import open_source
 from dsspline.pipeline.advice import warn_of_empty_groups
+from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
 from dsspline.pipeline.labels import group_labels
 from dsspline.pipeline.reading import Reading, audit
@@ -70,12 +72,21 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     _check_domains(state, survey)
     coverage = measure_coverage(formula, survey, {}, state.coverage)
     solving = Solving(state.smoother, state.tuning, state.solved)
-    solved, robustness = sum_and_solve(reading, solving), state.robustness
+    solved: Solved
+    robustness, condensation = state.robustness, state.condensation
+    if condensation is None:
+        solved = sum_and_solve(reading, solving)
+    else:
+        n_earlier, knots = state.provenance.n_obs, Found(state.smoother.knots)
+        solved = Condensed(reading, survey, formula, [knots], n_earlier).fit(solving)
+        condensation = combined(condensation, solved.condensation, n_earlier, survey.n_obs)
+        warn_of_rough_cells(condensation)
     if robustness is not None:
         solved, added = resist_outliers(reading, solving, solved, coverage.probe)
         robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
     labels = group_labels(reading, state.specification, survey, [g.label for g in state.groups])
-    state = replace(state, coverage=coverage, robustness=robustness).with_groups(solved, labels)
+    state = replace(state, coverage=coverage, robustness=robustness, condensation=condensation)
+    state = state.with_groups(solved, labels)
     warn_of_empty_groups(state)
     return state
 

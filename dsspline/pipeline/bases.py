@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +13,13 @@ from dsspline.core.groups import Solved, Solving
 from dsspline.core.mesh.planning import plan_mesh
 from dsspline.core.rows import Columns, length
 from dsspline.core.selection.methods import parse_selection
+from dsspline.core.selection.search import Found, KnotSearch
 from dsspline.core.smoother import Smoother
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
 from dsspline.engine.memory import Resources
-from dsspline.pipeline.knots import grow_knots, knot_space, usable_count
+from dsspline.pipeline.condensing import Condensed
+from dsspline.pipeline.knots import _GROWTH, grow_knots, knot_space, usable_count
 from dsspline.pipeline.memory import check_dense_memory, most_knots
 from dsspline.pipeline.options import Options
 from dsspline.pipeline.reading import Reading
@@ -50,28 +54,59 @@ class Job:
         def run(reduction: Any) -> Any:
             return self.reading.run(reduction, "meshing")
 
-        return self._fit(plan_mesh(self.formula, self.survey, run, self.resources.solver_memory))
+        smoother = plan_mesh(self.formula, self.survey, run, self.resources.solver_memory)
+        return self._exact(smoother)
 
     def on_knots(self, knots: Columns) -> Fit:
         """Fit a dense spline on given knots."""
         check_dense_memory(length(knots), self.resources, self.n_groups)
-        arguments = self.formula, knots, self.survey, self.tuning
-        return self._fit(self.reading.engine.call(plan_dense, *arguments))
+        return self._fitter([length(knots)], lambda _: Found(knots))(length(knots))
 
     def on_selected_knots(self, requested: int | None) -> Fit:
         """Select knots in at most one pass, and fit."""
         n_knots = usable_count(requested, self.survey)
         check_dense_memory(n_knots, self.resources, self.n_groups)
-        space, selection = knot_space(self.formula, self.survey), self.options.selection
-        search = parse_selection(selection).plan(space, self.survey, n_knots, self.options.seed)
-        summary = self.reading.run(search, "selecting knots") if search.needs_pass else None
-        return self.on_knots(search.knots(summary))
+        return self._fitter([n_knots], self._search)(n_knots)
 
     def on_growing_knots(self) -> Fit:
         """Fit on more and more knots, within the budget and the memory."""
         budget = min(self.options.max_knots, most_knots(self.resources, self.n_groups))
         start, budget = usable_count(None, self.survey), usable_count(budget, self.survey)
-        return grow_knots(self.on_selected_knots, start, budget, self.tuning.criterion)
+        fit_with = self._fitter(growth_steps(start, budget), self._search)
+        return grow_knots(fit_with, start, budget, self.tuning.criterion)
 
-    def _fit(self, smoother: Smoother) -> Fit:
+    def _search(self, n_knots: int) -> KnotSearch:
+        space, selection = knot_space(self.formula, self.survey), self.options.selection
+        return parse_selection(selection).plan(space, self.survey, n_knots, self.options.seed)
+
+    def _fitter(self, counts: list[int], plan: Callable[[int], KnotSearch]) -> Callable[[int], Fit]:
+        """What fits on any of these rising numbers of knots."""
+
+        def exactly(n_knots: int) -> Fit:
+            search = plan(n_knots)
+            summary = self.reading.run(search, "selecting knots") if search.needs_pass else None
+            return self._exact(self._dense(search.knots(summary)))
+
+        if self.options.method == "exact":
+            return exactly
+        condensed = Condensed(self.reading, self.survey, self.formula, list(map(plan, counts)))
+
+        def from_cells(n_knots: int) -> Fit:
+            smoother = self._dense(condensed.knots[counts.index(n_knots)])
+            return smoother, condensed.fit(Solving(smoother, self.tuning))
+
+        return from_cells
+
+    def _dense(self, knots: Columns) -> Smoother:
+        return self.reading.engine.call(plan_dense, self.formula, knots, self.survey, self.tuning)
+
+    def _exact(self, smoother: Smoother) -> Fit:
         return smoother, sum_and_solve(self.reading, Solving(smoother, self.tuning))
+
+
+def growth_steps(start: int, budget: int) -> list[int]:
+    """The numbers of knots that `grow_knots` may try."""
+    counts = [min(start, budget)]
+    while counts[-1] < budget:
+        counts.append(min(math.ceil(counts[-1] * _GROWTH), budget))
+    return counts

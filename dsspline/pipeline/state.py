@@ -66,6 +66,15 @@ class Robustness:
     n_outliers: int
 
 
+@stored("condensation")
+@dataclass(frozen=True)
+class Condensation:
+    """The cells of a condensed fit, and its RMS distance from the exact one in standard errors."""
+
+    n_cells: int
+    error: float
+
+
 @stored("group")
 @dataclass(frozen=True)
 class Group:
@@ -88,6 +97,7 @@ class State:
     tuning: Tuning
     groups: tuple[Group, ...]
     robustness: Robustness | None = None
+    condensation: Condensation | None = None
 
     @property
     def solved(self) -> Solved:

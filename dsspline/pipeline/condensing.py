@@ -1,0 +1,183 @@
+"""Fitting from cells: one pass that condenses the rows and selects the knots, then no more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dsspline.core.blocks import Blocks
+from dsspline.core.condensed.cells import Cells, Condensing
+from dsspline.core.condensed.grid import (
+    MAX_DIMENSIONS,
+    cell_spacing,
+    continuous_variables,
+    plan_grid,
+    with_spare_levels,
+)
+from dsspline.core.condensed.stand_ins import SolvingCorrected, StandIns, distance, remaining_error
+from dsspline.core.groups import Accumulating, Solved, Solving
+from dsspline.core.rows import Columns, Rows, length
+from dsspline.core.selection.search import KnotSearch
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Formula
+from dsspline.errors import InputError, ResourceError, warn
+from dsspline.pipeline.knots import knot_space
+from dsspline.pipeline.reading import Reading
+from dsspline.pipeline.specification import uses_mesh
+from dsspline.pipeline.state import Condensation
+
+# In standard errors, RMS. Above the first, finer cells are used; above the last, the user is told.
+_WANTED_ERROR, _MOST_ERROR = 0.035, 0.05
+_COMPARED_ROWS = 1_000
+# A merge holds four tables and their sum; a fit holds a table, its coarser ones and their points.
+_COPIES = 6
+
+
+def obstacle(formula: Formula, robust: bool) -> str | None:
+    """Why a model cannot be condensed, and what to do instead; None if it can."""
+    names = continuous_variables(formula)
+    if uses_mesh(formula):
+        return "a mesh already has a cost per row that does not grow with its size"
+    if robust:
+        return "robust=True weighs each row by its own residual, which cells do not keep"
+    if len(names) > MAX_DIMENSIONS:
+        return (
+            f"the continuous predictors ({', '.join(names)}) span {len(names)} dimensions, and "
+            f"beyond {MAX_DIMENSIONS} the cells would be about as many as the rows"
+        )
+    return None
+
+
+def check_condensable(formula: Formula, robust: bool) -> None:
+    """Refuse a model that cannot be condensed, before any data are read."""
+    if reason := obstacle(formula, robust):
+        raise InputError(f"method='condensed' cannot be used: {reason}. Use method='exact'.")
+
+
+class _MemoryGuard:
+    """Stops a pass whose cells outgrow memory. No dataclass, so a checkpoint ignores its limit."""
+
+    def __init__(self, memory: int) -> None:
+        self._memory = memory
+
+    def check(self, tables: tuple[Cells, ...]) -> None:
+        largest = max(tables, key=len)
+        if _COPIES * (largest.moments.nbytes + largest.keys.nbytes) > self._memory:
+            raise ResourceError(
+                f"Condensing has filled {len(largest):,} cells, too many for the "
+                f"{self._memory / 1e9:.2g} GB of memory of a task. Each group of by= and each "
+                "level of factor() or random() has cells of its own. Use fewer knots or groups, "
+                "give the workers more memory, or use method='exact'."
+            )
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """Condenses the rows and runs searches for knots, in one read."""
+
+    condensing: Condensing
+    searches: tuple[KnotSearch, ...]
+    guard: _MemoryGuard
+
+    def summarise(self, rows: Rows) -> tuple[Any, ...]:
+        found = (search.summarise(rows) if search.needs_pass else None for search in self.searches)
+        return self.condensing.summarise(rows), *found
+
+    def merge(self, first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+        tables = self.condensing.merge(first[0], second[0])
+        self.guard.check(tables)
+        pairs = zip(self.searches, first[1:], second[1:], strict=True)
+        return tables, *(s.merge(a, b) if s.needs_pass else None for s, a, b in pairs)
+
+
+@dataclass(frozen=True)
+class CondensedFit(Solved):
+    """Sums and solutions that come from cells."""
+
+    condensation: Condensation
+
+
+class Condensed:
+    """Surveyed rows as cells, which fit any knots up to as many as the last search finds.
+
+    Attributes
+    ----------
+    knots : what each search found.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        survey: Survey,
+        formula: Formula,
+        searches: Sequence[KnotSearch],
+        n_earlier: int = 0,
+    ) -> None:
+        self._reading, self._survey, self._space = reading, survey, knot_space(formula, survey)
+        self._n_groups = 1 if survey.groups is None else len(survey.groups)
+        self._share = survey.n_obs / (survey.n_obs + n_earlier)
+        self._labels = tuple(dict.fromkeys(t.variables[0] for t in formula.terms if t.categorical))
+        condensing = self._plan(formula, searches[-1])
+        resources = reading.engine.resources(reading.blocks)
+        guard = _MemoryGuard(min(resources.task_memory, resources.solver_memory))
+        tables, *found = reading.run(_Pass(condensing, tuple(searches), guard), "condensing")
+        self._levels = [condensing.whole(tables)]
+        self.knots = [search.knots(part) for search, part in zip(searches, found, strict=True)]
+
+    def _plan(self, formula: Formula, search: KnotSearch) -> Condensing:
+        # The knots are not known until the pass ends, but those of the sample are as far apart.
+        survey = self._survey
+        pilot = search.knots(search.summarise(survey.positions.rows) if search.needs_pass else None)
+        spacing = self._spacing(pilot)
+        spacing = with_spare_levels(self._space, spacing, length(pilot), self._n_groups)
+        return Condensing(plan_grid(formula, self._space, survey, spacing), self._labels)
+
+    def _spacing(self, knots: Columns) -> float:
+        return cell_spacing(self._space, knots, self._survey.n_obs / self._share / self._n_groups)
+
+    def _cells(self, level: int) -> Cells:
+        while len(self._levels) <= level:
+            self._levels.append(self._levels[-1].coarsened())
+        return self._levels[level]
+
+    def fit(self, solving: Solving) -> CondensedFit:
+        """Fit on the widest cells whose error, as the fit on still wider ones shows, is small."""
+        smoother, rows = solving.smoother, self._survey.sample.rows[:_COMPARED_ROWS]
+        ratio = self._spacing(smoother.knots) / self._levels[0].grid.spacing
+        level = max(round(math.log2(ratio)), 0)
+        coarse, rough = self._solve(level + 1, solving)
+        while True:
+            fine, solved = self._solve(level, solving)
+            error = remaining_error(distance(smoother, solved, rough, rows), fine, coarse)
+            # The errors of updates add in squares, so each gets its share of the allowance.
+            if level == 0 or error <= _WANTED_ERROR * math.sqrt(self._share):
+                report = Condensation(len(self._cells(level)), error)
+                return CondensedFit(solved.sums, solved.solutions, report)
+            level, coarse, rough = level - 1, fine, solved
+
+    def _solve(self, level: int, solving: Solving) -> tuple[StandIns, Solved]:
+        points, source = StandIns.of(self._cells(level), self._labels), self._reading.blocks
+        token = source.token and f"{source.token}, cells at level {level}"
+        blocks = Blocks(points, points.sizes, in_memory=source.in_memory, token=token)
+        work, finish = Accumulating(solving.smoother), SolvingCorrected(solving, points.corrections)
+        return points, self._reading.engine.reduce(blocks, work, "accumulating cells", finish)[0]
+
+
+def combined(
+    earlier: Condensation, added: Condensation, n_earlier: int, n_added: int
+) -> Condensation:
+    """After an update, whose own error is already in the standard errors of all the rows."""
+    error = math.hypot(earlier.error * math.sqrt(n_earlier / (n_earlier + n_added)), added.error)
+    return Condensation(earlier.n_cells + added.n_cells, error)
+
+
+def warn_of_rough_cells(condensation: Condensation | None) -> None:
+    """Say so if even the smallest cells were too wide."""
+    if condensation is not None and condensation.error > _MOST_ERROR:
+        warn(
+            f"The condensed fit may be {condensation.error:.2g} standard errors (RMS) from the "
+            "exact one, since the surface bends within a cell by more than the noise hides. Use "
+            "more knots, which makes the cells smaller, or method='exact'."
+        )
