@@ -14,7 +14,7 @@ from dsspline.core.rows import Array, Columns, length, take
 from dsspline.core.smoother import Solution
 from dsspline.core.terms.base import Formula, Term, effect_label
 from dsspline.errors import InputError
-from dsspline.model.axes import as_points, fixed_axes
+from dsspline.model.axes import Axis, as_points, fixed_axes
 from dsspline.pipeline.state import State
 
 MAX_PANELS = 16
@@ -49,7 +49,7 @@ def surface_views(state: State, at: Mapping[str, Any] | None) -> list[View]:
     count, most = math.prod(map(len, given.values())), MAX_PANELS // _panels(state, names)
     if not 0 < count <= most:
         raise InputError(f"at= asks for {count:,} slices. A figure holds 1 to {most}.")
-    if axes and not as_points(state, axes).columns()[1].all():
+    if not _are_valid(state, axes, [*names, *others]):
         raise InputError(f"at={at!r} has a missing or impossible value. Give valid ones.")
     typical = {name: _typical(state, name) for name in others}
     return [
@@ -91,6 +91,13 @@ def _split(
     ranked = sorted(terms, key=lambda t: (not t.spherical, -min(t.dimension, 2), not t.penalised))
     free = [name for name in Formula((tuple(ranked),)).variables if name not in given]
     return tuple(free[:2]), free[2:]
+
+
+def _are_valid(state: State, fixed: list[Axis], free: list[str]) -> bool:
+    # A latitude is checked only together with a longitude, so a row of the data fills the gaps.
+    predictors, probe = state.specification.predictors, state.coverage.probe
+    filled = fixed + [Axis(predictors[name], probe[name][:1]) for name in free]
+    return bool(as_points(state, filled).columns()[1].all())
 
 
 def _panels(state: State, names: tuple[str, ...]) -> int:
