@@ -43,7 +43,9 @@ class Axis:
         """Its coordinate."""
         dims = (self.name,) * self.values.ndim
         values = coordinate(self.variable, dims, self.values, self.role)
-        return xr.DataArray(values, name=self.name)
+        array = xr.DataArray(values, name=self.name)
+        array.encoding = values.encoding
+        return array
 
 
 def as_points(state: State, axes: list[Axis]) -> Points:

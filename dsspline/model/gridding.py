@@ -16,7 +16,7 @@ from dsspline.engine.passes import Engine
 from dsspline.errors import InputError
 from dsspline.io.sources import open_source
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
-from dsspline.model.labelling import grouped
+from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
 from dsspline.pipeline.reading import audit
 from dsspline.pipeline.specification import uses_mesh
@@ -44,7 +44,7 @@ def grid(
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
     if data is not None:
         dataset = dataset.assign(_observations(state, axes, data, progress))
-    return dataset.assign_attrs(Conventions="CF-1.11")
+    return dataset.assign_attrs(Conventions="CF-1.8")
 
 
 def _check_size(state: State, axes: list[Axis], limit: int) -> None:
@@ -85,7 +85,11 @@ def _observations(
     distance_units = _units(next(iter(cells.values())).variable.attrs)
     return {
         f"{name}_count": grouped(
-            state, stacked("count", 0), dims, long_name="observations in the cell", units="1"
+            state,
+            portable(stacked("count", 0)),
+            dims,
+            long_name="observations in the cell",
+            units="1",
         ),
         f"{name}_binned": grouped(
             state,

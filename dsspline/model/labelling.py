@@ -28,9 +28,15 @@ def coordinate(
     encoding: dict[str, Any] = {} if variable.kind == "text" else {"_FillValue": None}
     if variable.kind == "time":
         attrs.pop("units", None)
-        attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none"}
+        attrs |= {"standard_name": "time"}
         encoding |= _TIME_ENCODING
-    return xr.Variable(dims, decode(variable, values), attrs, encoding)
+    return xr.Variable(dims, decode(variable, portable(values)), attrs, encoding)
+
+
+def portable(values: Array) -> Array:
+    """Whole numbers as int32 where they fit, since CF 1.8 has no wider integer."""
+    fits = values.dtype.kind == "i" and np.abs(values).max(initial=0) < 2**31
+    return values.astype(np.int32) if fits else values
 
 
 def group_dimension(state: State, taken: Sequence[str] = ()) -> str | None:

@@ -113,7 +113,9 @@ def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: A
     if uses_mesh(formula) or n_knots >= survey.positions.n_distinct:
         return False
     dof = max(map(_surface_dof, state.solved.solutions.values()))
-    structure = 0.0 if rows.group is not None else _structure(state, survey, rows, residuals)
+    # A given λ may leave structure on purpose, and neighbours in other groups say nothing.
+    telling = state.tuning.smoothing is None and rows.group is None
+    structure = _structure(state, survey, rows, residuals) if telling else 0.0
     if dof > _MOST_DOF_A_KNOT * n_knots:
         sign = f"effective_dof is {dof:.0f}"
     elif structure > _MOST_STRUCTURE:

@@ -29,8 +29,10 @@ class Ridge:
         self._explained = self._null_root.T @ gram[:m, m:]
         rest = gram[m:, m:] - self._explained.T @ self._explained
         eigenvalues, self._vectors = np.linalg.eigh(rest[:-1, :-1])
-        self.eigenvalues = np.maximum(eigenvalues, 0.0)
-        self.projections = self._vectors.T @ rest[:-1, -1]
+        # In a direction that the rows do not see, a small ridge would magnify rounding noise.
+        seen = eigenvalues > _EPSILON * np.trace(gram[m:-1, m:-1])
+        self.eigenvalues = eigenvalues * seen
+        self.projections = self._vectors.T @ rest[:-1, -1] * seen
         self.squares = max(float(rest[-1, -1]), 0.0)
         self.least_squares = max(16 * _EPSILON * float(gram[-1, -1]), 1e-290)
         self.null_log_determinant = -2 * float(np.linalg.slogdet(self._null_root)[1])

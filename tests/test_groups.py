@@ -1,0 +1,64 @@
+"""One fit for each group of by=."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from references import on_globe
+
+import dsspline
+
+
+@pytest.fixture
+def profiles():
+    rows = on_globe(900)
+    scales = np.array([1.0, 1e-6, 1e4])
+    return xr.Dataset(
+        {"v": (("row", "level"), rows["v"][:, None] * scales)},
+        {
+            "lon": ("row", rows["lon"]),
+            "lat": ("row", rows["lat"]),
+            "time": ("row", pd.date_range("2021-01-01", "2021-03-31", periods=900)),
+            "level": ("level", [1000.0, 500.0, 100.0], {"units": "hPa"}),
+        },
+    )
+
+
+def test_each_level_equals_its_own_fit_on_the_shared_knots(profiles):
+    model = profiles.chunk(row=200, level=2).ss.fit("v", by="level", knots=40)
+    grid = model.grid(30)
+    assert grid.v.dims == ("level", "lat", "lon") and grid.level.units == "hPa"
+    assert model.n_obs == 2700
+    for level in profiles.level.values:
+        alone = profiles.sel(level=level).ss.fit("v", knots=model.knots)
+        np.testing.assert_allclose(
+            grid.sel(level=level).to_dataarray(), alone.grid(30).to_dataarray()
+        )
+        assert model.smoothing.sel(level=level) == pytest.approx(alone.smoothing)
+        assert model.mean().v.sel(level=level) == pytest.approx(alone.mean().v.item())
+
+
+def test_months_are_stacked_along_time(profiles):
+    surface = profiles.isel(level=0)
+    model = surface.ss.fit("v", by="time.1MS", knots=30)
+    february = surface.ss.fit("v", knots=model.knots, where="'2021-02-01' <= time < '2021-03-01'")
+    grid = model.grid(30)
+    assert grid.time.dt.month.values.tolist() == [1, 2, 3]
+    np.testing.assert_allclose(grid.v.sel(time="2021-02-01"), february.grid(30).v)
+
+
+@pytest.mark.parametrize("rows_left", [0, 2])
+def test_an_empty_level_gives_missing_values_and_a_warning(profiles, rows_left):
+    profiles["v"][rows_left:, 2] = np.nan
+    with pytest.warns(dsspline.DssplineWarning, match="1 of the 3 groups.*100"):
+        model = profiles.ss.fit("v", by="level", knots=30)
+    missing = model.grid(30).v.isnull().mean(["lat", "lon"]).compute()
+    assert missing.to_series().to_dict() == {100: 1, 500: 0, 1000: 0}
+    assert model.effective_dof.sel(level=100).isnull()
+
+
+def test_a_month_without_rows_is_kept_in_its_place(profiles):
+    gap = profiles.isel(level=0, row=profiles.time.dt.month != 2)
+    with pytest.warns(dsspline.DssplineWarning, match="1 of the 3 groups.*2021-02"):
+        grid = gap.ss.fit("v", by="time.1MS", knots=30).grid(30)
+    assert grid.v.isnull().all(["lat", "lon"]).values.tolist() == [False, True, False]

@@ -1,0 +1,56 @@
+"""Adding granules to a model."""
+
+import numpy as np
+import pytest
+import swath_files
+import xarray as xr
+
+import dsspline
+
+
+@pytest.fixture(scope="module")
+def paths(tmp_path_factory):
+    return swath_files.write_all(swath_files.granules(), tmp_path_factory.mktemp("granules"))
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        ("sphere(lon, lat) + random(granule)", {"sigma": "sigma"}),
+        ("sphere(lon, lat)", {"by": "time.6h"}),
+        ("cubic(lon) * cubic(lat)", {"where": "lat > -80"}),
+    ],
+)
+def test_a_saved_model_updates_to_the_single_fit_on_its_knots(paths, tmp_path, x, options):
+    dsspline.fit(paths[:7], "v", x, knots=40, **options).save(tmp_path / "model.ss")
+    updated = dsspline.load(tmp_path / "model.ss").update(paths)
+    single = dsspline.fit(paths, "v", x, knots=updated.knots, **options)
+    assert (updated.n_obs, updated.dropped) == (single.n_obs, single.dropped)
+    xr.testing.assert_allclose(updated.grid(20), single.grid(20), rtol=0, atol=1e-5)
+    xr.testing.assert_identical(updated.update(paths).grid(20), updated.grid(20))
+
+
+def test_a_robust_model_resists_outliers_in_new_granules(paths, tmp_path):
+    late = swath_files.granules()[8:]
+    for granule in late:
+        granule.v.values[::10, ::3] += 50
+    updated = dsspline.fit(paths[:8], "v", robust=True).update(
+        swath_files.write_all(late, tmp_path)
+    )
+    grid = updated.grid(10)
+    assert np.abs(grid.v - swath_files.truth(grid.lon, grid.lat)).max() < 0.3
+
+
+def test_rows_beyond_a_trends_domain_are_pointed_out(paths):
+    model = dsspline.fit(paths[:5], "v", "sphere(lon, lat) + cubic(time)", knots=30)
+    with pytest.warns(dsspline.DssplineWarning, match=r"outside the domain of cubic\(time\)"):
+        model.update(paths)
+
+
+def test_refit_needs_no_data(tmp_path):
+    paths = swath_files.write_all(swath_files.granules()[:4], tmp_path)
+    by_gcv, by_reml = (dsspline.fit(paths, "v", knots=30, smoothing=s) for s in ("gcv", "reml"))
+    for path in paths:
+        path.unlink()
+    assert by_gcv.refit(smoothing="reml").smoothing == pytest.approx(by_reml.smoothing)
+    assert by_gcv.smoothing != pytest.approx(by_reml.smoothing)
