@@ -36,8 +36,11 @@ class _Samples:
     """The catalogs of the largest readable files, which are the least likely to be empty."""
 
     def __init__(self, granules: Iterable[Granule], spare: Iterable[Granule] = ()) -> None:
-        self._waiting = sorted(granules, key=_bulk)
-        self._spare = sorted(spare, key=_bulk)
+        first = sorted(granules, key=_bulk)
+        paths = {granule.location.path for granule in first}
+        self._waiting = (
+            sorted((g for g in spare if g.location.path not in paths), key=_bulk) + first
+        )
         self._opened: list[tuple[Granule, Catalog]] = []
         self._failures: dict[str, str] = {}
 
@@ -45,8 +48,6 @@ class _Samples:
         for place in range(_N_SAMPLES):
             while place >= len(self._opened) and self._waiting:
                 self._open(self._waiting.pop())
-            while not self._opened and self._spare:
-                self._open(self._spare.pop())
             if not self._opened:
                 raise unreadable_error(self._failures, can_skip=False)
             yield from self._opened[place : place + 1]
@@ -170,7 +171,7 @@ class Archive:
             return None
         granules = _named(new, records)
         account = Account(tuple(ledger), listed=frozenset(file.path for file in files))
-        # Files that the ledger has are opened only if no new one can be.
+        # Files that the ledger has are opened only if no new one describes the variables.
         samples = _Samples(granules, spare=self.granules)
         return Archive(self.description, self.options, granules, samples, account)
 

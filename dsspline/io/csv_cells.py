@@ -16,6 +16,7 @@ _MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none"
 _MISSING |= {"<na>", "\\n", "-", "--", "---", "–", "—", ".", "?", "nd", "n.d.", "#na", "#n/a"}
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?", "(null)"}
 _SPACES = " \u00a0\u202f\u2009'’"
+_PLAIN_SIGNS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _DAY_AND_MONTH = r"^(\d\d?)[/.-] ?(\d\d?)[/.-] ?(\d{4})\b,?"
 _MONTH_NAME = r"(?i)(?:^|[^a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 
@@ -24,7 +25,8 @@ Reading = Callable[[pd.Series], pd.Series]
 
 
 def _numbers(cells: pd.Series, decimal: str, grouping: str) -> pd.Series:
-    cells = cells.str.replace("−", "-", regex=False)
+    if cells.str.contains("[−－＋．，０-９]").any():
+        cells = cells.str.translate(_PLAIN_SIGNS)
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}{_SPACES}]\d{{3}})+)"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][-+]?\d+)?"
     cells = cells.where(cells.str.fullmatch(rf"[-+]?(?:{number}|inf|infinity)", case=False))
@@ -35,7 +37,7 @@ def _numbers(cells: pd.Series, decimal: str, grouping: str) -> pd.Series:
 
 
 def _integers(cells: pd.Series) -> pd.Series:
-    whole = cells.where(cells.str.fullmatch(r"[-+]?\d{1,18}")).str.lstrip("+")
+    whole = cells.where(cells.str.fullmatch(r"[-+]?(?:\d{1,18}|[1-8]\d{18})")).str.lstrip("+")
     return whole.astype("int64[pyarrow]").astype("Int64")
 
 

@@ -105,7 +105,7 @@ def encodings(location: Location) -> list[str]:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
         return ["utf-16-be" if even > odd else "utf-16-le"]
-    if b"\0" in start.rstrip(b"\0"):
+    if start.rstrip(b"\0").count(0) > max(2, len(start) / 100):
         raise InputError(f"{location.name} is not a text file. Save the table as CSV or Parquet.")
     return ["utf-8", "cp1252", "latin-1"]
 
@@ -147,7 +147,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]
 def _is_comment(line: str, delimiter: str) -> bool:
     # "#N/A" and "#12" are cells, and "#" alone heads a column of row numbers.
     if not line.startswith("#"):
-        return False
+        return line.startswith("```")
     return line[1:2] in " #\r\n" or delimiter not in line
 
 
@@ -193,7 +193,8 @@ def _guess(sample: list[str], encoding: str, delimiter: str) -> tuple[float, Lay
     header = header[: max(place for place, cell in enumerate(header, 1) if cell)]
     fits = max(_filled(row) for _, row in rows[first : first + 5] or above) <= len(header)
     layout = Layout(encoding, delimiter, tuple(header), tuple(units[1]), max(line, units[0]))
-    return score + fits - (len(header) == 1 < width), layout
+    unsplit = len(header) == 1 and (width > 1 or bool(re.search("[,;\t|]", header[0])))
+    return score + fits - 2 * unsplit, layout
 
 
 def _header_and_units(

@@ -194,6 +194,8 @@ class DatetimeDecoder:
     kind: str
 
     def __call__(self, stored: Array) -> Decoded:
+        if stored.dtype.kind == "O":
+            return ObjectDecoder("time", ())(stored)
         days = to_days(stored) if self.kind == "time" else stored / np.timedelta64(1, "D")
         missing = np.isnat(stored)
         return Decoded(days, {reasons.MISSING: missing} if missing.any() else {})
@@ -253,6 +255,9 @@ def _number_decoder(item: Field) -> NumberDecoder:
         return np.array(int(number), stored).astype(meant).item() if fits else number.item()
 
     fills = [as_stored(number) for number in _numbers(item.attrs, *_FILL_ATTRIBUTES)]
+    timer = clock(item.units, item.text("calendar"))
+    if timer is not None and stored == np.int64:
+        fills.append(np.iinfo(np.int64).min)  # How xarray writes NaT, without declaring it.
     default = _default_fill(item, stored, meant)
     limits = _limits(item, meant, packing or undone, as_stored)
     return NumberDecoder(
@@ -263,7 +268,7 @@ def _number_decoder(item: Field) -> NumberDecoder:
         limits=limits,
         packing=packing,
         undone=undone,
-        clock=clock(item.units, item.text("calendar")),
+        clock=timer,
     )
 
 

@@ -47,13 +47,14 @@ class Note:
     failure: str = ""
     content: int = 0
     place: int | None = None
+    track: tuple[float, ...] = ()
     span: tuple[float, ...] = ()
     units: str = "{}"
     version: str = ""
 
     def __add__(self, other: Note) -> Note:
         places = [note.place for note in (self, other) if note.place is not None]
-        span = self.span + other.span
+        span, track = self.span + other.span, self.track + other.track
         return Note(
             name=self.name,
             tally=self.tally + other.tally,
@@ -61,6 +62,7 @@ class Note:
             failure=self.failure or other.failure,
             content=(self.content + other.content) % 2**64,
             place=sum(places) % 2**64 if places else None,
+            track=track[:2] + track[-2:],
             span=(min(span), max(span)) if span else (),
             units=max(self.units, other.units, key=len),
             version=self.version or other.version,
@@ -193,7 +195,7 @@ def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
                 found[role] = names.stored(role, item)
         except InputError:  # Ambiguous or unusable, which matters only to a fit that names it.
             continue
-    return found
+    return {role: column for role, column in found.items() if column.variable.kind != "text"}
 
 
 def _identify(name: str, loaded: _Loaded, piece: Piece, decoded: Mapping[str, Decoded]) -> Note:
@@ -213,20 +215,32 @@ def _identify(name: str, loaded: _Loaded, piece: Piece, decoded: Mapping[str, De
     # Files that differ in a level or a label of the fit hold different observations.
     keys = [key for key in (*request.x, request.by) if key in values]
     levels = [values[key] for key in keys if _is_level(plan, key)]
-    placed = len(days) and len(where) == len(_ROLES)
-    return Note(
-        name,
-        content=total([*values.values(), *where.values()]),
-        place=total([*where.values(), *levels]) if placed else None,
-        span=(float(days.min()), float(days.max())) if len(days) else (),
-    )
+    note = Note(name, content=total([*values.values(), *where.values()]))
+    if len(days):
+        note = replace(note, span=(float(days.min()), float(days.max())))
+    if not len(days) or len(where) < len(_ROLES):
+        return note
+    # Reprocessing may also correct the geolocation, so a track is known by its times and its ends.
+    moving = _axes(loaded.coordinates["time"]) & _axes(loaded.coordinates["longitude"])
+    place = total([*([where["time"]] if moving else where.values()), *levels])
+    return replace(note, place=place, track=_ends(where["longitude"], where["latitude"]))
+
+
+def _axes(column: Column) -> set[int]:
+    return {axis for stored in column.needs for axis in stored.axes if axis is not None}
+
+
+def _ends(lon: Array, lat: Array) -> tuple[float, ...]:
+    lon, lat = np.broadcast_arrays(lon, lat)
+    located = ((np.abs(lat) <= 90) & np.isfinite(lon)).reshape(-1)
+    ends = (located.argmax(), len(located) - 1 - located[::-1].argmax()) if located.any() else ()
+    return tuple(float(angle.flat[end]) for end in ends for angle in (lon, lat))
 
 
 def _is_level(plan: Plan, name: str) -> bool:
     """Whether a column is a coordinate or attribute, rather than measured with the response."""
     column, n_long = plan.columns[name], sum(size > 1 for size in plan.shape)
-    spans = (sum(axis is not None for axis in stored.axes) for stored in column.needs)
-    return column.variable.role is None and all(span < n_long for span in spans)
+    return column.variable.role is None and len(_axes(column)) < n_long
 
 
 def _settled(decoded: Decoded) -> Array:

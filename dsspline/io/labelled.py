@@ -92,7 +92,10 @@ def from_mapping(arrays: Mapping[Any, Any]) -> xr.Dataset:
             continue
         if isinstance(array, pd.Series | pd.Index):
             array = frame_column(array)
-        array = array if hasattr(array, "shape") else np.asarray(array)
+        try:
+            array = array if hasattr(array, "shape") else np.asarray(array)
+        except ValueError:
+            raise InputError(f"{name!r} is ragged. Give it one value per row.") from None
         variables[name] = xr.Variable([f"dim_{axis}" for axis in range(array.ndim)], array)
     shapes = {name: v.shape for name, v in variables.items() if v.dims[:1] == ("dim_0",)}
     if len(set(shapes.values())) > 1:

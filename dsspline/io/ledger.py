@@ -44,7 +44,9 @@ class GranuleRecord:
     detail : why it is unreadable, or the file that stands in for it.
     path, size, modified : by which an update knows it without opening it.
     content : a hash of the values read.
-    place : a hash of its times and positions; empty if it lacks either.
+    place : a hash of its times and, unless they follow a track, its positions; empty if it lacks
+        either.
+    track : its first and last longitude and latitude.
     start, end : its first and last time in days since 1970, or None.
     units : the units of its variables, as JSON.
     version : its value of the attribute that ``prefer=`` names.
@@ -60,6 +62,7 @@ class GranuleRecord:
     modified: str = ""
     content: str = ""
     place: str = ""
+    track: str = ""
     start: float | None = None
     end: float | None = None
     units: str = "{}"

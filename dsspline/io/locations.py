@@ -26,12 +26,16 @@ def redact(text: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """A file or folder; `size` and `modified` are as they were when it was listed."""
+    """A file or folder; `size` and `modified` are as they were when it was listed.
+
+    `tag` tells it from URLs that differ only in the parts that are never shown.
+    """
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
     size: int = 0
     modified: str = ""
+    tag: str = ""
 
     def __repr__(self) -> str:
         return f"Location({self.path!r}, size={self.size}, modified={self.modified!r})"
@@ -51,7 +55,7 @@ class Location:
     @property
     def path(self) -> str:
         """Its full name, safe to show and to store."""
-        return redact(self.url).rstrip("/") if self.remote else self.url
+        return redact(self.url).rstrip("/") + self.tag if self.remote else self.url
 
     @property
     def name(self) -> str:
@@ -106,7 +110,7 @@ class Location:
             return not self._is_pattern()
         if not self.remote:
             return any(os.path.exists(os.path.join(self.url, mark)) for mark in _ZARR_MARKS)
-        if self._is_pattern() or "." in self.name:
+        if self._is_pattern() or re.search(r"\.[A-Za-z]\w*$", self.name) or "?" in self.url:
             return self.name.endswith(".zarr") and not self._is_pattern()
         with self.reading():
             system, path = self.filesystem()

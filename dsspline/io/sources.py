@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +62,7 @@ def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) == 1 and given[0].is_zarr():
         return SingleSource(ZarrStore(given[0]))
-    files = list({file.path: file for place in given for file in _find_files(place)}.values())
+    files = _distinct(file for place in given for file in _find_files(place))
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]
     if tables and len(tables) < len(files):
@@ -72,6 +74,16 @@ def _open_paths(options: Granules) -> Source:
         path = files[0].path if len(files) == 1 else ""
         return SingleSource(TableStore(description, path, files))
     return Archive.of(description, options, files)
+
+
+def _distinct(files: Iterable[Location]) -> list[Location]:
+    """Each file once, under a path of its own."""
+    uses: Counter[str] = Counter()
+    found = []
+    for _, file in sorted({file.url: file for file in files}.items()):
+        uses[file.path] += 1
+        found.append(replace(file, tag=f" ({uses[file.path]})") if uses[file.path] > 1 else file)
+    return found
 
 
 def _is_granule(name: str) -> bool:

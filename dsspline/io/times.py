@@ -36,7 +36,7 @@ def units_a_day(units: str) -> float | None:
 
 @dataclass(frozen=True)
 class Clock:
-    """Counts of a unit from an origin, which lies `origin` days after 1970 in its calendar."""
+    """Counts of a unit from an origin, which lies `origin` such units after 1970."""
 
     per_day: float
     origin: float
@@ -44,7 +44,7 @@ class Clock:
 
     def days(self, counts: Array) -> Array:
         """Days since 1970 in the real calendar."""
-        days = np.divide(counts, self.per_day, dtype=float) + self.origin
+        days = np.add(counts, self.origin, dtype=float) / self.per_day
         return days if self.calendar in _REAL_CALENDARS else _real_days(days, self.calendar)
 
 
@@ -66,7 +66,7 @@ def clock(units: str, calendar: str = "") -> Clock | None:
     # 1 January 1970 is 19 December 1969 in the Julian calendar.
     date = (1969, 12, 19) if calendar == "julian" else (1970, 1, 1)
     epoch = cftime.datetime(*date, calendar=calendar, has_year_zero=origin.has_year_zero)
-    return Clock(per_day, (origin - epoch).total_seconds() / 86_400, calendar)
+    return Clock(per_day, (origin - epoch).total_seconds() * per_day / 86_400, calendar)
 
 
 def _real_days(days: Array, calendar: str) -> Array:
