@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsspline.core.compiled import compiled, inlined
+from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, length, slabs, take
 from dsspline.core.selection.cell_table import CellTable
 from dsspline.core.selection.frame import Frame
@@ -58,7 +59,7 @@ class CellGrid:
         return self.frame.count_cells(self.steps)
 
     def thin(self, points: Columns) -> dict[str, Array]:
-        """The point nearest to the centre of each occupied cell.
+        """A point of each occupied cell: the nearest to its centre, or with several terms any.
 
         Thinning the thinned parts of some rows gives the same points as thinning them whole.
         """
@@ -75,10 +76,14 @@ class CellGrid:
         return take(points, best[: len(table), 0].astype(np.intp))
 
     def _locate(self, coordinates: Array) -> tuple[Array, Array]:
-        """Each point's cell, and its squared distance from the centre."""
+        """Each point's cell, and the distance of which the least wins there."""
         keys, distances = np.zeros(coordinates.shape[1], np.int64), np.zeros(coordinates.shape[1])
         for values, side in zip(coordinates, self.frame.sides, strict=True):
             _add_axis(values, float(self.steps), int(side * self.steps) + 3, keys, distances)
+        if len(self.frame.space.terms) > 1:
+            # Centres line up along the axes, which would leave each main effect few distinct
+            # knots. A hash picks a row anywhere in the cell.
+            return keys, hash_rows(coordinates, len(keys), 0).astype(float)
         return keys, distances
 
 

@@ -27,7 +27,8 @@ class SpaceFilling(Selection):
     design : str or array, optional
         ``"farthest"``, ``"sobol"``, ``"halton"``, ``"lhs"`` (Latin hypercube), ``"centred"``
         (a uniform design, of low centred discrepancy), ``"maxpro"`` (maximum projection), or
-        points of the unit cube with shape (points, axes). By default it depends on the formula.
+        points of the unit cube with shape (points, axes). By default farthest points for up to
+        three predictors, and Sobol for more.
     transform : str
         The map τ to the unit cube: ``"none"`` spreads the knots over the region of the data;
         ``"ranks"``, ``"sliced"`` and ``"pursuit"`` put more where the data are dense.
@@ -68,7 +69,9 @@ class SpaceFilling(Selection):
 
 def default_design(space: Space) -> Design:
     """The design that measures best for such terms; see docs/selection.md."""
-    return DESIGNS["farthest"]
+    amounts = {name for term in space.terms if not term.categorical for name in term.variables}
+    # In more dimensions, farthest points spend the knots on the corners.
+    return DESIGNS["farthest" if len(amounts) <= 3 else "sobol"]
 
 
 @dataclass(frozen=True)

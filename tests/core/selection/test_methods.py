@@ -214,3 +214,23 @@ def test_options_with_an_array_compare_and_print_by_value():
 def test_bad_options_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("formula", "design"),
+    [
+        (GLOBE * Periodic("c", period=0.3) + Cubic("c"), "farthest"),
+        (PLANE * Cubic("c") * Cubic("d"), "sobol"),
+    ],
+)
+def test_the_default_design_depends_on_the_number_of_predictors(formula, design):
+    points = dict(zip("abcd", np.random.default_rng(0).random((4, N)), strict=True))
+    assert as_rows(select(formula, points, 20)) == as_rows(select(formula, points, 20, design))
+
+
+def test_knots_of_a_tensor_product_do_not_line_up_along_the_axes():
+    a, b, c = np.random.default_rng(0).random((3, 400_000))
+    knots = select(Cubic("a") * Cubic("b") * Cubic("c"), {"a": a, "b": b, "c": c}, 30)
+    # The grid has nine steps. Rows anywhere in a cell lie a quarter of a step from its centre.
+    offsets = np.abs((9 * np.array(list(knots.values())) + 0.5) % 1 - 0.5)
+    assert offsets.mean() > 0.2
