@@ -1,0 +1,6 @@
+"""``python -m dsspline``."""
+
+from dsspline.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="dsspline")

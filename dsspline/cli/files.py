@@ -1,0 +1,124 @@
+"""Telling paths from names among the arguments, and checking an output before the work."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dsspline.errors import InputError, StorageError
+from dsspline.io.atomic import check_writable
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
+MAP_SUFFIXES = (*NETCDF_SUFFIXES, ".zarr")
+_DATA_SUFFIXES = (
+    *NETCDF_SUFFIXES,
+    *(".nc3", ".cdf", ".h5", ".he5", ".hdf5", ".hdf"),
+    *(".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq"),
+)
+
+
+def split_data(words: Sequence[str], storage_options: Any) -> tuple[list[str], list[str]]:
+    """The leading paths, of which a shell may have made thousands, and the names after them."""
+    count = 1
+    while count < len(words) and _is_path(words[count]):
+        # A folder may share its name with a variable, as in 'fit ozone/*.nc ozone'.
+        is_bare = os.sep not in words[count] and not _names_data(words[count])
+        if is_bare and _is_variable(words[count], words[0], storage_options):
+            break
+        count += 1
+    return list(words[:count]), list(words[count:])
+
+
+def _names_data(word: str) -> bool:
+    return word.lower().rstrip("/").endswith((*_DATA_SUFFIXES, ".zarr"))
+
+
+def _is_path(word: str) -> bool:
+    return "://" in word or _names_data(word) or os.path.lexists(word) or bool(_matches(word))
+
+
+def _is_variable(word: str, data: str, storage_options: Any) -> bool:
+    from dsspline.io.granules import Granules
+    from dsspline.io.sources import open_source
+
+    try:
+        open_source(Granules(data, storage_options=storage_options)).variable(word)
+    except InputError:
+        return False
+    return True
+
+
+def _matches(pattern: str) -> list[str]:
+    return glob.glob(pattern, recursive=True) if glob.has_magic(pattern) else []
+
+
+def suffix_of(path: str) -> str:
+    """The last suffix, in lower case."""
+    return Path(path).suffix.lower()
+
+
+def require_suffix(path: str, suffixes: Sequence[str], option: str = "-o") -> None:
+    """Refuse a name that does not say which format to write."""
+    if suffix_of(path) not in suffixes:
+        listed = ", ".join(suffixes)
+        raise click.BadParameter(f"the name must end in one of {listed}.", param_hint=option)
+
+
+def check_output(output: str, inputs: Iterable[str]) -> None:
+    """Give now the error that writing would give later, and protect every input."""
+    if "://" in output:
+        raise StorageError(
+            "Only a model can be written to a URL. Write this to a file system and copy it."
+        )
+    target = check_writable(output)
+    for given in inputs:
+        if "://" not in (path := os.path.expanduser(given.removeprefix("file://"))):
+            for found in [path] if os.path.exists(path) else _matches(path):
+                _protect(Path(found).resolve(), target, output)
+
+
+def _protect(source: Path, target: Path, output: str) -> None:
+    inside = source in target.parents
+    is_store = inside and any((source / mark).exists() for mark in ("zarr.json", ".zgroup"))
+    is_member = inside and target.is_file() and target.name.lower().endswith(_DATA_SUFFIXES)
+    # On a file system that ignores case, one file has many names.
+    is_same = target.exists() and source.exists() and target.samefile(source)
+    if is_same or target in source.parents or is_store or is_member:
+        raise StorageError(
+            f"Writing {output} would change the input {source}. Choose another name."
+        )
+
+
+def check_model_output(output: str, inputs: Iterable[str]) -> None:
+    """As `check_output`, for a model, which may also go to a URL."""
+    if "://" in output:
+        return
+    check_output(output, inputs)
+    # After '-o L2/*.nc' the shell has made the first granule the output.
+    if _names_data(output) and (target := Path(output).expanduser()).exists():
+        from dsspline.model.model import load
+
+        try:
+            load(target)
+        except (InputError, StorageError):
+            raise StorageError(
+                f"{output} holds data, not a model, so it is not replaced. Choose a name such as "
+                "model.ss."
+            ) from None
+
+
+def options_for(path: str, storage_options: Any) -> Any:
+    """The storage options if the path is a URL: they may be meant for another argument."""
+    return storage_options if "://" in path else None
+
+
+def load_model(path: str, storage_options: Any) -> Any:
+    """The model that an argument names."""
+    from dsspline.model.model import load
+
+    return load(path, storage_options=options_for(path, storage_options))

@@ -1,0 +1,183 @@
+"""The command that makes maps."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import Any
+
+import click
+import numpy as np
+
+from dsspline.cli.files import MAP_SUFFIXES, check_output, load_model, require_suffix
+from dsspline.cli.options import (
+    assignments,
+    cluster,
+    cluster_options,
+    number_or_text,
+    progress_option,
+    reader_options,
+)
+from dsspline.cli.reporting import say
+from dsspline.errors import DssplineError
+from dsspline.io.atomic import replacing
+
+INSTALL_MATPLOTLIB = "pip install 'dsspline[plot]'"
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_DOTS_AN_INCH = 150
+
+
+class _GridCommand(click.Command):
+    """Reads ``--region -10 30 35 60`` as one value, where click would see the option -1."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for word in args:
+            continues = joined[-2:-1] == ["--region"] and _are_numbers(joined[-1])
+            if continues and _are_numbers(word):
+                joined[-1] += f",{word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
+
+
+def _parts(text: str) -> list[Any]:
+    return [number_or_text(part) for part in text.replace(",", " ").split()]
+
+
+def _are_numbers(text: str) -> bool:
+    return bool(text) and not any(isinstance(part, str) for part in _parts(text))
+
+
+@click.command(cls=_GridCommand, short_help="Map a model on a regular grid.")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("more_data", metavar="", nargs=-1)
+@click.option("-o", "--output", metavar="MAP", help="The map to write: .nc or .zarr.")
+@click.option(
+    "--step",
+    multiple=True,
+    metavar="STEP",
+    help="The cells' width, in degrees on the globe. Or NAME=STEP for each axis, as in time=1D.",
+)
+@click.option(
+    "--region",
+    multiple=True,
+    metavar="W E S N",
+    help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so it may "
+    "cross the dateline.  [default: around the data]",
+)
+@click.option(
+    "--at",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
+)
+@click.option(
+    "--data",
+    multiple=True,
+    metavar="DATA...",
+    help="Add these observations' count, binned mean and distance to each cell.",
+)
+@click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
+@click.option("--plot", metavar="PICTURE", help="Draw the model: .png, .pdf, .svg or .jpg.")
+@click.option("--group", metavar="LABEL", help="Which fit of --by to draw.  [default: the first]")
+@progress_option
+@reader_options
+@cluster_options
+def grid(
+    model_path: str,
+    more_data: tuple[str, ...],
+    output: str | None,
+    step: tuple[str, ...],
+    region: tuple[str, ...],
+    at: tuple[str, ...],
+    data: tuple[str, ...],
+    se: bool,
+    plot: str | None,
+    group: str | None,
+    progress: bool | None,
+    workers: int | None,
+    scheduler: str | None,
+    **reading: Any,
+) -> None:
+    """Write MODEL's surface and standard error at the centres of regular cells, as CF data.
+
+    \b
+    dsspline grid ozone.ss --step 1 -o map.nc --plot map.png
+    dsspline grid ozone.ss --step 0.25 --region -15 40 35 70 --data 'L2/*.nc' -o europe.zarr
+    """
+    if more_data and not data:
+        raise click.UsageError(f"Got unexpected extra argument ({more_data[0]})")
+    paths = [*data, *more_data]
+    _check_outputs(output, plot, bool(step), [model_path, *paths])
+    steps, extent, held = _steps(step), _region(region), _held(at)
+    from dsspline.io.granules import Granules
+    from dsspline.io.maps import write_map
+
+    model = load_model(model_path, reading["storage_options"])
+    # Drawing is quick, so its errors come before the long work.
+    figure = model.plot(region=extent, at=held, group=_label(group)) if plot else None
+    if output is not None:
+        observations = Granules(paths, **reading) if paths else None
+        with cluster(workers, scheduler):
+            cells = model.grid(steps, extent, at=held, data=observations, se=se, progress=progress)
+            write_map(cells, output)
+        shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items())
+        say(f"Wrote {output}: {', '.join(cells.data_vars)} on {shape}")
+    if plot is not None:
+        save_picture(figure, plot)
+        say(f"Wrote {plot}")
+
+
+def can_draw() -> bool:
+    """Whether the extra ``plot`` is installed."""
+    return find_spec("matplotlib") is not None
+
+
+def save_picture(figure: Any, path: Any) -> None:
+    """Write a figure in one step."""
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=_DOTS_AN_INCH)
+
+
+def _check_outputs(output: str | None, plot: str | None, has_step: bool, inputs: list[str]) -> None:
+    if output is None and plot is None:
+        raise click.UsageError("Say what to write: -o map.nc, -o map.zarr or --plot map.png.")
+    if output is not None:
+        if not has_step:
+            raise click.UsageError("Give the width of the cells, as in --step 1.")
+        require_suffix(output, MAP_SUFFIXES)
+        check_output(output, inputs)
+    if plot is not None:
+        require_suffix(plot, _PICTURE_SUFFIXES, "--plot")
+        check_output(plot, inputs)
+        if not can_draw():
+            raise DssplineError(f"--plot needs matplotlib. Install it: {INSTALL_MATPLOTLIB}")
+
+
+def _steps(items: tuple[str, ...]) -> Any:
+    if len(items) == 1 and "=" not in items[0]:
+        return number_or_text(items[0])
+    return {name: number_or_text(text) for name, text in assignments(items, "--step").items()}
+
+
+def _region(items: tuple[str, ...]) -> Any:
+    def ends(text: str) -> list[Any]:
+        # A time may hold a space, so only numbers are also parted by spaces.
+        return _parts(text) if _are_numbers(text) else [part.strip() for part in text.split(",")]
+
+    if len(items) == 1 and "=" not in items[0]:
+        return "global" if items[0] == "global" else ends(items[0])
+    return {name: ends(text) for name, text in assignments(items, "--region").items()} or None
+
+
+def _held(items: tuple[str, ...]) -> dict[str, Any] | None:
+    held = {}
+    for name, text in assignments(items, "--at").items():
+        values = [part.strip() for part in text.split(",")]
+        held[name] = _label(values if len(values) > 1 else values[0])
+    return held or None
+
+
+def _label(text: Any) -> Any:
+    """Text as an array of objects, which the model reads as its variable's kind."""
+    return None if text is None else np.array(text, dtype=object)

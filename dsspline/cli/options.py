@@ -1,0 +1,118 @@
+"""Options that several commands share, and the reading of their values."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, listed in this order by ``--help``."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def number_or_text(text: str) -> int | float | str:
+    """A number where the text is one, as in ``1e-3``; else the text, as in ``50km``."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def assignments(items: Iterable[str], option: str) -> dict[str, str]:
+    """The values of an option that is repeated as NAME=VALUE."""
+    found: dict[str, str] = {}
+    for item in items:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):  # The item is not shown: it may be a secret.
+            raise click.BadParameter("write NAME=VALUE.", param_hint=option)
+        if name in found:
+            raise click.BadParameter(f"{name} is given twice.", param_hint=option)
+        found[name] = value
+    return found
+
+
+def _storage_options(_: Any, __: Any, items: tuple[str, ...]) -> dict[str, Any] | None:
+    def value(text: str) -> Any:
+        # A key of digits stays text, so only truth values and objects are read as JSON.
+        if text.lower() in ("true", "false"):
+            return text.lower() == "true"
+        try:
+            return json.loads(text) if text.startswith("{") else text
+        except ValueError:
+            raise click.BadParameter("a value that starts with { must be JSON.") from None
+
+    return {k: value(text) for k, text in assignments(items, "--storage-option").items()} or None
+
+
+storage_option = click.option(
+    "--storage-option",
+    "storage_options",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_storage_options,
+    help="For URLs, such as anon=true or endpoint_url=... Repeatable. Keep credentials in the "
+    "environment, where other users cannot see them.",
+)
+
+reader_options = together(
+    click.option(
+        "--bad-files",
+        type=click.Choice(["error", "skip"]),
+        default="error",
+        show_default=True,
+        help="Name all unreadable files in one error, or skip and record them.",
+    ),
+    click.option(
+        "--prefer",
+        metavar="RULE",
+        help="Which version of a reprocessed granule to use: newest, name, all, or a file "
+        "attribute whose highest value wins.",
+    ),
+    storage_option,
+)
+
+where_option = click.option(
+    "--where", metavar="FILTER", help="Keep the rows that pass, as in 'qa_value >= 0.5'."
+)
+
+progress_option = click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show a bar.  [default: for long work on a terminal]",
+)
+
+cluster_options = together(
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Start N worker processes on this machine.  [default: threads of this process]",
+    ),
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Use a running Dask cluster: its address, or its scheduler file.",
+    ),
+)
+
+
+def cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+    """The context in which work runs where `cluster_options` say."""
+    if workers is None and scheduler is None:
+        return nullcontext()
+    from dsspline.engine.cluster import connect
+
+    return connect(workers, scheduler)

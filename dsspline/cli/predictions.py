@@ -1,0 +1,96 @@
+"""The command that predicts at given points."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dsspline.cli.files import MAP_SUFFIXES, check_output, load_model, require_suffix, suffix_of
+from dsspline.cli.options import cluster, cluster_options, storage_option
+from dsspline.cli.reporting import say
+from dsspline.io.atomic import replacing
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".gz")
+
+
+@click.command(short_help="Predict at the points of a table or a file.")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("points")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="What to write: .csv, .csv.gz, .tsv, .parquet, .nc or .zarr.  [default: CSV to stdout]",
+)
+@click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
+@click.option(
+    "--term",
+    "terms",
+    multiple=True,
+    metavar="TERM",
+    help="Give this component, such as 'cubic(a)', instead of the sum; or 'all'. Repeatable.",
+)
+@storage_option
+@cluster_options
+def predict(
+    model_path: str,
+    points: str,
+    output: str | None,
+    se: bool,
+    terms: tuple[str, ...],
+    storage_options: Any,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Give MODEL's surface and its standard error at POINTS.
+
+    POINTS is a CSV or Parquet table, a netCDF file or a Zarr store with the model's predictors;
+    '-' reads a table from stdin. A table keeps its columns and the order of its rows.
+
+    \b
+    dsspline predict ozone.ss stations.csv -o at_stations.csv
+    """
+    output = None if output == "-" else output
+    if output is not None:
+        require_suffix(output, (*_TABLE_SUFFIXES, *MAP_SUFFIXES))
+        check_output(output, [model_path, points])
+    from dsspline.cli.results import Predicting, open_results
+
+    model = load_model(model_path, storage_options)
+    predicting = Predicting(model, se, terms[0] if len(terms) == 1 else terms or None)
+    with tempfile.TemporaryDirectory(prefix="dsspline-") as scratch:
+        if points == "-":
+            points = _spool_stdin(Path(scratch, "stdin"))
+        with cluster(workers, scheduler):
+            # Stdout gets the table only once it is whole, so an error leaves no rows behind.
+            table = Path(scratch, "stdout.csv")
+            _write(open_results(predicting, points, storage_options), output or str(table))
+        if output is None:
+            with table.open("rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
+            sys.stdout.buffer.flush()
+        else:
+            say(f"Wrote {output}")
+
+
+def _spool_stdin(path: Path) -> str:
+    """A table is read twice, first to learn its types, which a pipe does not allow."""
+    with path.open("wb") as file:
+        shutil.copyfileobj(sys.stdin.buffer, file)
+    return str(path)
+
+
+def _write(results: Any, output: str) -> None:
+    from dsspline.io.maps import write_map
+    from dsspline.io.tables import write_table
+
+    if suffix_of(output) in MAP_SUFFIXES:
+        write_map(results.dataset(), output)
+    else:
+        with replacing(output) as partial:
+            write_table(results.frames(), partial)
