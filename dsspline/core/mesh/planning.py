@@ -76,8 +76,8 @@ def plan_mesh(
 
 
 def memory_needed(n_nodes: int, n_fixed: int = 1, n_groups: int = 1) -> float:
-    """The peak bytes of a solve, rounded up from what benchmarks/mesh_memory.py measures."""
-    solve = 1_400 + 140 * math.log2(n_nodes) + 130 * n_fixed
+    """The peak bytes of a solve, rounded up from what benchmarks/mesh_cost.py measures."""
+    solve = 1_200 + 230 * math.log2(n_nodes) + 130 * n_fixed
     kept_for_each_group = 130 + 20 * n_fixed
     return n_nodes * (solve + n_groups * kept_for_each_group)
 

@@ -13,8 +13,8 @@ from dsspline.core.mesh.system import Candidate, System
 from dsspline.core.rows import Array
 
 _MAX_FITS = 60
-# In twice the log-likelihood: the strengths are then within 1% of their standard errors.
-_TOLERANCE = 1e-4
+# In twice the log-likelihood: the strengths are then within 3% of their standard errors.
+_TOLERANCE = 1e-3
 _LONGEST_STEP = 3.0
 
 

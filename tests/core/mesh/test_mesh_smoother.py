@@ -1,6 +1,7 @@
 import pickle
 from dataclasses import replace
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Rows, take
 from dsspline.core.smoother import UnderdeterminedError
 from dsspline.core.terms.parametric import Factor, Linear, Random
-from dsspline.errors import InputError
+from dsspline.errors import InputError, ResourceError
 
 PLANE, GLOBE = Mesh("u", "v", spacing=14), Mesh("u", "v", spacing="2000km")
 FORMULAS = {
@@ -253,3 +254,18 @@ def test_theta_is_a_tension(cases, theta):
 def test_smoothing_lost_in_rounding_is_refused(cases):
     with pytest.raises(InputError, match="singular to rounding"):
         cases["plane"].surface(ROWS[:100], Tuning(REML(), 1e-40, {"tension": 0.01}))
+
+
+def test_a_factor_larger_than_the_free_memory_is_refused(cases, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
+    with pytest.raises(ResourceError, match="30 random levels"):
+        cases["added"].surface(ROWS)
+
+
+def test_corrected_means_stand_in_for_the_rows_at_their_positions(cases):
+    case, spread = cases["plane"], np.random.default_rng(0).normal(size=len(ROWS))
+    both = Rows.concatenate([replace(ROWS, y=ROWS.y + sign * spread) for sign in (-1, 1)])
+    means = case.smoother.accumulate(replace(ROWS, weights=2 * ROWS.weights))
+    sums = means.corrected(len(both), 2 * ROWS.weights @ spread**2)
+    found = case.smoother.evaluate(case.smoother.solve(sums, AUTOMATIC), POINTS, se=True)
+    assert_allclose(found, case.surface(both), rtol=1e-8)
