@@ -257,14 +257,14 @@ def test_an_update_equals_one_fit_and_repeating_it_changes_nothing(paths):
     np.testing.assert_array_equal(mapped(again), mapped(updated))
 
 
-@pytest.mark.filterwarnings("ignore:The residuals cluster by file")  # One is 0.3 K warmer.
 def test_two_versions_of_a_granule_are_never_both_counted(made, tmp_path):
     made = [one.assign_attrs(processor_version="1.9") for one in made]
     later = with_v(made[6], made[6].v.values + 0.3).assign_attrs(processor_version="1.10")
     files = [write(later, tmp_path / "a_later.nc"), *write_all(made, tmp_path)]
     with pytest.raises(DssplineError, match=r"a_later.nc and g06.nc.*prefer="):
         fit(files)
-    model = fit(Granules(files, prefer="processor_version"))
+    model, message = fit_warned(Granules(files, prefer="processor_version"))
+    assert "cluster by file" in message  # As they should: one file is 0.3 K warmer.
     assert model.dropped == {"in a superseded file": 1_560}
     assert_same(model, fit(pooled([*made[:6], later, *made[7:]])))
 

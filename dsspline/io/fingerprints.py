@@ -9,42 +9,55 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dsspline.core.compiled import compiled, inlined
-from dsspline.core.hashing import hash_rows
+from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array, Rows
 
 _N_WITNESSES = 16
 _NONE = 2**64 - 1
-
-
-@inlined
-def _mix(state: np.uint64, value: float) -> np.uint64:
-    # Adding zero turns -0.0 into 0.0.
-    z = (state ^ np.float64(value + 0.0).view(np.uint64)) * np.uint64(0xBF58476D1CE4E5B9)
-    return z ^ (z >> np.uint64(32))
+_SLAB_ROWS = 1024
 
 
 @compiled
-def _scan(a: Array, b: Array, c: Array, sought: Array, seen: Array, least: Array) -> np.uint64:
+def _stir(state: Array, values: Array) -> None:
+    for i in range(len(state)):
+        # Adding zero turns -0.0 into 0.0.
+        z = state[i] ^ np.float64(values[i] + 0.0).view(np.uint64)
+        z = (z ^ (z >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        state[i] = z ^ (z >> np.uint64(32))
+
+
+@compiled
+def _witness(hashes: Array, cut: np.uint64, sought: Array, seen: Array, least: Array) -> None:
+    for z in hashes:
+        if z <= cut:
+            bucket = z % np.uint64(_N_WITNESSES)
+            if z < least[0, bucket]:
+                least[0, bucket], least[1, bucket] = z, 0
+            least[1, bucket] += np.uint64(z == least[0, bucket])
+            for j in range(len(sought)):
+                seen[j] |= sought[j] == z
+
+
+@compiled
+def _scan(columns: tuple[Array, ...], sought: Array, seen: Array, least: Array) -> np.uint64:
     """Sum the rows' hashes. Keep the least of each bucket with its count, and mark `sought`."""
     total, cut = np.uint64(0), np.uint64(_NONE)
-    reach = sought[-1] if len(sought) else np.uint64(0)
-    for i in range(len(a)):
-        z = _mix(_mix(_mix(np.uint64(0x9E3779B97F4A7C15), a[i]), b[i]), c[i])
-        z *= np.uint64(0x94D049BB133111EB)
-        z ^= z >> np.uint64(31)
-        total += z
-        if z > cut:
-            continue
-        bucket = z % np.uint64(_N_WITNESSES)
-        if z <= least[0, bucket]:
-            repeats = least[1, bucket] if z == least[0, bucket] else np.uint64(0)
-            least[0, bucket], least[1, bucket] = z, repeats + np.uint64(1)
-            cut = reach
-            for witness in least[0]:
-                cut = max(cut, witness)
-        for j in range(len(sought) if z <= reach else 0):
-            seen[j] |= sought[j] == z
+    buffer = np.empty(_SLAB_ROWS, np.uint64)
+    for start in range(0, len(columns[0]), _SLAB_ROWS):
+        hashes = buffer[: min(_SLAB_ROWS, len(columns[0]) - start)]
+        hashes[:] = np.uint64(0x9E3779B97F4A7C15)
+        for column in columns:
+            _stir(hashes, column[start:])
+        lowest = np.uint64(_NONE)
+        for i in range(len(hashes)):
+            total += hashes[i]
+            lowest = min(lowest, hashes[i])
+        # Witnesses are the least hashes, so after the first slabs few can hold one.
+        if lowest <= cut:
+            _witness(hashes, cut, sought, seen, least)
+            cut = sought[-1] if len(sought) else np.uint64(0)
+            for bucket in range(_N_WITNESSES):
+                cut = max(cut, least[0, bucket])
     return total
 
 
@@ -70,14 +83,9 @@ class Fingerprint:
     @staticmethod
     def of(columns: Sequence[Array], sought: Sequence[int] = ()) -> Fingerprint:
         """Of the rows of some 1-D columns."""
-        columns = list(columns)
-        if len(columns) > 3:
-            rest = hash_rows(columns[2:], len(columns[0]), seed=0)
-            columns[2:] = [rest >> np.uint64(11)]
-        columns += columns[-1:] * (3 - len(columns))
         targets = np.array(sorted(sought), np.uint64)
         seen, least = np.zeros(len(targets), bool), Fingerprint.empty().least
-        total = _scan(*map(_floats, columns), targets, seen, least)
+        total = _scan(tuple(map(_floats, columns)), targets, seen, least)
         return Fingerprint(int(total), least, frozenset(targets[seen].tolist()))
 
     @staticmethod

@@ -59,7 +59,12 @@ def _by_coordinates(catalog: Catalog) -> dict[tuple[str, ...], list[Field]]:
         if numeric and item.role is None and item.size > 1 and item.dims != (item.name,):
             names = tuple(_coordinate(catalog, item, role) for role in _ROLES)
             groups.setdefault(names if all(names[:2]) else ("", "", names[2]), []).append(item)
-    return dict(sorted(groups.items(), key=lambda group: not group[0][0]))
+    return dict(sorted(groups.items(), key=_prominence, reverse=True))
+
+
+def _prominence(group: tuple[tuple[str, ...], list[Field]]) -> tuple[Any, ...]:
+    (lon, _, _), fields = group
+    return bool(lon), max(map(_promise, fields))
 
 
 def _coordinate(catalog: Catalog, item: Field, role: str) -> str:
@@ -101,7 +106,8 @@ def _is_flag(item: Field) -> bool:
 def _promise(item: Field) -> tuple[Any, ...]:
     """How likely a variable is to be the measurement that the file is about."""
     plain = not (_is_flag(item) or _words(item) & _AUXILIARY_WORDS)
-    return plain, bool(item.text("standard_name")), bool(item.units), item.size
+    # Producers put the main result above the groups of supporting data.
+    return plain, -item.path.count("/"), bool(item.text("standard_name")), item.size
 
 
 def _advice(
@@ -109,8 +115,7 @@ def _advice(
 ) -> list[str]:
     if not groups:
         return ["Nothing here can be fitted: no variable holds more than one number."]
-    placed = [item for names, fields in groups.items() if names[0] for item in fields]
-    response = max(placed or next(iter(groups.values())), key=_promise)
+    response = max(next(iter(groups.values())), key=_promise)
     command = ["dsspline", "fit", *paths, "-y", catalog.shortest_name(response)]
     try:
         Names(catalog, response).default_predictors()

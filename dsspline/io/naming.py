@@ -174,7 +174,9 @@ class Names:
         return best[0]
 
     def _fits(self, item: Field) -> bool:
-        return self._axes(item) is not None
+        # Subsetters give each variable of an empty granule a dimension of its own.
+        nothing = self.response is not None and self.response.size == item.size == 0
+        return nothing or self._axes(item) is not None
 
     def _is_spelt(self, item: Field) -> bool:
         dims = () if self.response is None else self.response.dims

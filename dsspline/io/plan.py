@@ -128,20 +128,25 @@ class Plan:
     def _rows(self, sieve: _Sieve, decoded: Mapping[str, Decoded]) -> Rows:
         request = self.request
 
-        def amounts(name: str) -> Array:
-            return np.ascontiguousarray(sieve.take(decoded[name].values), dtype=float)
+        names = [request.y, *(name for name in request.x if name not in request.labels)]
+        names += filter(None, (request.weights, request.sigma))
+        amounts = sieve.take_floats({name: decoded[name].values for name in names})
 
         def labels(name: str) -> Array:
             values = sieve.take(decoded[name].values)
             wide = {"f": float, "O": object}.get(values.dtype.kind, np.int64)
             return np.ascontiguousarray(values, dtype=wide)
 
-        weights = None if request.weights is None else amounts(request.weights)
+        weights = None if request.weights is None else amounts[request.weights]
         if request.sigma is not None:
-            weights = (1.0 if weights is None else weights) / np.square(amounts(request.sigma))
+            variances = np.square(amounts[request.sigma])
+            weights = np.divide(1.0 if weights is None else weights, variances, out=variances)
         return Rows(
-            x={name: (labels if name in request.labels else amounts)(name) for name in request.x},
-            y=amounts(request.y),
+            x={
+                name: labels(name) if name in request.labels else amounts[name]
+                for name in request.x
+            },
+            y=amounts[request.y],
             weights=weights,
             group=None if request.by is None else labels(request.by),
         )
@@ -200,6 +205,22 @@ class _Sieve:
         if self._places is None:
             self._places = np.flatnonzero(self._kept)
         return values.reshape(-1).take(self._places)
+
+    def take_floats(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """Contiguous float64 columns, copied only where they are not that already."""
+        taken = {
+            name: values.reshape(-1)
+            for name, values in columns.items()
+            if values.size == self.n_kept and self._kept is None
+            if values.dtype == float and values.flags.c_contiguous
+        }
+        copied = [name for name in columns if name not in taken]
+        # The allocator reuses one large array, where it gives several smaller ones back to the
+        # system and pays for their pages again in the next block.
+        for name, copy in zip(copied, np.empty((len(copied), self.n_kept)), strict=True):
+            copy[:] = self.take(columns[name])
+            taken[name] = copy
+        return taken
 
 
 def _extremes(decoded: Decoded) -> tuple[float, float]:

@@ -32,7 +32,9 @@ def cases(record):
 def test_a_fit_uses_the_valid_rows_and_counts_the_rest(record):
     for where, expected in cases(record):
         if expected["count"] <= 3:
-            with pytest.raises(dsspline.DssplineError, match=r"no usable rows|\b3 "):
+            with pytest.raises(
+                dsspline.DssplineError, match=r"no usable rows|positions, and has 3"
+            ):
                 dsspline.fit(record["path"], record["y"], where=where, knots=8)
             continue
         model = dsspline.fit(record["path"], record["y"], where=where, knots=8)
