@@ -1,5 +1,6 @@
 """Clusters, readers and reductions for the tests of the engine. Workers import this module."""
 
+import hashlib
 import logging
 import os
 import signal
@@ -14,8 +15,10 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import xarray as xr
 from distributed import Client, LocalCluster
 
+import dsspline
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Rows
 from dsspline.engine.passes import Engine
@@ -23,7 +26,7 @@ from dsspline.engine.passes import Engine
 
 @contextmanager
 def local_cluster(n_workers=2, **options):
-    """A client of worker processes on loopback. See `using` to run work on it."""
+    """Worker processes on loopback, as Dask's default."""
     defaults = {
         "threads_per_worker": 1,
         "host": "127.0.0.1",
@@ -33,7 +36,7 @@ def local_cluster(n_workers=2, **options):
     }
     with (
         LocalCluster(n_workers=n_workers, **defaults | options) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster) as client,
     ):
         yield client
 
@@ -56,7 +59,8 @@ def separate_scheduler(folder, n_workers):
 @contextmanager
 def python(*arguments, **options):
     """A Python process that can import this module. It ends, with its children, on leaving."""
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    paths = [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(command, env=environment, start_new_session=True, **options) as process:
         try:
@@ -179,3 +183,57 @@ class Summing:
 
     def merge(self, first, second):
         return {name: first[name] + second[name] for name in first}
+
+
+N_CHUNKS, CHUNK_ROWS = 16, 10_000
+
+
+def write_store(path, seed=0):
+    """A Zarr store of a noisy surface z(a, b)."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.random((2, N_CHUNKS * CHUNK_ROWS))
+    z = a * b + rng.normal(0, 3, len(a))
+    data = xr.Dataset({"a": ("row", a), "b": ("row", b), "z": ("row", z)})
+    data.chunk(CHUNK_ROWS).to_zarr(path, consolidated=False)
+    return path
+
+
+def fit_store(path, hook=None, **options):
+    """Fit that store, calling `hook` with the chunk's number wherever a chunk of z is read."""
+    data = xr.open_zarr(path, consolidated=False)
+    if hook is not None:
+        data["z"].data = data.z.data.map_blocks(_hooked, hook, meta=np.empty(0))
+    return dsspline.fit(data, "z", "thinplate(a, b)", **{"knots": 30} | options)
+
+
+def _hooked(chunk, hook, block_id=None):
+    hook(block_id[0])
+    return chunk
+
+
+def bits(model):
+    """A digest of every bit of a small map, its standard errors and λ."""
+    line = np.linspace(0, 1, 50)
+    surface = model.predict({"a": line, "b": line[::-1] ** 2}, se=True)
+    numbers = np.concatenate([surface.z, surface.z_se, [model.smoothing, model.n_obs]])
+    return hashlib.sha256(numbers.tobytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Gate:
+    """A hook that logs each read, and holds those beyond a number until the gate is opened."""
+
+    log: Log
+    free_reads: int
+
+    def __call__(self, chunk):
+        self.log.note("read")
+        if self.log.counts()["read"] > self.free_reads:
+            self.log.note("held")
+            eventually(lambda: self.log.counts()["opened"], 300)
+
+    def wait_until_holding(self, n_tasks):
+        eventually(lambda: self.log.counts()["held"] >= n_tasks, 180)
+
+    def open(self):
+        self.log.note("opened")

@@ -174,7 +174,7 @@ def test_a_scheduler_and_a_worker_without_dsspline_are_refused(tmp_path):
 
 def test_a_cluster_of_threads_in_this_process_works(monkeypatch):
     monkeypatch.setattr("distributed.comm.inproc.get_ip", lambda: "127.0.0.1")
-    with local_cluster(1, processes=False, host=None) as client, using(client):
+    with local_cluster(1, processes=False, host=None):
         assert reduce(made_up_blocks([5, 6]), finish=operator.itemgetter("batches"))[0] == (11,)
 
 
