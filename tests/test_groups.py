@@ -62,3 +62,8 @@ def test_a_month_without_rows_is_kept_in_its_place(profiles):
     with pytest.warns(dsspline.DssplineWarning, match="1 of the 3 groups.*2021-02"):
         grid = gap.ss.fit("v", by="time.1MS", knots=30).grid(30)
     assert grid.v.isnull().all(["lat", "lon"]).values.tolist() == [False, True, False]
+
+
+def test_a_level_that_the_filter_excludes_is_no_group(profiles):
+    model = profiles.ss.fit("v", by="level", where="level > 200", knots=30)
+    assert model.smoothing.level.values.tolist() == [500, 1000]

@@ -159,7 +159,8 @@ class Archive:
         if account.n_used != tally.n_used:
             return Review(source, True, account.dropped, account.ledger, None)
         account.check(self.description, request)
-        return Review(source, False, account.dropped, account.ledger, account.warning())
+        warning, groups = account.warning(), account.findings().groups
+        return Review(source, False, account.dropped, account.ledger, warning, groups)
 
     def since(self, ledger: tuple[Any, ...]) -> Archive | None:
         records = [record for record in ledger if isinstance(record, GranuleRecord)]

@@ -90,7 +90,7 @@ class Account:
 
     def check(self, description: str, request: Request) -> None:
         """Raise an error where no fit can follow."""
-        self._findings().check_positions(request, self.n_used)
+        self.findings().check_positions(request, self.n_used)
         if not self.n_used and not self.earlier:
             more = "".join(f" {sentence}" for sentence in self._about_files())
             raise no_rows(description, self.dropped, more)
@@ -100,7 +100,7 @@ class Account:
         read = self._with_status(USED, EMPTY)
         odd = [record.name for record in read if unexpected(self.notes[record.name].tally.dropped)]
         sentences = left_out(self._screened(), odd) + self._about_files()
-        sentences += self._findings().sentences()
+        sentences += self.findings().sentences()
         if self.n_used and not all(isinstance(record, GranuleRecord) for record in self.earlier):
             sentences.append("The granules cannot be checked for rows of the model's other data.")
         return " ".join(sentences) or None
@@ -114,7 +114,8 @@ class Account:
             dropped.update(self.notes[record.name].tally.dropped)
         return dropped
 
-    def _findings(self) -> Findings:
+    def findings(self) -> Findings:
+        """Those of the new files that were read."""
         notes = (self.notes[record.name] for record in self._with_status(USED, EMPTY))
         return sum((note.findings for note in notes), Findings())
 

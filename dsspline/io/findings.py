@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from dsspline.errors import InputError
 from dsspline.io import reasons
@@ -21,17 +22,20 @@ class Findings:
     n_swapped : rows whose latitude is impossible, but possible as a longitude.
     wide : some longitude is impossible as a latitude.
     remarks : a sentence, with {} for a count of rows -> that count.
+    groups : the labels of ``by=`` in blocks that lost rows, among which are the empty groups.
     """
 
     n_swapped: int = 0
     wide: bool = False
     remarks: Mapping[str, int] = field(default_factory=dict)
+    groups: frozenset[Any] = frozenset()
 
     def __add__(self, other: Findings) -> Findings:
         remarks = self.remarks
         if other.remarks:
             remarks = dict(Counter(self.remarks) + Counter(other.remarks))
-        return Findings(self.n_swapped + other.n_swapped, self.wide or other.wide, remarks)
+        n_swapped, wide = self.n_swapped + other.n_swapped, self.wide or other.wide
+        return Findings(n_swapped, wide, remarks, self.groups | other.groups)
 
     def check_positions(self, request: Request, n_used: int) -> None:
         """Refuse longitudes and latitudes that are the wrong way round."""

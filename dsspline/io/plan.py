@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsspline.core.blocks import Tally
 from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, Rows
+from dsspline.core.survey import MAX_GROUPS
 from dsspline.errors import InputError
 from dsspline.io import reasons
 from dsspline.io.catalog import Catalog, Field
@@ -85,10 +88,28 @@ class Plan:
         for lon, lat in self.request.positions:
             findings += _screen_position(sieve, lon, lat, decoded)
         tally = Tally(sieve.n_kept, dict(sieve.dropped))
+        if sieve.dropped:
+            findings += Findings(groups=self._groups(decoded))
         if not sieve.n_kept:
             return None, tally, findings
         rows = self._rows(sieve, decoded)
         return rows, tally, findings + _suspect_fills(self.request.y, decoded[self.request.y], rows)
+
+    def _groups(self, decoded: Mapping[str, Decoded]) -> frozenset[Any]:
+        """The labels of ``by=`` in a piece, unless the filter chooses among them on purpose."""
+        by = self.request.by
+        filtered = [] if self.filter is None else self.filter.names.values()
+        if by is None or any(self._same_source(by, name) for name in filtered):
+            return frozenset()
+        values, faulty = decoded[by].values, decoded[by].faulty()
+        if faulty is not None:
+            values, faulty = np.broadcast_arrays(values, faulty)
+            values = values[~faulty]
+        return frozenset(pd.unique(values.ravel())[: MAX_GROUPS + 1].tolist())
+
+    def _same_source(self, first: str, second: str) -> bool:
+        paths = [needed([self.columns[name]]).keys() for name in (first, second)]
+        return first == second or bool(paths[0] & paths[1])
 
     def _faults(self, decoded: Mapping[str, Decoded]) -> Iterator[tuple[str, Array]]:
         """Declared gaps and the filter come first: what they remove deserves no warning."""

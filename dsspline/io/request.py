@@ -68,6 +68,7 @@ class Review:
     dropped : reason -> rows left out; final once `repeat` is False.
     ledger : a stored record of each file, used or not, those of earlier fits included.
     warning : one message about all that the user did not ask for, or None.
+    groups : labels of ``by=`` that were seen, among them any whose rows were all left out.
     """
 
     source: Source
@@ -75,6 +76,7 @@ class Review:
     dropped: dict[str, int]
     ledger: tuple[Any, ...]
     warning: str | None
+    groups: frozenset[Any] = frozenset()
 
 
 class Source(Protocol):

@@ -131,7 +131,8 @@ class SingleSource:
             return Review(replace(self, known=True), True, {}, self.ledger, None)
         check_units([*self.ledger, record])
         sentences += self._overlaps(record, mark)
-        return Review(self, False, dropped, (*self.ledger, record), " ".join(sentences) or None)
+        warning = " ".join(sentences) or None
+        return Review(self, False, dropped, (*self.ledger, record), warning, findings.groups)
 
     def since(self, ledger: tuple[Any, ...]) -> SingleSource:
         return SingleSource(self.store, tuple(ledger))

@@ -149,6 +149,13 @@ class Period:
             starts = (number * self.length + self.origin) / _MICROSECONDS_A_DAY
         return np.where(usable, starts, np.nan)
 
+    def starts_between(self, first: float, last: float, most: int) -> Array:
+        """The starts of the periods from one start to another; none if there are over `most`."""
+        shortest = 28.0 * self.months or self.length / _MICROSECONDS_A_DAY
+        if (last - first) / shortest > most:
+            return np.empty(0)
+        return np.unique(self.start(np.arange(first + shortest / 2, last, shortest)))
+
     def _month_start(self, days: Array) -> Array:
         # Calendar arithmetic is slow, and a block holds few distinct days.
         codes, distinct = pd.factorize(days.reshape(-1))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from dsspline.core.survey import Survey
+from dsspline.core.survey import MAX_GROUPS, Survey
+from dsspline.io.times import Period
 from dsspline.pipeline.reading import Reading
 from dsspline.pipeline.state import Specification
 
@@ -15,4 +16,16 @@ def group_labels(
     """The labels in order; one None without ``by=``."""
     if survey.groups is None:
         return [None]
-    return sorted({*survey.groups.tolist(), *earlier})
+    labels = {*survey.groups.tolist(), *earlier}
+    if (period := _period(specification)) is not None:
+        labels |= set(period.starts_between(min(labels), max(labels), MAX_GROUPS).tolist())
+    if len(labels | reading.review.groups) <= MAX_GROUPS:
+        labels |= reading.review.groups
+    return sorted(labels)
+
+
+def _period(specification: Specification) -> Period | None:
+    by, group = specification.request.by, specification.group
+    if by is None or group is None or group.kind != "time" or "." not in by:
+        return None
+    return Period.parse(by.rpartition(".")[2])
