@@ -1,5 +1,7 @@
 """Longitude and latitude in degrees, and points on the unit sphere."""
 
+import math
+
 import numpy as np
 
 from dsspline.core.compiled import compiled, inlined
@@ -11,37 +13,53 @@ EARTH_RADIUS_KM = 6371.0088
 # -999 lie outside, and must not be wrapped onto the map.
 LONGITUDE_RANGE = (-360.0, 720.0)
 
+# Taylor series in t², cut where their next term is below 1e-16 at 45 degrees.
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+# Adding this rounds to a whole number, and leaves that number in the last bits.
+_ROUNDER = 1.5 * 2.0**52
+_ONE, _TWO, _TO_SIGN = np.uint64(1), np.uint64(2), np.uint64(62)
+
+
+@inlined
+def _signed(value: float, quarters: np.uint64) -> float:
+    """The value, negated in the third and fourth quarters of a turn."""
+    bits = np.float64(value).view(np.uint64) ^ ((quarters & _TWO) << _TO_SIGN)
+    return np.uint64(bits).view(np.float64)
+
 
 @inlined
 def _sine_and_cosine(degrees: float) -> tuple[float, float]:
     # Reducing in degrees is exact, so -180 and 180 give the same bits, as do all longitudes at
-    # a pole. The Taylor series are cut where their next term is below 1e-16 at 45 degrees.
-    quarter = np.floor(degrees / 90.0 + 0.5)
-    t = (degrees - 90.0 * quarter) * (np.pi / 180.0)
-    s = t * t
-    sine, cosine = 1.0, 1.0
-    for k in (16.0, 14.0, 12.0, 10.0, 8.0, 6.0, 4.0, 2.0):
-        sine = 1.0 - sine * s * (1.0 / (k * (k + 1.0)))
-        cosine = 1.0 - cosine * s * (1.0 / (k * (k - 1.0)))
-    sine *= t
-    turn = quarter - 4.0 * np.floor(quarter / 4.0)
-    odd = (turn == 1.0) | (turn == 3.0)
+    # a pole.
+    rounded = degrees / 90.0 + _ROUNDER
+    t = (degrees - 90.0 * (rounded - _ROUNDER)) * (np.pi / 180.0)
+    a, b, s = _SINE, _COSINE, t * t
+    s2 = s * s
+    sine = a[1] + s2 * (a[3] + s2 * (a[5] + s2 * a[7])) + s * (a[2] + s2 * (a[4] + s2 * a[6]))
+    even = b[2] + s2 * (b[4] + s2 * (b[6] + s2 * b[8]))
+    cosine = b[1] + s2 * (b[3] + s2 * (b[5] + s2 * b[7])) + s * even
+    sine, cosine = t + t * s * sine, 1.0 + s * cosine
+    quarters = np.float64(rounded).view(np.uint64)
+    odd = (quarters & _ONE) == _ONE
     first, second = (cosine if odd else sine), (sine if odd else cosine)
-    return (-first if turn >= 2.0 else first), (-second if abs(turn - 1.5) < 1.0 else second)
+    return _signed(first, quarters), _signed(second, quarters + _ONE)
 
 
 @compiled
 def _fill_unit_vectors(lon: Array, lat: Array, x: Array, y: Array, z: Array) -> None:
+    # Two short loops overlap better in the processor than one long one.
     for i in range(len(lon)):
-        sin_lon, cos_lon = _sine_and_cosine(lon[i])
-        sin_lat, cos_lat = _sine_and_cosine(lat[i])
-        x[i], y[i], z[i] = cos_lat * cos_lon + 0.0, cos_lat * sin_lon + 0.0, sin_lat + 0.0
+        y[i], x[i] = _sine_and_cosine(lon[i])
+    for i in range(len(lat)):
+        sine, cosine = _sine_and_cosine(lat[i])
+        x[i], y[i], z[i] = cosine * x[i] + 0.0, cosine * y[i] + 0.0, sine + 0.0
 
 
 def unit_vectors(lon: Array, lat: Array) -> Array:
     """Points on the unit sphere, with shape (3, n)."""
     vectors = np.empty((3, len(lon)))
-    lon, lat = (np.require(angle, float, "CW") for angle in (lon, lat))
+    lon, lat = (np.require(angle, float, ("C", "W")) for angle in (lon, lat))
     _fill_unit_vectors(lon, lat, *vectors)
     return vectors
 

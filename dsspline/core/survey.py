@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dsspline.core.hashing import extend_hash, hash_rows
-from dsspline.core.rows import Array, Columns, Rows, slabs, take
+from dsspline.core.hashing import hash_rows, stir
+from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.sampling import Sample
 from dsspline.core.terms.base import Extent, Formula, Term
 from dsspline.errors import InputError
@@ -56,19 +56,21 @@ class Surveying:
 
     def summarise(self, rows: Rows) -> Survey:
         """Survey one batch."""
-        parts = [self._scan(take(rows.x, slab)) for slab in slabs(len(rows), _SLAB_ROWS)]
-        position = np.concatenate([hashes for hashes, _ in parts])
+        hashes, placed = hash_rows([], len(rows), self.seed), self.formula.knot_terms
         extents = {
-            term.label: _union(term, [found[term.label] for _, found in parts])
+            term.label: _scan(term, rows.x, hashes if term in placed else None)
             for term in self.formula.fixed.terms
         }
+        positions = Sample.of(rows, hashes, self.size)
+        for values in self._other_columns(rows):
+            stir(hashes, values)
         return Survey(
             n_obs=len(rows),
             extents=extents,
             y_range=(float(rows.y.min()), float(rows.y.max())),
             groups=None if rows.group is None else _groups([rows.group]),
-            positions=Sample.of(rows, position, self.size),
-            sample=Sample.of(rows, extend_hash(position, self._other_columns(rows)), self.size),
+            positions=positions,
+            sample=Sample.of(rows, hashes, self.size),
         )
 
     def merge(self, first: Survey, second: Survey) -> Survey:
@@ -87,14 +89,6 @@ class Surveying:
             sample=first.sample.merge(second.sample),
         )
 
-    def _scan(self, points: Columns) -> tuple[Array, dict[str, Extent]]:
-        extents, keys = {}, []
-        for term in self.formula.fixed.terms:
-            extents[term.label], columns = _measure(term, points)
-            if term in self.formula.knot_terms:
-                keys.extend(columns)
-        return hash_rows(keys, len(keys[0]), self.seed), extents
-
     def _other_columns(self, rows: Rows) -> list[Array]:
         placed = {name for term in self.formula.knot_terms for name in term.variables}
         others = [rows.x[name] for name in self.formula.fixed.variables if name not in placed]
@@ -103,16 +97,27 @@ class Surveying:
 
 def position_keys(term: Term, points: Columns) -> list[Array]:
     """Columns that are equal exactly when two points are one position of the term."""
-    return _measure(term, points)[1]
+    if term.categorical:
+        return [points[term.variables[0]]]
+    embedded = term.embed(points)
+    return list(np.rint(embedded * _SPHERE_STEPS) if term.spherical else embedded)
 
 
-def _measure(term: Term, points: Columns) -> tuple[Extent, list[Array]]:
+def _scan(term: Term, points: Columns, hashes: Array | None) -> Extent:
+    """A term's extent. Its `position_keys` are mixed into any `hashes` on the way."""
     if term.categorical:
         labels = points[term.variables[0]]
-        return Extent(np.empty(0), np.empty(0), pd.unique(labels)), [labels]
-    embedded = term.embed(points)
-    extent = Extent(embedded.min(axis=1), embedded.max(axis=1))
-    return extent, list(np.rint(embedded * _SPHERE_STEPS) if term.spherical else embedded)
+        if hashes is not None:
+            stir(hashes, labels)
+        return _union(term, [Extent(np.empty(0), np.empty(0), pd.unique(labels))])
+    extents = []
+    for slab in slabs(length(points), _SLAB_ROWS):
+        embedded = term.embed(take(points, slab))
+        extents.append(Extent(embedded.min(axis=1), embedded.max(axis=1)))
+        if hashes is not None:
+            for values in embedded:
+                stir(hashes[slab], values, _SPHERE_STEPS * term.spherical)
+    return _union(term, extents)
 
 
 def _union(term: Term, extents: list[Extent]) -> Extent:

@@ -11,14 +11,14 @@ from dsspline.core.blocks import Blocks
 from dsspline.core.condensed.cells import Cells, Condensing
 from dsspline.core.condensed.grid import (
     MAX_DIMENSIONS,
-    cell_spacing,
     continuous_variables,
+    finest_spacing,
     plan_grid,
-    with_spare_levels,
+    usual_spacing,
 )
 from dsspline.core.condensed.stand_ins import SolvingCorrected, StandIns, distance, remaining_error
 from dsspline.core.groups import Accumulating, Solved, Solving
-from dsspline.core.rows import Columns, Rows, length
+from dsspline.core.rows import Rows
 from dsspline.core.selection.search import KnotSearch
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
@@ -116,8 +116,9 @@ class Condensed:
         n_earlier: int = 0,
     ) -> None:
         self._reading, self._survey, self._space = reading, survey, knot_space(formula, survey)
-        self._n_groups = 1 if survey.groups is None else len(survey.groups)
-        self._share = survey.n_obs / (survey.n_obs + n_earlier)
+        self._n_obs = survey.n_obs + n_earlier
+        # The errors of updates add in squares, so each gets its share of the allowance.
+        self._allowance = _WANTED_ERROR * math.sqrt(survey.n_obs / self._n_obs)
         self._labels = tuple(dict.fromkeys(t.variables[0] for t in formula.terms if t.categorical))
         condensing = self._plan(formula, searches[-1])
         resources = reading.engine.resources(reading.blocks)
@@ -130,12 +131,9 @@ class Condensed:
         # The knots are not known until the pass ends, but those of the sample are as far apart.
         survey = self._survey
         pilot = search.knots(search.summarise(survey.positions.rows) if search.needs_pass else None)
-        spacing = self._spacing(pilot)
-        spacing = with_spare_levels(self._space, spacing, length(pilot), self._n_groups)
+        n_groups = 1 if survey.groups is None else len(survey.groups)
+        spacing = finest_spacing(self._space, pilot, self._n_obs, n_groups)
         return Condensing(plan_grid(formula, self._space, survey, spacing), self._labels)
-
-    def _spacing(self, knots: Columns) -> float:
-        return cell_spacing(self._space, knots, self._survey.n_obs / self._share / self._n_groups)
 
     def _cells(self, level: int) -> Cells:
         while len(self._levels) <= level:
@@ -145,14 +143,13 @@ class Condensed:
     def fit(self, solving: Solving) -> CondensedFit:
         """Fit on the widest cells whose error, as the fit on still wider ones shows, is small."""
         smoother, rows = solving.smoother, self._survey.sample.rows[:_COMPARED_ROWS]
-        ratio = self._spacing(smoother.knots) / self._levels[0].grid.spacing
+        ratio = usual_spacing(self._space, smoother.knots) / self._levels[0].grid.spacing
         level = max(round(math.log2(ratio)), 0)
         coarse, rough = self._solve(level + 1, solving)
         while True:
             fine, solved = self._solve(level, solving)
             error = remaining_error(distance(smoother, solved, rough, rows), fine, coarse)
-            # The errors of updates add in squares, so each gets its share of the allowance.
-            if level == 0 or error <= _WANTED_ERROR * math.sqrt(self._share):
+            if level == 0 or error <= self._allowance:
                 report = Condensation(len(self._cells(level)), error)
                 return CondensedFit(solved.sums, solved.solutions, report)
             level, coarse, rough = level - 1, fine, solved

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from dsspline.core.condensed.grid import continuous_variables, divisions
+from dsspline.core.condensed.grid import USUAL_DIVISIONS, continuous_variables
 from dsspline.core.dense.planning import MAX_STACKED_COLUMNS, MAX_STACKED_FLOPS
 from dsspline.core.selection.rules import default_knots
 from dsspline.core.terms.base import Formula
@@ -68,7 +68,7 @@ class Estimate:
             work = first_passes + repeats * n * (read + self._seconds_a_row(n))
             return work / self._threads + repeats * solve
         d = len(continuous_variables(self.formula))
-        points = min(n, (d + 1) * q * divisions(n / q) ** d) * (1 + 0.5**d)
+        points = min(n, (d + 1) * q * USUAL_DIVISIONS**d) * (1 + 0.5**d)
         threads = min(
             self.resources.threads, len(Plan.of([16_384] * math.ceil(points / 16_384 + 1)).shares)
         )

@@ -20,12 +20,12 @@ MAX_DIMENSIONS = 3
 # Two errors set the cells to a knot spacing, m. Noise that a cell's plane cannot carry costs about
 # 1/m² standard errors at any n. Curvature within a cell costs 1/m⁴ of the signal, while standard
 # errors fall as √(q/n), so m must grow as (n/q)^(1/8).
-_LEAST_DIVISIONS = 5.0
+USUAL_DIVISIONS = 5.0
 _DIVISIONS_AT_ONE_ROW_A_KNOT = 1.75
 
-# The table is made finer than that while it stays about this small: a cell costs little until it
-# is turned into points, and a fit that proves too rough can then use them without another read.
-_SPARE_CELLS = 2**16
+# The pass fills at least about this many cells: they cost little until they are turned into points,
+# and a fit that proves too rough can then use them without another read.
+_SPARE_CELLS = 2**14
 
 # Gridded data must not lie on the edges of cells, where rounding would choose between two.
 _OFFSET = 0.5 * (math.sqrt(5) - 1) / 1024
@@ -83,26 +83,24 @@ class Grid:
         return Grid(tuple(axis.doubled() for axis in self.axes), self.centre, 2 * self.spacing)
 
 
-def divisions(rows_a_knot: float) -> float:
-    """The cells to a knot spacing."""
-    return max(_DIVISIONS_AT_ONE_ROW_A_KNOT * rows_a_knot ** (1 / 8), _LEAST_DIVISIONS)
-
-
-def cell_spacing(space: Space, knots: Columns, n_obs: float) -> float:
-    """The side, in `space`, of cells that suit these knots and this many rows."""
-    continuous = [not t.categorical for t in space.terms]
+def usual_spacing(space: Space, knots: Columns) -> float:
+    """The side, in `space`, of the cells on which a fit with these knots is first tried."""
+    continuous = [not term.categorical for term in space.terms]
     lengths = [max(len(extent.low), 1) for extent in space.extents]
     places = np.unique(space.unit(knots)[np.repeat(continuous, lengths)].T, axis=0)
     # On a lattice the nearest 2d knots are one spacing away; close pairs do not sway that.
     rank = min(2 * _dimension(space), len(places) - 1)
     gaps = KDTree(places).query(places, [rank + 1])[0]
-    return (float(np.median(gaps)) or 1.0) / divisions(n_obs / length(knots))
+    return (float(np.median(gaps)) or 1.0) / USUAL_DIVISIONS
 
 
-def with_spare_levels(space: Space, spacing: float, n_knots: int, n_strata: int) -> float:
-    """`spacing`, halved as often as a small table allows."""
-    cells = n_knots * n_strata * _LEAST_DIVISIONS ** _dimension(space)
-    return spacing / 2 ** max(round(math.log2(_SPARE_CELLS / cells) / _dimension(space) - 0.25), 0)
+def finest_spacing(space: Space, knots: Columns, n_obs: int, n_groups: int) -> float:
+    """The side of the cells of the pass: the usual one, halved as often as may be needed."""
+    d, n_knots = _dimension(space), length(knots) * n_groups
+    needed = _DIVISIONS_AT_ONE_ROW_A_KNOT * (n_obs / n_knots) ** (1 / 8)
+    affordable = (_SPARE_CELLS / n_knots) ** (1 / d)
+    halvings = math.ceil(math.log2(max(needed, affordable) / USUAL_DIVISIONS))
+    return usual_spacing(space, knots) / 2 ** max(halvings, 0)
 
 
 def _dimension(space: Space) -> int:
@@ -156,7 +154,8 @@ def _wishes(term: Term, extent: Extent, side: float) -> list[_Wish]:
         ]
     if isinstance(term, Periodic):
         return [_Wish(0.0, term.length, side * term.length, term.length)]
-    return [_Wish(*ends, side) for ends in np.column_stack([extent.low, extent.high]).tolist()]
+    ranges = zip(extent.low.tolist(), extent.high.tolist(), strict=True)
+    return [_Wish(low, high, side) for low, high in ranges]
 
 
 def _axis(name: str, wishes: list[_Wish]) -> Axis:

@@ -1,8 +1,7 @@
 """Compiled arithmetic on the moments of cells.
 
 A cell's moments are the upper triangle, row by row, of Σ w v vᵀ for v = (1, u, y − centre), where u
-is the offset from the cell's middle in units of its side. Each function takes a tuple with an
-entry for each axis, so that it is compiled for that number of axes and its short loops unroll.
+is the offset from the cell's middle in units of its side.
 """
 
 import numpy as np
@@ -12,6 +11,7 @@ from dsspline.core.rows import Array
 
 # In units of a cell's area. A spread below it is rounding noise: the rows share that coordinate.
 _NO_VARIANCE = 1e-9
+_TWO_TO_52 = np.float64(2.0**52).view(np.int64)
 
 
 def n_moments(n_axes: int) -> int:
@@ -34,10 +34,10 @@ def _cell(place: float, count: float) -> float:
 def add_axis(values: Array, axis: Array, keys: Array) -> None:
     """Append the cell along one more axis, a row of `axis_table`, to each key."""
     low, inverse_step, count, period, inverse = axis
-    radix = np.int64(count)
     for i in range(len(values)):
         cell = _cell(_place(values[i], low, inverse_step, period, inverse), count)
-        keys[i] = keys[i] * radix + np.int64(cell)
+        # AVX2 cannot convert float64 to int64; adding into a mantissa does the same.
+        keys[i] = keys[i] * np.int64(count) + np.float64(cell + 2.0**52).view(np.int64) - _TWO_TO_52
 
 
 @compiled
@@ -51,16 +51,23 @@ def fill_offsets(values: Array, axis: Array, out: Array) -> None:
 
 @compiled
 def add_rows(shape: tuple[int, ...], slots: Array, weights: Array, v: Array, out: Array) -> None:
-    """Add rows to the moments of their cells. `v` has a row for each axis, then the response."""
+    """Add rows to the moments of their cells. `v` has a row for each axis, then the response.
+
+    The grid's `shape` has it compiled for that number of axes, so that the short loops unroll.
+    """
+    d = len(shape)
     for i in range(len(slots)):
-        slot, weight, k = np.uint64(slots[i]), weights[i], len(shape) + 2
+        slot, weight, k = np.uint64(slots[i]), weights[i], d + 2
+        # In a tuple they stay in registers; from `v` they would be loaded again after each store.
+        row = v[0, i], v[1, i], v[min(2, d), i], v[d, i]
         out[slot, 0] += weight
-        for a in range(len(shape) + 1):
-            weighted = weight * v[a, i]
-            out[slot, a + 1] += weighted
-            for b in range(a, len(shape) + 1):
-                out[slot, k] += weighted * v[b, i]
-                k += 1
+        for a in range(d + 1):
+            out[slot, a + 1] += weight * row[a]
+        for a in range(d + 1):
+            for b in range(d + 1):
+                if b >= a:
+                    out[slot, k] += weight * row[a] * row[b]
+                    k += 1
 
 
 @compiled

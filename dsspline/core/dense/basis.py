@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from dsspline.core.dense.margins import bind
+from dsspline.core.dense.margins import Centred, bind
 from dsspline.core.rows import Array, Columns, length, take
 from dsspline.core.terms.base import Formula, Term, effect_label
 
@@ -59,6 +59,12 @@ class Basis:
 
     def null(self, points: Columns, effects: Sequence[str] | None = None) -> Array:
         """The unpenalised functions, the constant first; zero for those outside `effects`."""
+        blocks = self._null_blocks(points)
+        if effects is not None:
+            blocks = {name: block * (name in effects) for name, block in blocks.items()}
+        return np.vstack(list(blocks.values()))
+
+    def _null_blocks(self, points: Columns) -> dict[str, Array]:
         n = length(points)
         margins = {term: margin.null(points) for term, margin in self._margins.items()}
         blocks = {INTERCEPT: np.ones((1, n))}
@@ -67,13 +73,26 @@ class Basis:
             for term in effect[1:]:
                 block = (block[:, None] * margins[term]).reshape(-1, n)
             blocks[effect_label(effect)] = block
-        if effects is not None:
-            blocks = {name: block * (name in effects) for name, block in blocks.items()}
-        return np.vstack(list(blocks.values()))
+        return blocks
 
     def n_null(self, points: Columns) -> int:
         """The number of unpenalised functions; `points` is any valid, non-empty table."""
         return len(self.null(take(points, slice(1))))
+
+    @property
+    def lone_margin(self) -> Centred | None:
+        """The margin of the only piece, if that is a thin plate or a sphere on its own."""
+        terms = [term for piece in self.pieces for term in (*piece.smooth, *piece.parametric)]
+        margin = self._margins[terms[0]]
+        return margin if len(terms) == 1 and isinstance(margin, Centred) else None
+
+    def null_rows(self, points: Columns, label: str) -> slice:
+        """Where an effect lies in `null`; `points` is as for `n_null`."""
+        sizes = {
+            name: len(block) for name, block in self._null_blocks(take(points, slice(1))).items()
+        }
+        start = sum(list(sizes.values())[: list(sizes).index(label)])
+        return slice(start, start + sizes[label])
 
     def kernels(self, points: Columns, scale: Array) -> Kernels:
         """The pieces' kernels between the knots and some points, each column times `scale`."""

@@ -24,7 +24,7 @@ class Centred:
     conditional = False
 
     def __init__(self, term: Term, margin: Margin, knots: Columns) -> None:
-        self._margin = margin
+        self.plain = margin
         q = length(knots)
         polynomials = self._polynomials(knots)
         orthonormal, triangle = np.linalg.qr(polynomials.T)
@@ -39,15 +39,21 @@ class Centred:
         self._correction = np.ascontiguousarray(np.hstack([self._at_knots, leak]))
 
     def _polynomials(self, points: Columns) -> Array:
-        null = self._margin.null(points)
+        null = self.plain.null(points)
         return np.vstack([np.ones(null.shape[1]), null])
 
     def null(self, points: Columns) -> Array:
         return np.sqrt(len(self._at_knots)) * self._orthonormalise[1:] @ self._polynomials(points)
 
     def kernel(self, points: Columns, scale: Array, out: Array) -> None:
-        self._margin.kernel(points, scale, out)
-        polynomials = self._orthonormalise @ self._polynomials(points) * scale
+        self.plain.kernel(points, scale, out)
+        self._project(self._orthonormalise @ self._polynomials(points) * scale, out)
+
+    def centre(self, constant: Array, null: Array, kernel: Array) -> None:
+        """Turn sums of the `plain` kernel into sums of this one, given the same of 1 and `null`."""
+        self._project(np.vstack([constant, null]) / np.sqrt(len(kernel)), kernel)
+
+    def _project(self, polynomials: Array, out: Array) -> None:
         subtract_product(out, self._correction, np.vstack([self._at_knots.T @ out, polynomials]))
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from dsspline.core.blas import add_lower_gram
 from dsspline.core.criteria import Tuning
 from dsspline.core.dense.basis import Basis
+from dsspline.core.dense.margins import Centred
 from dsspline.core.dense.posterior import Posterior
 from dsspline.core.dense.search import Choice, Search
 from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
@@ -26,6 +27,7 @@ from dsspline.core.terms.base import Formula
 # A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
 # that Python's share of the time, in which it holds the GIL, is a few per cent.
 SLAB_ENTRIES = 400_000
+_NULL_ENTRIES = 50_000
 
 
 @stored("dense_smoother", knots="knot", whiteners="knot feature")
@@ -74,22 +76,58 @@ class DenseSmoother:
         width = n_null + self.n_features + 1
         gram = np.zeros((width, width))
         random = tuple(LevelSums(levels, np.zeros((width, len(levels)))) for _, levels in labels)
-        for part, slab in _buffers(len(rows), width):
-            points = take(rows.x, part)
-            np.multiply(self.basis.null(points), roots[part], out=slab[:n_null])
-            self._fill_features(points, roots[part], slab[n_null:-1])
+        for part, null, slab in self._slabs(rows.x, width):
+            np.multiply(null, roots[part], out=slab[:n_null])
+            self._fill_features(take(rows.x, part), roots[part], slab[n_null:-1])
             np.multiply(rows.y[part] - centre, roots[part], out=slab[-1])
             add_lower_gram(gram, slab)
             for (codes, _), table in zip(labels, random, strict=True):
                 add_by_level(table.sums, codes[part], roots[part], slab)
         gram += np.tril(gram, -1).T
+        if self._late_margin is not None:
+            gram = self._centred(rows.x, self._centred(rows.x, gram).T)
+            gram = (gram + gram.T) / 2
+            random = tuple(LevelSums(t.levels, self._centred(rows.x, t.sums)) for t in random)
         crossings = tuple(
             crossing(a, b, weights, (len(a_levels), len(b_levels)))
             for (a, a_levels), (b, b_levels) in combinations(labels, 2)
         )
         return DenseSums(len(rows), centre, gram, random, crossings)
 
+    def _slabs(
+        self, points: Columns, width: int, terms: Sequence[str] | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """The slabs of some points, each with its S and a (width, points) view of one buffer."""
+        n_rows, size = length(points), slab_rows(width)
+        memory = np.empty(width * min(size, n_rows))
+        # S is narrow, so its cost is that of the calls: it is made for several slabs at once.
+        run = size * max(_NULL_ENTRIES // (size * self.basis.n_null(points)), 1) if n_rows else 1
+        for outer in slabs(n_rows, run):
+            null = self.basis.null(take(points, outer), terms)
+            for inner in slabs(null.shape[1], size):
+                part = slice(outer.start + inner.start, outer.start + inner.stop)
+                slab = memory[: width * (inner.stop - inner.start)].reshape(width, -1)
+                yield part, null[:, inner], slab
+
+    @cached_property
+    def _late_margin(self) -> Centred | None:
+        """The margin whose centring is left to the sums, which saves two sweeps of each slab."""
+        return None if self.whitened else self.basis.lone_margin
+
+    def _centred(self, points: Columns, sums: Array) -> Array:
+        assert self._late_margin is not None and self.theta is not None
+        sums, null = (
+            np.ascontiguousarray(sums),
+            self.basis.null_rows(points, self.basis.pieces[0].effect),
+        )
+        kernel, weight = sums[-1 - self.basis.n_knots : -1], sum(self.theta.values())
+        self._late_margin.centre(weight * sums[0], weight * sums[null], kernel)
+        return sums
+
     def _fill_features(self, points: Columns, scale: Array, out: Array) -> None:
+        if self._late_margin is not None and self.theta is not None:
+            self._late_margin.plain.kernel(points, scale * sum(self.theta.values()), out)
+            return
         kernels = self.basis.kernels(points, scale)
         if self.theta is not None and not self.whitened:
             kernels.fill_sum(self.theta, out)
@@ -158,11 +196,9 @@ class DenseSmoother:
         """Slabs of the functions that the posterior's coefficients belong to."""
         basis, q = self.basis, self.basis.n_knots
         wanted = [p for p in basis.pieces if terms is None or p.effect in terms]
-        for part, slab in _buffers(length(points), len(posterior.coefficients)):
-            some = take(points, part)
-            null = basis.null(some, terms)
-            slab[: len(null)] = null
-            kernels, out = basis.kernels(some, np.ones(slab.shape[1])), slab[len(null) :]
+        for part, null, slab in self._slabs(points, len(posterior.coefficients), terms):
+            slab[: len(null)], out = null, slab[len(null) :]
+            kernels = basis.kernels(take(points, part), np.ones(slab.shape[1]))
             if self.theta is not None:
                 kernels.fill_sum({piece.name: self.theta[piece.name] for piece in wanted}, out)
             else:
@@ -204,11 +240,6 @@ class DenseSmoother:
         return draws
 
 
-def _buffers(n_rows: int, width: int) -> Iterator[tuple[slice, Array]]:
-    """The slabs of some rows, each with a (width, rows) view of one reused buffer."""
-    size = (
-        min(max(SLAB_ENTRIES // width, 504), 8_000) // 16 * 16 + 8
-    )  # No power of two: cache sets.
-    memory = np.empty(width * min(size, n_rows))
-    for part in slabs(n_rows, size):
-        yield part, memory[: width * (part.stop - part.start)].reshape(width, -1)
+def slab_rows(width: int) -> int:
+    """The rows of a slab. Never a power of two, which would put its columns in one cache set."""
+    return min(max(SLAB_ENTRIES // width, 504), 8_000) // 16 * 16 + 8
