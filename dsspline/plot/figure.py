@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import matplotlib.figure
 from matplotlib import pyplot
-from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
@@ -20,15 +20,15 @@ _CURVE_ASPECT, _FREE_MAP_ASPECT = 0.5, 0.7
 _MOST_CELLS_IN_TWO_COLUMNS = 8
 
 
-class _ShownOnce(Figure):
-    """A notebook shows a cell's result, and then pyplot's open figures: this is not both."""
+class Figure(matplotlib.figure.Figure):
+    """Shown once in a notebook, which shows a cell's result and then pyplot's open figures."""
 
     def _repr_mimebundle_(self, **_: object) -> None:
         if "inline" in pyplot.get_backend():
             pyplot.close(self)
 
 
-def draw(title: str, panels: Sequence[Panel]) -> Figure:
+def draw(title: str, panels: Sequence[Panel]) -> matplotlib.figure.Figure:
     """A pyplot figure of the curves, and then of each map beside its standard error."""
     curves = [panel for panel in panels if not panel.is_map]
     maps = [panel for panel in panels if panel.is_map]
@@ -44,7 +44,7 @@ def draw(title: str, panels: Sequence[Panel]) -> Figure:
     return figure
 
 
-def _canvas(title: str, cells: list[Panel]) -> tuple[Figure, GridSpec]:
+def _canvas(title: str, cells: list[Panel]) -> tuple[matplotlib.figure.Figure, GridSpec]:
     columns = min(len(cells), 2) if len(cells) <= _MOST_CELLS_IN_TWO_COLUMNS else 4
     width = _CELL_WIDTHS[columns]
     heights = [
@@ -53,7 +53,7 @@ def _canvas(title: str, cells: list[Panel]) -> tuple[Figure, GridSpec]:
     ]
     size = (columns * width, sum(heights) + _ABOVE_AND_BELOW * len(heights) + 0.3)
     layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06)
-    figure = pyplot.figure(figsize=size, layout=layout, FigureClass=_ShownOnce)
+    figure = pyplot.figure(figsize=size, layout=layout, FigureClass=Figure)
     figure.suptitle(plain(title, int(10 * size[0])))
     return figure, figure.add_gridspec(len(heights), columns, height_ratios=heights)
 
