@@ -13,7 +13,7 @@ from dsspline.cli.options import cluster, cluster_options
 from dsspline.cli.reporting import say
 from dsspline.errors import StorageError
 
-_ROWS, _CHUNK_ROWS, _KNOTS, _WORKERS = 100_000, 10_000, 1_000, 2
+_ROWS, _CHUNK_ROWS, _KNOTS, _WORKERS = 60_000, 10_000, 800, 2
 _STEP, _COARSE_STEP = 1, 3
 _OUTPUTS = ("swaths.zarr", "ozone.ss", "map.nc", "map.png")
 

@@ -86,11 +86,13 @@ def _spool_stdin(path: Path) -> str:
 
 
 def _write(results: Any, output: str) -> None:
+    from dsspline.cli.results import spell_bytes
     from dsspline.io.maps import write_map
-    from dsspline.io.tables import write_table
+    from dsspline.io.tables import is_parquet, write_table
 
     if suffix_of(output) in MAP_SUFFIXES:
         write_map(results.dataset(), output)
     else:
+        frames = results.frames()
         with replacing(output) as partial:
-            write_table(results.frames(), partial)
+            write_table(frames if is_parquet(output) else map(spell_bytes, frames), partial)

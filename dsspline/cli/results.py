@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +61,7 @@ class AtRows:
         """All rows and results along the dimension ``point``, in memory."""
         batches, results = zip(*self._predicted(), strict=True)
         result = xr.concat(results, _POINT, data_vars="all", coords="minimal", compat="override")
-        rows = pd.concat(batches, ignore_index=True)
+        rows = spell_bytes(pd.concat(batches, ignore_index=True))
         if odd := [name for name in rows if not _NETCDF_NAME.fullmatch(name)]:
             raise InputError(
                 f"netCDF and Zarr cannot hold a column named {odd[0]!r}. Rename it, or write a "
@@ -72,7 +73,8 @@ class AtRows:
     def _predicted(self) -> Iterator[tuple[pd.DataFrame, xr.Dataset]]:
         n_rows = n_missing = 0
         for rows in self.batches:
-            result = self._predict(rows)
+            with _naming_the_line(rows):
+                result = self._predict(rows)
             first = next(iter(result.data_vars.values()))
             n_missing += int(first.isnull().all([d for d in first.dims if d != _POINT]).sum())
             n_rows += len(rows)
@@ -84,7 +86,8 @@ class AtRows:
             )
 
     def _predict(self, rows: pd.DataFrame) -> xr.Dataset:
-        _check_numbers(rows, self.predicting)
+        if not len(rows):  # Columns without cells have no type, and objects pass for any.
+            return self.predicting(rows.astype(object))
         if len(rows) <= POINTS_A_CHUNK:
             return self.predicting(rows)
         # One row shows which columns are predictors. Chunked, they spread the work.
@@ -94,15 +97,16 @@ class AtRows:
         return self.predicting(lazy).compute()
 
 
-def _check_numbers(rows: pd.DataFrame, predicting: Predicting) -> None:
-    """Refuse a predictor that the reader left as text, with its reason, which names the line."""
-    why_text = rows.attrs.get("why_text", {})
-    if why_text.keys() and len(rows):
-        for name in why_text.keys() & _point_coordinates(predicting(rows.iloc[:0])):
-            try:
-                predicting(rows)
-            except InputError as error:
-                raise InputError(f"{name!r} holds text. {why_text[name]}") from error
+@contextmanager
+def _naming_the_line(rows: pd.DataFrame) -> Iterator[None]:
+    """To an error about a column that the reader left as text, add the reader's reason."""
+    try:
+        yield
+    except InputError as error:
+        for name, why in rows.attrs.get("why_text", {}).items():
+            if str(error).startswith(repr(name)):
+                raise InputError(f"The predictor {name!r} holds text. {why}") from error
+        raise
 
 
 def _point_coordinates(result: xr.Dataset) -> list[Any]:
@@ -119,6 +123,15 @@ def _make_room(rows: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
         warn(f"The results take the name {name!r}, so the points' own column is {renamed!r}.")
         rows = rows.rename(columns={name: renamed})
     return rows
+
+
+def spell_bytes(rows: pd.DataFrame) -> pd.DataFrame:
+    """Binary cells, such as GeoParquet's geometries, in hexadecimal for formats that hold text."""
+
+    def spelt(cell: Any) -> Any:
+        return cell.hex() if isinstance(cell, bytes) else cell
+
+    return rows.assign(**{name: rows[name].map(spelt) for name in rows if rows[name].dtype == "O"})
 
 
 def _plain(column: pd.Series) -> Any:
