@@ -75,7 +75,9 @@ def graph(folder: Path) -> None:
     for name in ("lon", "lat", "ozone"):
         group.create_array(name, shape=10**11, chunks=(10**6,), dtype="f4", dimension_names=["row"])
     zarr.consolidate_metadata(store)
-    openers = OPENERS | {"sliced": lambda path: xr.open_zarr(path).isel(row=slice(1, None))}
+    openers = OPENERS | {
+        "sliced to 10,000": lambda path: xr.open_zarr(path).isel(row=slice(1, 10**10))
+    }
     for label, opener in openers.items():
         with connect(1) as local, SubmittingClient(local.scheduler.address):
             start, cpu = time.perf_counter(), time.process_time()

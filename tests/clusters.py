@@ -35,6 +35,7 @@ def local_cluster(n_workers=2, **options):
         "silence_logs": logging.CRITICAL,
     }
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
         LocalCluster(n_workers=n_workers, **defaults | options) as cluster,
         Client(cluster) as client,
     ):

@@ -47,6 +47,8 @@ def _start(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     with (
+        # After Dask's 15 s, a worker that is slow to restart is closed and never replaced.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

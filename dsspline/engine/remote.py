@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from dask.typing import Key
 from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError, FuturesCancelledError
+from distributed.comm import CommClosedError
 
 from dsspline.core.blocks import Tally
 from dsspline.engine import on_scheduler, tasks
@@ -40,6 +42,7 @@ class Remote:
         for address, version in versions.items():
             _require_version(f"The worker {address}", version)
         self._has_seen_worker = bool(versions)
+        self._is_idle = False
 
     def resources(self) -> Resources:
         """What the cluster has now. Until a worker joins, one like the scheduler is assumed."""
@@ -110,13 +113,20 @@ class Remote:
                 if node != root and futures[node].done():
                     watch.keep(node, futures[node].result().content)
                     futures.pop(node).release()
-            if watch.advance and time.monotonic() >= next_poll:
-                left = self.client.run_on_scheduler(on_scheduler.unfinished, list(groups))
-                if left is not None:
-                    watch.advance(1 - sum(groups[key] for key in left))
+            if time.monotonic() >= next_poll:
+                self._report(watch, groups)
                 next_poll = time.monotonic() + _POLL_SECONDS
         if watch.advance and futures[root].status == "finished":
             watch.advance(1)
+
+    def _report(self, watch: Watch, groups: dict[Key, float]) -> None:
+        was_idle, self._is_idle = self._is_idle, not self.client.nthreads()
+        if self._is_idle and not was_idle:
+            self._announce("The cluster has lost all its workers. Waiting for another.")
+        if watch.advance:
+            left = self.client.run_on_scheduler(on_scheduler.unfinished, list(groups))
+            if left is not None:
+                watch.advance(1 - sum(groups[key] for key in left))
 
     def _conclude(self, root: Future, finish: Callable[[Any], Any] | None) -> tuple[Any, Tally]:
         if finish is None:
@@ -153,7 +163,7 @@ def _explained(work: Pass) -> Iterator[None]:
             f"{error.allowed_failures + 1} workers died on {work.describe(error.task)}, most "
             f"likely for lack of memory. {tasks.MEMORY_REMEDY}"
         ) from error
-    except (FutureCancelledError, FuturesCancelledError) as error:
+    except (FutureCancelledError, FuturesCancelledError, CommClosedError) as error:
         raise ResourceError(
             "The cluster dropped the work: it was cancelled, or the scheduler stopped or "
             "restarted. Run the fit again; with checkpoint= it resumes after such a loss."

@@ -3,6 +3,7 @@
 import json
 import operator
 import os
+import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from clusters import (
+    Gate,
     Log,
     Summing,
     eventually,
@@ -170,6 +172,19 @@ def test_a_scheduler_and_a_worker_without_dsspline_are_refused(tmp_path):
             run(uninstall)
             with pytest.raises(ResourceError, match=f"The {who} .*cannot import dsspline"):
                 reduce(made_up_blocks(SIZES))
+
+
+def test_a_fit_tells_of_the_loss_of_its_workers_and_then_of_its_scheduler(tmp_path, capsys):
+    gate, told = Gate(Log(tmp_path / "log"), free_reads=0), []
+    with ThreadPoolExecutor(1) as pool, separate_scheduler(tmp_path, 1) as client, using(client):
+        (worker,), scheduler = client.run(os.getpid).values(), client.run_on_scheduler(os.getpid)
+        fit = pool.submit(reduce, made_up_blocks(SIZES, gate))
+        gate.wait_until_holding(1)
+        os.kill(worker, signal.SIGKILL)
+        eventually(lambda: told.append(capsys.readouterr().err) or "lost all" in told[-1])
+        os.kill(scheduler, signal.SIGKILL)
+        with pytest.raises(ResourceError, match="scheduler stopped.*checkpoint="):
+            fit.result(timeout=120)
 
 
 def test_a_cluster_of_threads_in_this_process_works(monkeypatch):
