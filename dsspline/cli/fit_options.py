@@ -67,7 +67,7 @@ fit_options = together(
 def fit_keywords(flags: dict[str, Any], storage_options: Any) -> dict[str, Any]:
     """The keywords of `dsspline.fit` for the values of `fit_options`."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
-    details = {name: given.pop(name) for name in ("design", "transform", "slices") if name in given}
+    details = {name: given.pop(name) for name in given.keys() & {"design", "transform", "slices"}}
     if details:
         given["selection"] = _selection(given.get("selection"), details)
     for name in given.keys() & {"resolution", "smoothing"}:

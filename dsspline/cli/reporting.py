@@ -68,7 +68,7 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=DssplineWarning):
         # The graph of a map holds the model, once. Dask's advice on that is for programmers.
         warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
 
 

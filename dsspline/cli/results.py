@@ -20,6 +20,7 @@ from dsspline.io.tables import BATCH_ROWS
 from dsspline.model.model import Model
 
 _POINT = "point"
+_SPELT_OUT = {"lon": "longitude", "lat": "latitude"}
 _NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 
@@ -60,7 +61,9 @@ class AtRows:
     def dataset(self) -> xr.Dataset:
         """All rows and results along the dimension ``point``, in memory."""
         batches, results = zip(*self._predicted(), strict=True)
-        result = xr.concat(results, _POINT, data_vars="all", coords="minimal", compat="override")
+        result: Any = xr.concat(
+            results, _POINT, data_vars="all", coords="minimal", compat="override"
+        )
         rows = spell_bytes(pd.concat(batches, ignore_index=True))
         if odd := [name for name in rows if not _NETCDF_NAME.fullmatch(name)]:
             raise InputError(
@@ -103,8 +106,9 @@ def _naming_the_line(rows: pd.DataFrame) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        subject = str(error).partition(" must hold ")[0].strip("'").lower()
         for name, why in rows.attrs.get("why_text", {}).items():
-            if str(error).startswith(repr(name)):
+            if _SPELT_OUT.get(name.lower(), name.lower()) == _SPELT_OUT.get(subject, subject):
                 raise InputError(f"The predictor {name!r} holds text. {why}") from error
         raise
 
