@@ -152,7 +152,8 @@ def _affordable(
     groups = f" for each of {n_groups:,} groups" if n_groups > 1 else ""
     raise ResourceError(
         f"{term} has {region.lattice(asked).n_nodes:,} nodes{groups}. Its solve needs about "
-        f"{needed(asked) / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} GB are available. {remedy}"
+        f"{needed(asked) / 1e9:,.1f} GB of memory, and {memory / 1e9:,.1f} GB are available. "
+        + remedy
     )
 
 

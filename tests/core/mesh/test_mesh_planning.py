@@ -74,7 +74,7 @@ def test_a_plane_and_a_wholly_sampled_region_need_no_pass():
 )
 def test_a_spacing_too_fine_is_refused_with_the_finest_that_fits(spacing, bounds):
     rows = box(*bounds)
-    with pytest.raises(ResourceError, match="GB of memory, and 1 GB are available") as refusal:
+    with pytest.raises(ResourceError, match=r"memory, and 1\.0 GB are available") as refusal:
         without_a_pass(replace(MESH, spacing=spacing), rows, 1e9, 1000)
     finest = float(re.search(r"fits is '?([\d.e-]+)", str(refusal.value))[1])
     spell = "{}km".format if isinstance(spacing, str) else float
