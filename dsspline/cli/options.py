@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
+import logging
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import click
+
+from dsspline.cli.reporting import handling
 
 Decorator = Callable[[Any], Any]
 
@@ -109,10 +113,23 @@ cluster_options = together(
 )
 
 
-def cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+@contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
     """The context in which work runs where `cluster_options` say."""
     if workers is None and scheduler is None:
-        return nullcontext()
+        yield
+        return
     from dsspline.engine.cluster import connect
 
-    return connect(workers, scheduler)
+    logging.getLogger("asyncio").addFilter(_is_not_of_a_cancelled_wait)
+    with ExitStack() as stack:
+        # Ctrl-C reaches every process of the terminal. Workers that start while it is ignored go
+        # on ignoring it, and are then closed in order instead of each printing a traceback.
+        with handling(signal.SIGINT, signal.SIG_IGN) if workers else nullcontext():
+            stack.enter_context(connect(workers, scheduler))
+        yield
+
+
+def _is_not_of_a_cancelled_wait(record: logging.LogRecord) -> bool:
+    """Dask's client leaves one such traceback for each result that an interruption abandons."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")

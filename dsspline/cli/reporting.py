@@ -26,7 +26,7 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _plain_warnings(), _termination_as_interruption():
+            with _plain_warnings(), handling(signal.SIGTERM, _interrupt):
                 return super().invoke(ctx)
         except KeyboardInterrupt as interruption:
             click.echo("\nInterrupted. Outputs that were not complete are unchanged.", err=True)
@@ -76,16 +76,18 @@ class _Terminated(KeyboardInterrupt):
     """A batch system's request to stop, which must clean up as Ctrl-C does."""
 
 
-@contextmanager
-def _termination_as_interruption() -> Iterator[None]:
-    def interrupt(*_: object) -> None:
-        raise _Terminated
+def _interrupt(*_: object) -> None:
+    raise _Terminated
 
+
+@contextmanager
+def handling(number: int, handler: Any) -> Iterator[None]:
+    """Set the handler of a signal for a while, where Python allows it: on the main thread."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(signal.SIGTERM, interrupt)
+    earlier = signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        signal.signal(number, earlier)

@@ -46,14 +46,16 @@ def test_a_closed_pipe_ends_the_program_quietly(saved, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-@pytest.mark.parametrize("stopper", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_path, stopper):
+@pytest.mark.parametrize(
+    ("stopper", "flags"), [(signal.SIGINT, ["--workers", "1"]), (signal.SIGTERM, [])]
+)
+def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_path, stopper, flags):
     (tmp_path / "map.zarr").write_text("earlier")
-    command = [*PROGRAM, "grid", saved["globe"], "--step", "0.05", "-o", "map.zarr"]
-    with subprocess.Popen(command, cwd=tmp_path, **PIPES) as process:
+    command = [*PROGRAM, "grid", saved["globe"], "--step", "0.05", "-o", "map.zarr", *flags]
+    with subprocess.Popen(command, cwd=tmp_path, start_new_session=True, **PIPES) as process:
         while process.poll() is None and not list(tmp_path.glob(".partial*/ozone/c")):
             time.sleep(0.05)
-        process.send_signal(stopper)
+        os.killpg(process.pid, stopper)  # As a terminal does: to the workers too.
         complaint = process.communicate()[1]
     assert process.returncode == 128 + stopper
     assert complaint.strip() == "Interrupted. Outputs that were not complete are unchanged."
