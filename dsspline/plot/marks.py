@@ -75,7 +75,7 @@ def draw_maps(fit: Axes, error: Axes, panel: Panel) -> None:
     if panel.x.knots is not None and panel.y is not None and panel.y.knots is not None:
         x, y = positions(panel.x, panel.x.knots), positions(panel.y, panel.y.knots)
         (west, east), (south, north) = error.get_xlim(), error.get_ylim()
-        in_view = np.sum((west <= x) & (x <= east) & (south <= y) & (y <= north))
+        in_view = int(np.sum((west <= x) & (x <= east) & (south <= y) & (y <= north)))
         size = float(np.clip(1500 / max(in_view, 1), 0.8, 7))
         error.scatter(x, y, size, "0.1", linewidths=0, gid="knots")
         title += ", and the knots"
