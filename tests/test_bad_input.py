@@ -27,7 +27,7 @@ LINE = np.linspace(0, 50, 200)
         ({"lon": np.full(200, 33.3), "lat": LINE}, None, "collinear.*circle"),
         ({"a": LINE, "b": 1 - 2 * LINE}, "cubic(a) + linear(b)", "collinear.*Leave"),
         ({}, ["lon", "height"], "height.*lat"),
-        ({"site": np.array(["a", "b"] * 100)}, "site", "'site' holds text.*factor"),
+        ({"site": np.array(["a", "b"] * 100)}, "site", "'site'.*holds text.*factor"),
         ({"v": np.array(["a", "b"] * 100)}, None, "'v'.*text"),
         ({}, "sphere(lat, lon)", r"swapped.*sphere\(lon, lat\)"),
         ({"lon": ROWS["lat"], "lat": ROWS["lon"]}, None, "swapped"),

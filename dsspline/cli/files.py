@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Iterable, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,6 @@ _DATA_SUFFIXES = (
     *(".nc3", ".cdf", ".h5", ".he5", ".hdf5", ".hdf"),
     *(".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq"),
 )
-# A stored model can be read only once the classes of its parts are registered.
-_MODULES_OF_STORED_PARTS = ("core.dense.smoother", "core.mesh.smoother", "terms")
 
 
 def split_data(words: Sequence[str], storage_options: Any) -> tuple[list[str], list[str]]:
@@ -122,6 +119,4 @@ def load_model(path: str, storage_options: Any) -> Any:
     """The model that an argument names."""
     from dsspline.model.model import load
 
-    for module in _MODULES_OF_STORED_PARTS:
-        import_module(f"dsspline.{module}")
     return load(path, storage_options=options_for(path, storage_options))

@@ -32,8 +32,8 @@ def holds_arrays(path: str, storage_options: Any) -> bool:
 
 
 def read_batches(path: str, storage_options: Any) -> Iterator[pd.DataFrame]:
-    """A table's rows in order."""
-    return read_table(_locate(path, storage_options))
+    """A table's rows in order, with labels such as 007 as they are written."""
+    return read_table(_locate(path, storage_options), keep_zeros=True)
 
 
 def read_whole_table(path: str, storage_options: Any) -> pd.DataFrame:

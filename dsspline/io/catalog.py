@@ -100,11 +100,15 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
-    """The fields of one dataset by path, and its attributes."""
+    """The fields of one dataset by path, and its attributes.
+
+    With `any_case`, as for the headers of a table, a name also finds its other spellings.
+    """
 
     name: str
     fields: Mapping[str, Field]
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    any_case: bool = False
 
     @staticmethod
     def of(name: str, fields: Iterable[Field], attrs: Mapping[str, Any] | None = None) -> Catalog:
@@ -116,7 +120,10 @@ class Catalog:
         for path in (name, name.lstrip("/")):
             if path in self.fields:
                 return [self.fields[path]]
-        return [item for path, item in self.fields.items() if path.endswith("/" + name)]
+        found = [item for path, item in self.fields.items() if path.endswith("/" + name)]
+        if found or not self.any_case:
+            return found
+        return [item for path, item in self.fields.items() if path.lower() == name.lower()]
 
     def find(self, name: str) -> Field:
         """The one field that a name can mean."""

@@ -81,7 +81,8 @@ def _filled(cells: pd.Series) -> pd.Series:
 def convert(cells: pd.Series, reading: str) -> pd.Series:
     """The values of cells under the reading that their column was given."""
     if reading == "text":
-        return cells.where(cells != "")
+        # Labels that look alike must be one label.
+        return cells.where(cells != "").str.normalize("NFC").str.replace("\u00a0", " ")
     return _READINGS[reading](_filled(cells)).reindex(cells.index)
 
 
@@ -95,6 +96,7 @@ class Evidence:
     doubt : the first cell that rival readings give different values.
     all_marked : every cell has a full stop or a comma.
     is_code : some cell, such as 00501, would lose its leading zeros as a number.
+    code_digits : the least digits of such a cell. Shorter ones are padded months, days or hours.
     """
 
     failures: dict[str, tuple[int, str]] = field(default_factory=dict)
@@ -102,6 +104,7 @@ class Evidence:
     n_filled: int = 0
     all_marked: bool = True
     is_code: bool = False
+    code_digits: int = 5
 
     def add(self, cells: pd.Series) -> None:
         """Weigh more cells."""
@@ -114,7 +117,8 @@ class Evidence:
             for first, second in _RIVALS:
                 if self.doubt is None and {first, second} <= set(values) & set(self.possible()):
                     self.doubt = _first(part, values[first] != values[second])
-        self.is_code |= self.allows("integer") and bool(cells.str.match(r"0\d{4}").any())
+        code = rf"0\d{{{self.code_digits - 1}}}"
+        self.is_code |= self.allows("integer") and bool(cells.str.match(code).any())
 
     def _try(self, name: str, cells: pd.Series) -> pd.Series:
         values = _READINGS[name](cells)

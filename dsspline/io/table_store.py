@@ -74,7 +74,7 @@ class TableStore(Store):
         head = head.assign(**{key: np.array([value])[:0] for key, value in constants.items()})
         head.attrs = attrs
         self._files.append(_File(given, parquet, constants, tuple(groups)))
-        self._catalogs.append(frame_catalog(given.name, head))
+        self._catalogs.append(replace(frame_catalog(given.name, head), any_case=True))
 
     def _convert(self, given: Location) -> tuple[Location, dict[Any, Any]]:
         if self._scratch is None:

@@ -42,17 +42,20 @@ def holds_parquet(location: Location) -> bool:
         return file.read(4) == b"PAR1" or is_parquet(location.name)
 
 
-def read_table(path: str | os.PathLike[str] | Location) -> Iterator[pd.DataFrame]:
+def read_table(
+    path: str | os.PathLike[str] | Location, keep_zeros: bool = False
+) -> Iterator[pd.DataFrame]:
     """The rows of a CSV, TSV or Parquet file, in order, as at least one bounded batch.
 
     A column has one type in all batches: numbers, times, truth values or text. To settle the
     types, a text file is read through once before the first batch. ``attrs["why_text"]`` tells,
-    by name, what kept a column from being numbers or times.
+    by name, what kept a column from being numbers or times. With `keep_zeros`, any column of
+    whole numbers with a leading zero stays text, so that it can be written back as it was.
     """
     location = path if isinstance(path, Location) else Location.of(path)
-    read = _parquet_frames if holds_parquet(location) else _text_frames
+    is_text = not holds_parquet(location)
     with location.reading("the table "):
-        yield from read(location)
+        yield from _text_frames(location, keep_zeros) if is_text else _parquet_frames(location)
 
 
 def _parquet_frames(location: Location) -> Iterator[pd.DataFrame]:
@@ -84,8 +87,8 @@ def arrow_frame(table: Any) -> pd.DataFrame:
     return table.to_pandas(ignore_metadata=True, date_as_object=False, types_mapper=nullable)
 
 
-def _text_frames(location: Location) -> Iterator[pd.DataFrame]:
-    layout, decisions = _study(location)
+def _text_frames(location: Location, keep_zeros: bool) -> Iterator[pd.DataFrame]:
+    layout, decisions = _study(location, keep_zeros)
     names = layout.names
     readings = [reading for reading, _ in decisions]
     why_text = {name: why for name, (_, why) in zip(names, decisions, strict=True) if why}
@@ -97,12 +100,14 @@ def _text_frames(location: Location) -> Iterator[pd.DataFrame]:
         yield frame
 
 
-def _study(location: Location) -> tuple[Layout, list[tuple[str, str]]]:
+def _study(location: Location, keep_zeros: bool) -> tuple[Layout, list[tuple[str, str]]]:
     """Read a text file through, to learn its encoding and the type of each column."""
     for encoding in encodings(location):
         try:
             layout = find_layout(location, encoding)
-            evidence = [Evidence() for _ in layout.header]
+            evidence = [
+                Evidence(code_digits=2) if keep_zeros else Evidence() for _ in layout.header
+            ]
             for columns in _columns(location, layout):
                 for known, cells in zip(evidence, columns, strict=True):
                     known.add(cells)

@@ -1,1 +1,6 @@
 """What a user holds after a fit."""
+
+# A stored model can be rebuilt only once the classes of all its parts are registered.
+import dsspline.core.dense.smoother
+import dsspline.core.mesh.smoother
+import dsspline.terms  # noqa: F401 - imported for that effect

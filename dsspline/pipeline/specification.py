@@ -102,18 +102,16 @@ def _check_structure(formula: Formula) -> None:
 
 
 def _check_term(term: Term, variables: list[Variable]) -> None:
-    for variable in variables:
-        if variable.kind == "text" and not term.categorical:
-            raise InputError(
-                f"{variable.name!r} holds text, and {term.label} needs numbers or times. Convert "
-                f"it, or use it as labels in factor() or random()."
-            )
     if term.spherical and (variables[0].role == "latitude" or variables[1].role == "longitude"):
         raise InputError(
             f"Longitude and latitude are swapped in {term.label}. Give the longitude first: "
             f"{term.name}({variables[1].name}, {variables[0].name})."
         )
-    if isinstance(term, Periodic) and isinstance(term.period, str) and variables[0].kind != "time":
+    if (
+        isinstance(term, Periodic)
+        and isinstance(term.period, str)
+        and variables[0].kind == "number"
+    ):
         raise InputError(
             f"{term} has a duration as its period, but {term.x!r} does not hold times. Give the "
             "period as a number in the variable's own units."

@@ -113,3 +113,23 @@ def test_the_coordinates_of_another_grid_are_points(run, saved):
     run("predict -o o.nc", saved["globe"], "axes.zarr")
     expected = dsspline.load(saved["globe"]).predict(axes)
     xr.testing.assert_allclose(xr.load_dataset("o.nc"), expected)
+
+
+def test_labels_with_leading_zeros_come_back_as_they_were(run, saved):
+    Path("p.csv").write_text("id,site,b,a\n007,02,0,0.5\n010,01,01,-0.5\n")
+    rows = pd.read_csv(io.StringIO(run("predict", saved["sites"], "p.csv").stdout), dtype=str)
+    assert rows.id.tolist() == ["007", "010"]
+    np.testing.assert_allclose(rows.z.astype(float), [6, -2], atol=0.02)
+
+
+def test_headers_in_capitals_and_labels_that_only_look_alike(run, table):
+    spellings = ["Saint Andr\u00e9", "Saint\u00a0Andre\u0301", "Nice"]
+    sites = table.assign(site=np.resize(spellings, len(table)))
+    sites.rename(columns=str.upper).to_csv("t.csv", index=False)
+    run("fit t.csv z 'cubic(a) + factor(site)' --knots 10 -o m.ss")
+    assert "levels=('Nice', 'Saint Andr\u00e9')" in dsspline.load("m.ss").formula
+
+
+def test_a_stray_word_among_predictors_is_named_with_its_line(run, table):
+    table.astype({"a": object}).assign(a=lambda t: t.a.mask(t.index == 4, "x")).to_csv("t.csv")
+    assert "Line 6 has 'x'" in run("fit t.csv z a -o m.ss", status=1).output
