@@ -17,6 +17,7 @@ from dsspline.core.condensed.grid import (
     usual_spacing,
 )
 from dsspline.core.condensed.stand_ins import SolvingCorrected, StandIns, distance, remaining_error
+from dsspline.core.condensed.strata import Strata
 from dsspline.core.groups import Accumulating, Solved, Solving
 from dsspline.core.rows import Rows
 from dsspline.core.selection.search import KnotSearch
@@ -29,7 +30,7 @@ from dsspline.pipeline.specification import uses_mesh
 from dsspline.pipeline.state import Condensation
 
 # In standard errors, RMS. Above the first, finer cells are used; above the last, the user is told.
-_WANTED_ERROR, _MOST_ERROR = 0.035, 0.05
+_WANTED_ERROR, _MOST_ERROR = 0.03, 0.05
 _COMPARED_ROWS = 1_000
 # A merge holds four tables and their sum; a fit holds a table, its coarser ones and their points.
 _COPIES = 6
@@ -62,7 +63,7 @@ class _MemoryGuard:
     def __init__(self, memory: int) -> None:
         self._memory = memory
 
-    def check(self, tables: tuple[Cells, ...]) -> None:
+    def checked(self, tables: tuple[Cells, ...]) -> tuple[Cells, ...]:
         largest = max(tables, key=len)
         if _COPIES * (largest.moments.nbytes + largest.keys.nbytes) > self._memory:
             raise ResourceError(
@@ -71,6 +72,7 @@ class _MemoryGuard:
                 "level of factor() or random() has cells of its own. Use fewer knots or groups, "
                 "give the workers more memory, or use method='exact'."
             )
+        return tables
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,10 @@ class _Pass:
 
     def summarise(self, rows: Rows) -> tuple[Any, ...]:
         found = (search.summarise(rows) if search.needs_pass else None for search in self.searches)
-        return self.condensing.summarise(rows), *found
+        return self.guard.checked(self.condensing.summarise(rows)), *found
 
     def merge(self, first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-        tables = self.condensing.merge(first[0], second[0])
-        self.guard.check(tables)
+        tables = self.guard.checked(self.condensing.merge(first[0], second[0]))
         pairs = zip(self.searches, first[1:], second[1:], strict=True)
         return tables, *(s.merge(a, b) if s.needs_pass else None for s, a, b in pairs)
 
@@ -132,7 +133,8 @@ class Condensed:
         survey = self._survey
         pilot = search.knots(search.summarise(survey.positions.rows) if search.needs_pass else None)
         n_groups = 1 if survey.groups is None else len(survey.groups)
-        spacing = finest_spacing(self._space, pilot, self._n_obs, n_groups)
+        strata = Strata.of_rows(survey.sample.rows, self._labels)[0]
+        spacing = finest_spacing(self._space, pilot, self._n_obs / n_groups, len(strata))
         return Condensing(plan_grid(formula, self._space, survey, spacing), self._labels)
 
     def _cells(self, level: int) -> Cells:
@@ -174,7 +176,7 @@ def warn_of_rough_cells(condensation: Condensation | None) -> None:
     """Say so if even the smallest cells were too wide."""
     if condensation is not None and condensation.error > _MOST_ERROR:
         warn(
-            f"The condensed fit may be {condensation.error:.2g} standard errors (RMS) from the "
-            "exact one, since the surface bends within a cell by more than the noise hides. Use "
-            "more knots, which makes the cells smaller, or method='exact'."
+            f"The condensed fit may be up to {condensation.error:.2g} standard errors (RMS) from "
+            "the exact one, since the surface bends within a cell by more than the noise hides. "
+            "Use more knots, which makes the cells smaller, or method='exact'."
         )

@@ -79,8 +79,7 @@ class Condensing:
 
     def summarise(self, rows: Rows) -> tuple[Cells, ...]:
         """The cells of one batch."""
-        labels = [*([] if rows.group is None else [rows.group]), *map(rows.x.get, self.labels)]
-        strata, slots = Strata.of(labels, len(rows))  # type: ignore[arg-type]
+        strata, slots = Strata.of_rows(rows, self.labels)
         columns = [np.ascontiguousarray(rows.x[axis.name], float) for axis in self.grid.axes]
         for values, axis in zip(columns, axis_table(self.grid), strict=True):
             moments.add_axis(values, axis, slots)

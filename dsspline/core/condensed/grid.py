@@ -25,7 +25,7 @@ _DIVISIONS_AT_ONE_ROW_A_KNOT = 1.75
 
 # The pass fills at least about this many cells: they cost little until they are turned into points,
 # and a fit that proves too rough can then use them without another read.
-_SPARE_CELLS = 2**14
+_SPARE_CELLS, _SPARE_CELLS_FOR_SEVERAL_TERMS = 2**14, 2**20
 
 # Gridded data must not lie on the edges of cells, where rounding would choose between two.
 _OFFSET = 0.5 * (math.sqrt(5) - 1) / 1024
@@ -94,13 +94,18 @@ def usual_spacing(space: Space, knots: Columns) -> float:
     return (float(np.median(gaps)) or 1.0) / USUAL_DIVISIONS
 
 
-def finest_spacing(space: Space, knots: Columns, n_obs: int, n_groups: int) -> float:
+def finest_spacing(space: Space, knots: Columns, rows_a_group: float, n_strata: int) -> float:
     """The side of the cells of the pass: the usual one, halved as often as may be needed."""
-    d, n_knots = _dimension(space), length(knots) * n_groups
-    needed = _DIVISIONS_AT_ONE_ROW_A_KNOT * (n_obs / n_knots) ** (1 / 8)
-    affordable = (_SPARE_CELLS / n_knots) ** (1 / d)
+    d, q = _dimension(space), length(knots)
+    needed = _DIVISIONS_AT_ONE_ROW_A_KNOT * (rows_a_group / q) ** (1 / 8)
+    affordable = (_SPARE_CELLS / (q * n_strata)) ** (1 / d)
     halvings = math.ceil(math.log2(max(needed, affordable) / USUAL_DIVISIONS))
-    return usual_spacing(space, knots) / 2 ** max(halvings, 0)
+    divisions = USUAL_DIVISIONS * 2 ** max(halvings, 0)
+    if sum(term.penalised for term in space.terms) > 1:
+        # A main effect has all q knots along its own axis, and may use them all.
+        affordable = (_SPARE_CELLS_FOR_SEVERAL_TERMS / (q * n_strata)) ** (1 / d)
+        divisions = max(divisions, min(affordable, USUAL_DIVISIONS * q ** (1 - 1 / d)))
+    return usual_spacing(space, knots) * USUAL_DIVISIONS / divisions
 
 
 def _dimension(space: Space) -> int:

@@ -123,6 +123,9 @@ def remaining_error(difference: float, fine: StandIns, coarse: StandIns) -> floa
 
     Halving a full cell quarters its spread, and the error falls at least as fast: what remains is
     at most a third of the difference. It is less where the finer cells hold single positions.
+    Fits more than a standard error apart give no ground for trusting that rate.
     """
+    if difference > 1 and fine.spread > 1e-6 * coarse.spread:
+        return difference
     ratio = min(fine.spread / coarse.spread, 0.5) if coarse.spread else 0.0
     return difference * ratio / (1 - ratio)

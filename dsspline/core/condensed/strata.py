@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dsspline.core.rows import Array
+from dsspline.core.rows import Array, Rows
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,12 @@ class Strata:
         examples = np.empty(len(counts), np.intp)
         examples[codes] = np.arange(n_rows)
         return Strata(tuple(column[examples] for column in columns), counts), codes
+
+    @staticmethod
+    def of_rows(rows: Rows, labels: Sequence[str]) -> tuple[Strata, Array]:
+        """`of` for the label of ``by=``, if any, and then these predictors."""
+        group = [] if rows.group is None else [rows.group]
+        return Strata.of(group + [rows.x[name] for name in labels], len(rows))
 
     def merge(self, other: Strata) -> tuple[Strata, Array, Array]:
         """The strata of both, and the new numbers of each one's, which keep their order."""
