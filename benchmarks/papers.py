@@ -143,7 +143,7 @@ def against_gss(options):
 def coverage(options):
     """The share of fresh points at which the 95% band holds the function, in setting (ii)."""
     problem, rows = MENG["ii"], []
-    for n, seed in product((2**11, LARGEST), range(options.replicates[1])):
+    for n, seed in product((2**11, LARGEST), range(options.coverage_replicates)):
         data, test = problem.sample(n, 5, seed), problem.sample(N_TEST, seed=TEST_SEED + seed)
         model, seconds = timed_fit(data, "y", problem.predictors, knots="auto", seed=seed)
         fitted = model.predict(test, se=True)
@@ -243,6 +243,7 @@ def parse_arguments():
     parser.add_argument("--curve-replicates", default=[5, 5, 2, 1], **each)
     parser.add_argument("--ma-replicates", default=[10, 10, 3, 1], **each)
     parser.add_argument("--full-replicates", default=[1, 1, 1, 0], **each)
+    parser.add_argument("--coverage-replicates", type=int, default=8)
     parser.add_argument("--gss-replicates", type=int, default=1)
     return parser.parse_args()
 

@@ -41,7 +41,7 @@ def error_curves(trials, path):
         axis.set(yscale="log", title=f"({setting}), SNR {snr}")
     figure.supxlabel("rows")
     figure.supylabel("mean squared error")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(path, dpi=_DPI)
 
 
