@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Array, Columns, join, take
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
@@ -26,7 +27,9 @@ def measure_coverage(
         if term.spherical:
             lon, lat = term.variables
             # The sample can miss the outermost rows, which are those that become knots.
-            seen = [survey.positions.rows.x[lon], knots.get(lon, np.empty(0))]
+            seen = [survey.positions.rows.x[lon]]
+            if lon in knots and not isinstance(term, Mesh):
+                seen.append(knots[lon])
             if earlier is not None:
                 seen.append(np.linspace(*earlier.bounds[lon], 361))
             bounds[lon] = _shortest_arc(np.concatenate(seen))
