@@ -14,6 +14,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -22,6 +23,7 @@ import dsspline
 from dsspline.datasets import scoring, write_swath_zarr
 
 CLOUD = 0.2
+VARIABLES = ("lon", "lat", "ozone")
 
 
 @contextmanager
@@ -60,6 +62,22 @@ def two_workers():
     )
 
 
+def binned_means(store, like):
+    """The mean of the rows in each cell of a global map."""
+    swaths, (n_lat, n_lon) = xr.open_zarr(store), like.transpose("lat", "lon").shape
+    sums, counts, scans = np.zeros(like.size), np.zeros(like.size), swaths.chunks["scan"][0]
+    for first in range(0, swaths.sizes["scan"], scans):
+        block = swaths.isel(scan=slice(first, first + scans)).load()
+        clear = block.ozone.notnull().values
+        lon, lat, ozone = (block[name].values[clear].astype(float) for name in VARIABLES)
+        row = np.minimum(((lat + 90) / 180 * n_lat).astype(int), n_lat - 1)
+        cell = row * n_lon + ((lon + 180) / 360 * n_lon).astype(int) % n_lon
+        sums += np.bincount(cell, ozone, like.size)
+        counts += np.bincount(cell, minlength=like.size)
+    means = (sums / np.where(counts, counts, np.nan)).reshape(n_lat, n_lon)
+    return xr.DataArray(means, {"lat": like.lat, "lon": like.lon})
+
+
 def report(fitted, binned):
     has_data = binned.notnull()
     error, share = scoring.error(fitted.ozone.where(has_data))
@@ -85,8 +103,8 @@ def main():
         print(model)
         model.save(Path(folder, "model.ss"))
         print(f"The saved model takes {Path(folder, 'model.ss').stat().st_size / 1e6:.0f} MB")
-        binned = model.grid(arguments.step, "global", data=store, se=False).ozone_binned.compute()
-        report(xr.open_zarr(product, consolidated=False).load(), binned)
+        fitted = xr.open_zarr(product, consolidated=False).load()
+        report(fitted, binned_means(store, fitted.ozone))
 
 
 if __name__ == "__main__":
