@@ -62,14 +62,19 @@ class Stack:
     def tune(self, system: System, criterion: Criterion, start: Array) -> Array:
         """The weights t that minimise the criterion."""
         residual = system.residual_gram() if system.residual_gram else system.gram
-        offset = self.objective(system, residual, criterion, start)[0]
+        offset, slopes = self.objective(system, residual, criterion, start)
         if not np.isfinite(offset):
             return start
+        # The first step is the gradient itself. A long one would switch pieces off, and the
+        # criterion is flat in a piece that is off, so it would never come back.
+        scale = max(1.0, float(np.abs(slopes).max()))
 
         def objective(step: Array) -> tuple[float, Array]:
             value, gradient = self.objective(system, residual, criterion, start * np.exp(step))
             # A finite wall lets the line search back away from fits with no spare rows.
-            return (value - offset, gradient) if np.isfinite(value) else (1e3, 0 * step)
+            if not np.isfinite(value):
+                return 1e3, 0 * step
+            return (value - offset) / scale, gradient / scale
 
         result = minimize(
             objective,
@@ -77,7 +82,7 @@ class Stack:
             jac=True,
             method="L-BFGS-B",
             bounds=[(-_REACH_DOWN, _REACH_UP)] * len(start),
-            options={"maxfun": 300, "maxcor": 30, "ftol": 1e-8, "gtol": 1e-4},
+            options={"maxfun": 300, "maxcor": 30, "ftol": 1e-8, "gtol": 1e-4 / scale},
         )
         return start * np.exp(result.x)
 
