@@ -1,4 +1,4 @@
-"""The pass that sets the observations beside a map: counts, means and distances by cell."""
+"""The passes that set the observations beside a map: counts, means and distances by cell."""
 
 from __future__ import annotations
 
@@ -9,32 +9,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dsspline.core.geometry import unit_vectors
-from dsspline.core.groups import merge_sums, split_groups
-from dsspline.core.rows import Array, Columns, Rows
+from dsspline.core.groups import merge_groups, merge_sums, split_groups
+from dsspline.core.rows import Array, Columns, Rows, length
 
 
 @dataclass(frozen=True)
-class Bins:
-    """By flat cell: rows, their weight, their weighted y, and the centre's distance to any row."""
-
-    count: Array
-    weight: Array
-    total: Array
-    distance: Array
-
-    def merge(self, other: Bins) -> Bins:
-        """The bins of both sets of rows."""
-        return Bins(
-            self.count + other.count,
-            self.weight + other.weight,
-            self.total + other.total,
-            np.minimum(self.distance, other.distance),
-        )
-
-
-@dataclass(frozen=True)
-class Binning:
-    """The reduction that gives each group's `Bins`.
+class Cells:
+    """The cells of a grid, numbered in C order.
 
     Attributes
     ----------
@@ -46,34 +27,113 @@ class Binning:
     edges: dict[str, Array]
     position: tuple[str, str] | None
 
+    def embed(self, points: Columns) -> Array:
+        """The coordinates in which distances are taken, with shape (points, axes)."""
+        if self.position is None:
+            return np.column_stack([points[name] for name in self.edges])
+        return unit_vectors(*(points[name] for name in self.position)).T
+
+    def centres(self) -> Array:
+        """Every cell's centre, embedded."""
+        middles = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in self.edges.values()), indexing="ij")
+        return self.embed(dict(zip(self.edges, map(np.ravel, middles), strict=True)))
+
+    def locate(self, points: Columns) -> tuple[Array, Array]:
+        """Each point's cell, or the nearest along each axis, and whether it lies inside."""
+        cells, inside = np.zeros(length(points), np.intp), np.ones(length(points), bool)
+        for name, edges in self.edges.items():
+            values = points[name]
+            if self.position is not None and name == self.position[0]:
+                values = (values - edges[0]) % 360.0 + edges[0]
+            inside &= (edges[0] <= values) & (values <= edges[-1])
+            cells = cells * (len(edges) - 1) + np.searchsorted(edges[1:-1], values, side="right")
+        return cells, inside
+
+
+@dataclass(frozen=True)
+class Bins:
+    """By cell: rows, their weight, their weighted y, and any one row's position (or NaN)."""
+
+    count: Array
+    weight: Array
+    total: Array
+    witness: Array
+
+    def merge(self, other: Bins) -> Bins:
+        """The bins of both sets of rows."""
+        return Bins(
+            self.count + other.count,
+            self.weight + other.weight,
+            self.total + other.total,
+            np.where(np.isnan(self.witness), other.witness, self.witness),
+        )
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The reduction that gives each group's `Bins`."""
+
+    cells: Cells
+
     def summarise(self, rows: Rows) -> dict[Any, Bins]:
         """Bin one batch."""
-        centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in self.edges.values()), indexing="ij")
-        targets = self._embed(dict(zip(self.edges, map(np.ravel, centres), strict=True)))
-        return {label: self._bin(part, targets) for label, part in split_groups(rows)}
+        return {label: self._bin(part) for label, part in split_groups(rows)}
 
     def merge(self, first: dict[Any, Bins], second: dict[Any, Bins]) -> dict[Any, Bins]:
         """The bins of both."""
         return merge_sums(first, second)
 
-    def _embed(self, points: Columns) -> Array:
-        if self.position is None:
-            return np.column_stack([points[name] for name in self.edges])
-        return unit_vectors(*(points[name] for name in self.position)).T
-
-    def _bin(self, rows: Rows, targets: Array) -> Bins:
-        cells, inside = np.zeros(len(rows), np.intp), np.ones(len(rows), bool)
-        for name, edges in self.edges.items():
-            values = rows.x[name]
-            if self.position is not None and name == self.position[0]:
-                values = (values - edges[0]) % 360.0 + edges[0]
-            inside &= (edges[0] <= values) & (values <= edges[-1])
-            cells = cells * (len(edges) - 1) + np.searchsorted(edges[1:-1], values, side="right")
+    def _bin(self, rows: Rows) -> Bins:
+        (cells, inside), embedded = self.cells.locate(rows.x), self.cells.embed(rows.x)
+        n_cells = int(np.prod([len(edges) - 1 for edges in self.cells.edges.values()]))
+        witness = np.full((n_cells, embedded.shape[1]), np.nan)
+        witness[cells] = embedded
         weights = (np.ones(len(rows)) if rows.weights is None else rows.weights)[inside]
-        sums = [
-            np.bincount(cells[inside], w, len(targets))
-            for w in (None, weights, weights * rows.y[inside])
-        ]
-        # Loose boxes make a search from far outside the rows many times quicker.
-        tree = cKDTree(self._embed(rows.x), leafsize=32, balanced_tree=False, compact_nodes=False)
-        return Bins(sums[0], sums[1], sums[2], tree.query(targets)[0])
+        count, weight, total = (
+            np.bincount(cells[inside], values, n_cells)
+            for values in (None, weights, weights * rows.y[inside])
+        )
+        return Bins(count, weight, total, witness)
+
+
+@dataclass(frozen=True)
+class Nearing:
+    """The reduction that gives, by group, each centre's distance to the nearest row.
+
+    A search from far outside a batch is slow, and most cells are far from most batches. So it
+    starts from `bounds`, the distances to the witnesses, and looks no further than those.
+    """
+
+    centres: Array
+    cells: Cells
+    bounds: dict[Any, Array]
+
+    @staticmethod
+    def after(cells: Cells, bins: dict[Any, Bins]) -> Nearing:
+        """Take the bounds from a `Binning`."""
+        centres = cells.centres()
+        found = {key: part.witness[~np.isnan(part.witness[:, 0])] for key, part in bins.items()}
+        bounds = {key: _tree(points).query(centres)[0] for key, points in found.items()}
+        return Nearing(centres, cells, bounds)
+
+    def summarise(self, rows: Rows) -> dict[Any, Array]:
+        """The distances after one batch."""
+        return {label: self._search(self.bounds[label], part) for label, part in split_groups(rows)}
+
+    def merge(self, first: dict[Any, Array], second: dict[Any, Array]) -> dict[Any, Array]:
+        """The lesser of both."""
+        return merge_groups(first, second, np.minimum)
+
+    def _search(self, bounds: Array, rows: Rows) -> Array:
+        tree, distances = _tree(self.cells.embed(rows.x)), bounds.copy()
+        # One search takes one bound, so the cells go by the power of two above theirs.
+        powers = np.frexp(bounds)[1]
+        for power in np.unique(powers):
+            some = np.flatnonzero(powers == power)
+            found = tree.query(self.centres[some], distance_upper_bound=2.0**power)[0]
+            distances[some] = np.minimum(bounds[some], found)
+        return distances
+
+
+def _tree(points: Array) -> cKDTree:
+    return cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)

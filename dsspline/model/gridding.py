@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dsspline.core.binning import Binning
+from dsspline.core.binning import Binning, Cells, Nearing
 from dsspline.core.geometry import chord_to_km
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError
@@ -69,31 +69,33 @@ def _observations(
     lon_lat = tuple(name for name in roles(state) if name in cells)
     position = (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None
     edges: Any = {name: axis.edges for name, axis in cells.items()}
-    with Engine(progress) as engine:
-        request = state.specification.request
-        bins = audit(engine, open_source(data), request, Binning(edges, position), "binning")[0]
-    shape = (len(state.groups), *(axis.values.size for axis in cells.values()))
+    bins, distances = _bin(state, Cells(edges, position), data, progress)
+    shape = [axis.values.size for axis in cells.values()]
 
-    def stacked(field: str, absent: float) -> Any:
-        nothing = np.full(math.prod(shape[1:]), absent)
-        parts = [getattr(bins.get(group.label), field, nothing) for group in state.groups]
-        return np.reshape(parts, shape)
+    def stacked(by_label: dict[Any, Any], absent: float) -> Any:
+        nothing = np.full(math.prod(shape), absent)
+        parts = [by_label.get(group.label, nothing) for group in state.groups]
+        return np.reshape(parts, (-1, *shape))
 
-    weight, distance = stacked("weight", 0.0), stacked("distance", np.nan)
+    count, weight, total = (
+        stacked({label: getattr(part, field) for label, part in bins.items()}, 0)
+        for field in ("count", "weight", "total")
+    )
+    distance = stacked(distances, np.nan)
     dims, response = [axis.name for axis in cells.values()], state.specification.response
     name, units = response.short_name, _units(response.attrs)
     distance_units = _units(next(iter(cells.values())).variable.attrs)
     return {
         f"{name}_count": grouped(
             state,
-            portable(stacked("count", 0)),
+            portable(count),
             dims,
             long_name="observations in the cell",
             units="1",
         ),
         f"{name}_binned": grouped(
             state,
-            stacked("total", 0.0) / np.where(weight > 0, weight, np.nan),
+            total / np.where(weight > 0, weight, np.nan),
             dims,
             long_name="weighted mean of the observations in the cell",
             **units,
@@ -106,6 +108,13 @@ def _observations(
             **({"units": "km"} if position else distance_units),
         ),
     }
+
+
+def _bin(state: State, cells: Cells, data: Any, progress: bool | None) -> tuple[Any, Any]:
+    with Engine(progress) as engine:
+        source, request = open_source(data), state.specification.request
+        bins, reading = audit(engine, source, request, Binning(cells), "binning")
+        return bins, reading.run(Nearing.after(cells, bins), "measuring distances")
 
 
 def _units(attrs: Mapping[str, str]) -> dict[str, str]:
