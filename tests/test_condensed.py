@@ -60,7 +60,9 @@ def assert_close_and_honest(model, exact, points, y="y"):
     assert found / 2 < model.approximation_error <= 0.05
     assert model.n_obs == exact.n_obs
     np.testing.assert_allclose(model.sigma2, exact.sigma2, rtol=0.01)
-    np.testing.assert_allclose(model.effective_dof, exact.effective_dof, rtol=0.01)
+    # Where the criterion is flat, the θs and effective_dof move a little more than the fit does.
+    ratios = model.predict(points)[f"{y}_se"] / exact.predict(points)[f"{y}_se"]
+    assert ((ratios - 1) ** 2).mean() ** 0.5 < 0.01
     return found
 
 

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import accumulation
+import accuracy
 import pandas as pd
 import peers
 import report
@@ -19,6 +20,7 @@ PARTS = {
     "peers": peers.compare,
     "start-up": peers.start_up,
     "accumulation": accumulation.measure,
+    "accuracy": accuracy.measure,
     "exact": scaling.exact,
     "condensed": scaling.condensed,
 }
@@ -29,10 +31,11 @@ def parse():
     add = parser.add_argument
     add("--parts", nargs="*", choices=list(PARTS), default=list(PARTS), help="by default, all")
     add("--seeds", type=int, default=5, help="for dsspline and bam on the square")
-    add("--limit", type=int, default=60, help="CPU seconds for each method but bam")
+    add("--limit", type=int, default=45, help="CPU seconds for each method but bam")
     add("--only", nargs="+", help="the methods to compare; by default, all")
     add("--rows", type=float, default=1e9, help="of the largest store; it takes 20 bytes a row")
     add("--folder", help="keeps the stores between runs; by default, a temporary one")
+    add("--airs", type=Path, help="a netCDF file with the variable co2, for the accuracy")
     add("--results", type=Path, help="a JSON file that gathers the parts of several runs")
     add("--figure", type=Path, help="a PNG file for the plot")
     return parser.parse_args()

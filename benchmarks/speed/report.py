@@ -17,6 +17,9 @@ def targets(results):
         yield _line(
             f"accumulation over A.T @ A, {case['problem']}, q = {case['q']}", case["ratio"], 1.35
         )
+    if "accuracy" in results:
+        worst = max(case["distance"] for case in results["accuracy"])
+        yield _line("condensed from exact, in standard errors", worst, 0.05)
     if "peers" in results:
         yield from _against_bam(peers.table(results["peers"]).loc["square"])
     if "exact" in results:

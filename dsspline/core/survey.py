@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dsspline.core.allocator import reusing_memory
 from dsspline.core.hashing import hash_rows, stir
 from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.sampling import Sample
@@ -54,6 +55,7 @@ class Surveying:
     seed: int = 0
     size: int = SAMPLE_SIZE
 
+    @reusing_memory()
     def summarise(self, rows: Rows) -> Survey:
         """Survey one batch."""
         hashes, placed = hash_rows([], len(rows), self.seed), self.formula.knot_terms

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dsspline.core.allocator import reusing_memory
 from dsspline.core.blocks import Blocks
 from dsspline.core.condensed.cells import Cells, Condensing
 from dsspline.core.condensed.grid import (
@@ -83,6 +84,7 @@ class _Pass:
     searches: tuple[KnotSearch, ...]
     guard: _MemoryGuard
 
+    @reusing_memory()
     def summarise(self, rows: Rows) -> tuple[Any, ...]:
         found = (search.summarise(rows) if search.needs_pass else None for search in self.searches)
         return self.guard.checked(self.condensing.summarise(rows)), *found
