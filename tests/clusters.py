@@ -201,9 +201,11 @@ def write_store(path, seed=0):
 
 def fit_store(path, hook=None, **options):
     """Fit that store, calling `hook` with the chunk's number wherever a chunk of z is read."""
-    data = xr.open_zarr(path, consolidated=False)
+    data = xr.open_zarr(str(path), consolidated=False)  # xarray tells a Path from its text.
     if hook is not None:
-        data["z"].data = data.z.data.map_blocks(_hooked, hook, meta=np.empty(0))
+        # Dask would name the array after the hook's pickle, which varies between processes.
+        z = data.z.data
+        data["z"].data = z.map_blocks(_hooked, hook, meta=np.empty(0), name=f"hooked-{z.name}")
     return dsspline.fit(data, "z", "thinplate(a, b)", **{"knots": 30} | options)
 
 

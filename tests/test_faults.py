@@ -148,8 +148,8 @@ def test_a_task_that_runs_out_of_memory_names_its_block_and_the_setting(client, 
 
 def test_an_adaptive_cluster_whose_workers_come_and_go_changes_no_bit(store, undisturbed, log):
     gate = Gate(log, free_reads=2 * N_CHUNKS + 6)
-    with local_cluster(0) as client, ThreadPoolExecutor(1) as pool:
-        adaptive = client.cluster.adapt(minimum=0, maximum=1, interval="100ms")
+    with ThreadPoolExecutor(1) as pool, local_cluster(0) as client:
+        adaptive = client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=10_000)
         fit = pool.submit(fit_store, store, gate)
         gate.wait_until_holding(1)
         adaptive.stop()

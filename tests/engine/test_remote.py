@@ -183,7 +183,7 @@ def test_a_fit_tells_of_the_loss_of_its_workers_and_then_of_its_scheduler(tmp_pa
         os.kill(worker, signal.SIGKILL)
         eventually(lambda: told.append(capsys.readouterr().err) or "lost all" in told[-1])
         os.kill(scheduler, signal.SIGKILL)
-        with pytest.raises(ResourceError, match="scheduler stopped.*checkpoint="):
+        with pytest.raises(ResourceError, match=r"scheduler stopped.*checkpoint="):
             fit.result(timeout=120)
 
 
