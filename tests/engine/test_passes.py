@@ -4,6 +4,7 @@ import operator
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
@@ -72,7 +73,7 @@ def test_a_memory_error_names_the_block_and_the_setting():
         if block == 5:
             np.empty(2**60, np.uint8)
 
-    with pytest.raises(ResourceError, match=r"ran out in granule-5\..*memory_limit"):
+    with using("sync"), pytest.raises(ResourceError, match=r"ran out in granule-5\..*memory_limit"):
         reduce(made_up_blocks(SIZES, allocate))
 
 
@@ -91,27 +92,39 @@ sys.exit("distributed" in sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_blas_has_one_thread_in_tasks_and_solves_unless_the_solve_is_given_more():
-    seen = []
+@pytest.fixture
+def two_blas_threads():
+    """As in a process started with two. A thread that has ended keeps no hold on the limit."""
+
+    def in_passing_thread(function, *args):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, *args).result()
+
     with blas_threads(1):  # Loads every BLAS.
         pass
-    with threadpool_limits(2):
-        blocks = made_up_blocks([10], lambda _: seen.append(blas_thread_counts()))
-        assert reduce(blocks, finish=blas_thread_counts)[0] == {1}
-        with dask.config.set({"dsspline.solver-threads": 2}):
-            assert reduce(blocks, finish=blas_thread_counts)[0] == {2}
-        assert seen == [{1}, {1}]
-        assert blas_thread_counts() == {2}
+    limits = in_passing_thread(threadpool_limits, 2)
+    yield
+    in_passing_thread(limits.restore_original_limits)
 
 
+@pytest.mark.usefixtures("two_blas_threads")
+def test_blas_has_one_thread_in_tasks_and_solves_unless_the_solve_is_given_more():
+    seen = set()
+    blocks = made_up_blocks(SIZES, lambda _: seen.update(blas_thread_counts()))
+    assert reduce(blocks, finish=blas_thread_counts)[0] == {1}
+    with dask.config.set({"dsspline.solver-threads": 2}):
+        assert reduce(blocks, finish=blas_thread_counts)[0] == {2}
+    assert seen == {1}
+    assert blas_thread_counts() == {2}
+
+
+@pytest.mark.usefixtures("two_blas_threads")
 def test_overlapping_blas_limits_hold_until_the_last_ends():
     first, second = blas_threads(1), blas_threads(1)
-    with blas_threads(1):
-        pass
-    with threadpool_limits(2):
-        first.__enter__()
+    with ThreadPoolExecutor(1) as other_thread:
+        other_thread.submit(first.__enter__).result()
         second.__enter__()
-        first.__exit__(None, None, None)
+        other_thread.submit(first.__exit__, None, None, None).result()
         assert blas_thread_counts() == {1}
         second.__exit__(None, None, None)
         assert blas_thread_counts() == {2}
