@@ -101,19 +101,17 @@ def ratios(options):
     """Mean MSE over uniform sampling's at n = 2^14, q = 43, SNR 5, ± one standard error."""
     rows = []
     for setting, count in zip(SETTINGS, options.replicates, strict=True):
-        # Past three predictors the default is Sobol's design, so one column stands for both.
-        sobol = ["sobol"] if len(MENG[setting].box) <= 3 else []
         trials = {
             selection: pd.DataFrame(
                 meng_trial(setting, LARGEST, 5, 43, selection, seed) for seed in range(count)
             )
-            for selection in ("uniform", "sbs", *sobol, "maxpro", "abs")
+            for selection in ("uniform", "sbs", "sobol", "maxpro", "abs")
         }
         base = trials.pop("uniform").mse
         row = {"setting": setting, "replicates": count, "uniform's MSE": base.mean()}
         row |= {selection: _ratio(found.mse, base) for selection, found in trials.items()}
         rows.append(row | {"CPU s of sbs": trials["sbs"].cpu.mean()})
-    show(pd.DataFrame(rows).set_index("setting").fillna("as sbs"))
+    show(pd.DataFrame(rows).set_index("setting"))
 
 
 def _ratio(errors, base):

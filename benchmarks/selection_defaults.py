@@ -27,7 +27,7 @@ from dsspline.selection import SpaceFilling, Uniform, ma_knots
 # Apart from the seeds of papers.py, so that no default is chosen on a reported experiment.
 FIRST_SEED = 1_000
 SIGNAL_TO_NOISE = 10
-CHOICES = ["farthest", "sobol", "maxpro", "farthest+ranks", "sobol+sliced"]
+CHOICES = ["farthest", "projection", "sobol", "maxpro", "farthest+ranks", "sobol+sliced"]
 
 
 @dataclass(frozen=True)

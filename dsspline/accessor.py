@@ -43,9 +43,16 @@ class DataArrayAccessor:
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
 
+    @property
+    def _named(self) -> xr.DataArray:
+        return self._array.rename("value" if self._array.name is None else str(self._array.name))
+
     def fit(self, x: Predictors = None, **options: Any) -> Model:
         """Fit a smoothing spline to this array, of its coordinates; see `dsspline.fit`."""
         from dsspline.fitting import fit
 
-        name = "value" if self._array.name is None else str(self._array.name)
-        return fit(self._array.rename(name), name, x, **options)
+        return fit(self._named, str(self._named.name), x, **options)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write it as a map; see ``Dataset.ss.write``."""
+        DatasetAccessor(self._named.to_dataset()).write(path)

@@ -94,3 +94,22 @@ def test_importing_the_package_loads_nothing_slow():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert result.stdout.strip() == "{'dsspline'}"
+
+
+def test_a_valid_range_from_before_an_edit_loses_no_rows_silently():
+    data = xr.Dataset({name: ("row", values) for name, values in ROWS.items()})
+    data["lon"] = (data.lon % 360).assign_attrs(valid_range=[-180.0, 180.0])
+    assert data.ss.fit("v").n_obs == 200
+    data["v"] = data.v.assign_attrs(valid_max=285.0)
+    with pytest.warns(dsspline.DssplineWarning, match="outside its valid range.*converted"):
+        data.ss.fit("v")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"resolution": 30}, "on a plane.*'30deg'"), ({"by": "time.month"}, "does not pool")],
+)
+def test_options_that_are_easily_misread_get_a_warning(options, message):
+    time = np.datetime64("2020-01-01") + np.arange(1000) // 2
+    with pytest.warns(dsspline.DssplineWarning, match=message):
+        dsspline.fit(on_globe(1000) | {"time": time}, "v", **options)

@@ -152,3 +152,21 @@ def test_the_size_of_a_slab_changes_nothing(monkeypatch):
     monkeypatch.setattr(smoother, "SLAB_ENTRIES", 1)
     tiny = dsspline.fit(data, "v", knots=40).predict(data)
     np.testing.assert_allclose(tiny.to_dataarray(), usual.to_dataarray(), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_with_every_row_a_knot_gcv_finds_the_minimum_of_a_dense_solve(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((100, 2))
+    y = np.sin(6 * points[:, 0]) + points[:, 1] ** 2 + rng.normal(0, 0.1, 100)
+    data = {"a": points[:, 0], "b": points[:, 1], "y": y}
+    basis, penalty = radial_basis(points)
+    scores = [qr_fit(basis(points), mu * penalty, y).gcv for mu in np.logspace(-6, -1, 40)]
+    model = dsspline.fit(data, "y", "thinplate(a, b)", knots=100)
+    assert model.score == pytest.approx(min(scores), rel=0.01)
+
+
+def test_a_fit_that_nearly_interpolates_says_so():
+    a, b = np.random.default_rng(0).random((2, 40))
+    with pytest.warns(dsspline.DssplineWarning, match="nearly interpolates"):
+        dsspline.fit({"a": a, "b": b, "y": np.sin(6 * a) * b}, "y", "thinplate(a, b)")

@@ -116,3 +116,10 @@ def test_an_interrupted_save_leaves_the_earlier_copy(model, tmp_path, monkeypatc
         model.refit(1.0).save(tmp_path / "model.ss")
     assert dsspline.load(tmp_path / "model.ss").smoothing == model.smoothing
     assert [path.name for path in tmp_path.iterdir()] == ["model.ss"]
+
+
+def test_a_model_never_replaces_a_store_of_data(model, tmp_path):
+    xr.Dataset({"v": ("row", [1.0])}).to_zarr(tmp_path / "in.zarr", consolidated=False)
+    with pytest.raises(dsspline.DssplineError, match="a model is one file"):
+        model.save(tmp_path / "in.zarr")
+    assert xr.open_zarr(tmp_path / "in.zarr", consolidated=False).v.values == [1]

@@ -54,3 +54,48 @@ def test_refit_needs_no_data(tmp_path):
         path.unlink()
     assert by_gcv.refit(smoothing="reml").smoothing == pytest.approx(by_reml.smoothing)
     assert by_gcv.smoothing != pytest.approx(by_reml.smoothing)
+
+
+@pytest.mark.parametrize(
+    "reprocess",
+    [
+        lambda granule: granule.isel(scan=slice(1, None)),
+        lambda granule: granule.assign(time=granule.time.copy(data=granule.time + 0.001)),
+        lambda granule: granule.assign(lon=granule.lon.where(granule.scan > 0)),
+    ],
+)
+def test_a_version_with_other_ends_or_times_is_pointed_out(paths, tmp_path, reprocess):
+    again = reprocess(swath_files.granules(seed=1)[3])
+    model = dsspline.fit(paths[:6], "v", knots=30)
+    with pytest.warns(dsspline.DssplineWarning, match=r"g03\.nc.*may be versions of one granule"):
+        model.update([*paths[:6], swath_files.write(again, tmp_path / "v2.nc")])
+
+
+def test_a_file_without_times_that_takes_anothers_place_is_pointed_out(tmp_path):
+    first, second = ([g.drop_vars("time") for g in swath_files.granules(seed)] for seed in (0, 1))
+    files = swath_files.write_all(first[:4], tmp_path)
+    model = dsspline.fit(tmp_path, "v", knots=30)
+    files[3].unlink()
+    swath_files.write(second[3], tmp_path / "v2.nc")
+    with pytest.warns(dsspline.DssplineWarning, match=r"g03\.nc and v2\.nc may be versions"):
+        model.update(tmp_path)
+
+
+def test_other_units_are_refused_wherever_data_meet_a_model():
+    kelvin = swath_files.pooled(swath_files.granules()[:3])
+    celsius = kelvin.assign(v=(kelvin.v - 273.15).assign_attrs(units="degC"))
+    model = kelvin.ss.fit("v", knots=30)
+    for use in (model.update, model.validate, lambda data: model.grid(30, data=data)):
+        with pytest.raises(dsspline.DssplineError, match="units of 'v' differ"):
+            use(celsius)
+
+
+def test_a_file_that_includes_anothers_rows_is_pointed_out(tmp_path):
+    rows = swath_files.pooled(swath_files.granules()[:3])
+    rows.isel(obs=slice(2000)).to_netcdf(tmp_path / "part.nc")
+    model = dsspline.fit(tmp_path, "v", knots=30)
+    rows.to_netcdf(tmp_path / "whole.nc")
+    with pytest.warns(
+        dsspline.DssplineWarning, match=r"part\.nc and whole\.nc have observations in"
+    ):
+        model.update(tmp_path)

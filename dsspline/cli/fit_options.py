@@ -34,7 +34,9 @@ fit_options = together(
     click.option("--transform", metavar="NAME", help="For sbs: none, ranks, sliced or pursuit."),
     click.option("--slices", type=int, metavar="N", help="For abs: the slices of the response."),
     click.option(
-        "--resolution", metavar="SPACING", help="A mesh of this spacing, such as 50km, for knots."
+        "--resolution",
+        metavar="SPACING",
+        help="Fit a mesh of this spacing: 50km or 0.5deg on the globe, a bare number on a plane.",
     ),
     click.option(
         "--smoothing",

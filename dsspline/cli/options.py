@@ -103,7 +103,7 @@ cluster_options = together(
         "--workers",
         type=click.IntRange(min=1),
         metavar="N",
-        help="Start N worker processes on this machine.  [default: threads of this process]",
+        help="Work in N processes on this machine, in place of this process's threads.",
     ),
     click.option(
         "--scheduler",

@@ -12,6 +12,8 @@ import numpy as np
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 
+_LEAST_SPARE_SHARE = 0.05
+
 
 class Diagnostics(Protocol):
     """What a criterion needs to know of one candidate fit.
@@ -55,9 +57,10 @@ class GCV:
         return "GCV" if self.alpha == 1 else f"GCV (alpha {self.alpha:g})"
 
     def objective(self, fit: Diagnostics) -> Any:
-        """n log(score), which is on the scale of a deviance."""
+        """n log(score), which is on the scale of a deviance; infinite close to interpolation."""
         spare = fit.n_obs - self.alpha * fit.effective_dof
-        feasible = np.real(spare) > 1e-6
+        # Towards interpolation the score is 0/0, and its minima are those of rounding noise.
+        feasible = np.real(spare) > max(0.5, _LEAST_SPARE_SHARE * fit.n_obs)
         value = np.log(fit.n_obs * fit.rss / np.where(feasible, spare, 1.0) ** 2)
         return np.where(feasible, fit.n_obs * value, np.inf)
 
@@ -68,7 +71,8 @@ class GCV:
 
     def score(self, fit: Diagnostics) -> float:
         """The GCV score."""
-        return float(np.exp(self.objective(fit) / fit.n_obs))
+        spare = float(fit.n_obs - self.alpha * fit.effective_dof)
+        return float(fit.n_obs * fit.rss) / spare**2 if spare > 0 else math.inf
 
 
 @stored("reml")

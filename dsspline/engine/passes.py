@@ -80,7 +80,7 @@ class Engine:
         if not len(blocks.sizes):
             return None, Tally()
         place, work = self._place(), Pass(blocks, reduction, label)
-        self._progress.start(label)
+        self._progress.start(label, "" if finish is None else "solving")
         advance = self._progress.advance if self._progress.enabled else None
         if self._checkpoint is None:
             outcome = place.run(work, Watch(advance), finish)

@@ -28,13 +28,15 @@ class Progress:
         self._ticker: threading.Thread | None = None
         self._bar: Any = None
         self._label, self._share, self._started = "", 0.0, time.time()
+        self._then = ""
 
-    def start(self, label: str) -> None:
-        """Begin a step."""
+    def start(self, label: str, then: str = "") -> None:
+        """Begin a step; `then` says what goes on once its data are read."""
         if not self.enabled:
             return
         with self._lock:
             self._label, self._share, self._started = label, 0.0, time.time()
+            self._then = then
             if self._bar is not None:
                 self._bar.set_description_str(label, refresh=False)
                 self._bar.reset()
@@ -78,6 +80,8 @@ class Progress:
             if self._bar is None:
                 self._bar = _new_bar(self._label)
                 self._bar.start_t = self._started
+            if self._then and self._share == 1:
+                self._bar.set_description_str(f"{self._label}, {self._then}", refresh=False)
             self._bar.n = round(100 * self._share)
             self._bar.refresh()
 
@@ -90,6 +94,8 @@ def _new_bar(label: str) -> Any:
         return widget(desc=label, total=100, bar_format=_FORMAT)
     from tqdm import tqdm
 
+    if _in_notebook():  # Where stderr is red, like an error, and has no width.
+        return tqdm(desc=label, total=100, bar_format=_FORMAT, file=sys.stdout, ncols=80)
     return tqdm(desc=label, total=100, bar_format=_FORMAT, dynamic_ncols=_on_terminal())
 
 

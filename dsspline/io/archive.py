@@ -159,7 +159,7 @@ class Archive:
         if account.n_used != tally.n_used:
             return Review(source, True, account.dropped, account.ledger, None)
         account.check(self.description, request)
-        warning, groups = account.warning(), account.findings().groups
+        warning, groups = account.warning(self.options), account.findings().groups
         return Review(source, False, account.dropped, account.ledger, warning, groups)
 
     def since(self, ledger: tuple[Any, ...]) -> Archive | None:

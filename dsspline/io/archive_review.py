@@ -23,6 +23,7 @@ from dsspline.io.ledger import (
     GranuleRecord,
     check_units,
 )
+from dsspline.io.lookalikes import lookalikes
 from dsspline.io.request import Request
 
 _FAILURES_SHOWN = 200
@@ -95,12 +96,15 @@ class Account:
             more = "".join(f" {sentence}" for sentence in self._about_files())
             raise no_rows(description, self.dropped, more)
 
-    def warning(self) -> str | None:
+    def warning(self, options: Granules) -> str | None:
         """One message about all that the user did not ask for."""
         read = self._with_status(USED, EMPTY)
         odd = [record.name for record in read if unexpected(self.notes[record.name].tally.dropped)]
         sentences = left_out(self._screened(), odd) + self._about_files()
         sentences += self.findings().sentences()
+        if options.prefer != "all":
+            held = [r for r in self.earlier if isinstance(r, GranuleRecord) and r.status == USED]
+            sentences += lookalikes(held, self._with_status(USED), self.listed)
         if self.n_used and not all(isinstance(record, GranuleRecord) for record in self.earlier):
             sentences.append("The granules cannot be checked for rows of the model's other data.")
         return " ".join(sentences) or None
@@ -158,6 +162,7 @@ def _record(granule: Granule, note: Note) -> GranuleRecord:
     if note.failure:
         return replace(record, detail=note.failure)
     start, end = note.span or (None, None)
+    witnesses = [] if note.observations is None else note.observations.witnesses
     return replace(
         record,
         status=USED if tally.n_used else EMPTY,
@@ -170,4 +175,5 @@ def _record(granule: Granule, note: Note) -> GranuleRecord:
         end=end,
         units=note.units,
         version=note.version,
+        witnesses=" ".join(f"{witness:x}" for witness in witnesses),
     )

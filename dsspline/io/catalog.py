@@ -102,13 +102,15 @@ class Field:
 class Catalog:
     """The fields of one dataset by path, and its attributes.
 
-    With `any_case`, as for the headers of a table, a name also finds its other spellings.
+    With `any_case`, as for the headers of a table, a name also finds its other spellings. A `flat`
+    catalog has no groups, so a slash is part of a name, as in "speed (m/s)".
     """
 
     name: str
     fields: Mapping[str, Field]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     any_case: bool = False
+    flat: bool = False
 
     @staticmethod
     def of(name: str, fields: Iterable[Field], attrs: Mapping[str, Any] | None = None) -> Catalog:

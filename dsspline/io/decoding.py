@@ -260,6 +260,9 @@ def _number_decoder(item: Field) -> NumberDecoder:
         fills.append(np.iinfo(np.int64).min)  # How xarray writes NaT, without declaring it.
     default = _default_fill(item, stored, meant)
     limits = _limits(item, meant, packing or undone, as_stored)
+    if item.role == "longitude" and not item.netcdf:
+        # xarray keeps a range of -180 to 180 through `lon % 360`. Positions are screened anyway.
+        limits = (-np.inf, np.inf)
     return NumberDecoder(
         view=meant if meant != stored and not was_packed else None,
         fills=tuple({fill for fill in fills if not np.isnan(fill)}),

@@ -82,6 +82,17 @@ def left_out(dropped: Mapping[str, int], files: Iterable[str] = ()) -> list[str]
     return sentences
 
 
+def stale_ranges(dropped: Mapping[str, int], n_used: int) -> list[str]:
+    """A sentence when a valid range removes so many rows that it may be from before an edit."""
+    invalid = {reason: n for reason, n in dropped.items() if reason.endswith(reasons.INVALID)}
+    if sum(invalid.values()) <= max(0.1 * n_used, 10):
+        return []
+    return [
+        f"Left out: {_by_reason(invalid)}. If the values were converted since the range was "
+        "declared, delete the attributes valid_range, valid_min and valid_max."
+    ]
+
+
 def _by_reason(dropped: Mapping[str, int]) -> str:
     ordered = sorted(dropped.items(), key=lambda item: (-item[1], item[0]))
     return "; ".join(f"{reason} ({counted(count, 'row')})" for reason, count in ordered)

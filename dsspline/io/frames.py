@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ def frame_catalog(name: str, frame: pd.DataFrame) -> Catalog:
         dtype = object_type(values) if values.dtype.kind == "O" else values.dtype
         attrs = {kind: note[key] for kind, note in notes.items() if key in note}
         fields.append(Field(str(key), ("",), (_NOMINAL_ROWS,), dtype, attrs))
-    return Catalog.of(name, fields)
+    return replace(Catalog.of(name, fields), flat=True)
 
 
 def frame_piece(frame: pd.DataFrame, paths: Iterable[str]) -> Piece:

@@ -51,9 +51,11 @@ class Note:
     span: tuple[float, ...] = ()
     units: str = "{}"
     version: str = ""
+    observations: Fingerprint | None = None
 
     def __add__(self, other: Note) -> Note:
         places = [note.place for note in (self, other) if note.place is not None]
+        marks = [note.observations for note in (self, other) if note.observations is not None]
         span, track = self.span + other.span, self.track + other.track
         return Note(
             name=self.name,
@@ -66,6 +68,7 @@ class Note:
             span=(min(span), max(span)) if span else (),
             units=max(self.units, other.units, key=len),
             version=self.version or other.version,
+            observations=sum(marks[1:], marks[0]) if marks else None,
         )
 
 
@@ -183,6 +186,8 @@ class GranuleReader:
             return rows, note.tally
         if rows is not None:
             rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
+            if angles := [rows.x[key] for pair in loaded.plan.request.positions for key in pair]:
+                note = replace(note, observations=Fingerprint.of([rows.y, *angles]))
         return rows, replace(note.tally, notes=(note,))
 
 

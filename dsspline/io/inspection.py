@@ -9,7 +9,7 @@ from typing import Any
 
 from dsspline.errors import InputError
 from dsspline.io.archive import Archive
-from dsspline.io.catalog import Catalog, Field, counted, listed
+from dsspline.io.catalog import UNNAMED, Catalog, Field, counted, listed
 from dsspline.io.decoding import decoder
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.locations import redact
@@ -20,6 +20,7 @@ from dsspline.io.sources import open_source
 _ROLES = ("longitude", "latitude", "time")
 _FLAG_WORDS = {"qa", "qc", "qual", "quality", "flag", "flags", "status", "mask"}
 _AUXILIARY_WORDS = {"time", "dtime", "index", "id", "std", "sigma", "error", "precision", "bounds"}
+_AUXILIARY_WORDS |= {"model", "alt", "altitude", "pres", "pressure", "angle", "elev", "elevation"}
 _DESCRIPTION_LENGTH = 60
 
 
@@ -110,6 +111,20 @@ def _promise(item: Field) -> tuple[Any, ...]:
     return plain, -item.path.count("/"), bool(item.text("standard_name")), item.size
 
 
+def _level(catalog: Catalog, response: Field) -> str | None:
+    """The dimension along which a profile has several values at one position."""
+    positions = [
+        Names(catalog, response).coordinate(role)
+        for role in _ROLES[:2]
+        if _coordinate(catalog, response, role)
+    ]
+    located = {dim for item in positions if item is not None for dim in item.dims}
+    sizes = dict(zip(response.dims, response.shape, strict=True))
+    others = [dim for dim, size in sizes.items() if size > 1 and dim not in located]
+    named = len(others) == 1 and located <= sizes.keys() and not others[0].startswith(UNNAMED)
+    return others[0] if positions and named else None
+
+
 def _advice(
     catalog: Catalog, groups: dict[tuple[str, ...], list[Field]], paths: Iterable[str]
 ) -> list[str]:
@@ -123,7 +138,10 @@ def _advice(
         others = [item for fields in groups.values() for item in fields if item is not response]
         alike = [catalog.shortest_name(item) for item in others if item.dims == response.dims]
         command += ["-x", alike[0] if alike else "PREDICTOR"]
-    lines = ["To fit one:", "  " + shlex.join([*command, "-o", "model.ss"])]
+    if (level := _level(catalog, response)) is not None:
+        command += ["--by", level]
+    lines = ["To fit one (put your own choice after -y):"]
+    lines.append("  " + shlex.join([*command, "-o", "model.ss"]))
     flags = [i for i in catalog.fields.values() if _is_flag(i) and i.dims == response.dims]
     if flags:
         lines.append(f"Flags for --where: {listed(map(catalog.shortest_name, flags))}")

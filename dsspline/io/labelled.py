@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -48,7 +48,7 @@ class LabelledStore(Store):
         }
         attrs = {k: v for part in reversed(groups.values()) for k, v in part.attrs.items()}
         fields = (_field(path, variable) for path, variable in self._variables.items())
-        self.catalog = Catalog.of(name, fields, attrs)
+        self.catalog = replace(Catalog.of(name, fields, attrs), flat=isinstance(data, xr.Dataset))
 
     def cut(self, plan: Plan) -> Cut:
         needs = plan.needs

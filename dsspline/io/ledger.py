@@ -50,6 +50,7 @@ class GranuleRecord:
     start, end : its first and last time in days since 1970, or None.
     units : the units of its variables, as JSON.
     version : its value of the attribute that ``prefer=`` names.
+    witnesses : the hashes of a few of its rows, by which files that overlap are noticed.
     """
 
     name: str
@@ -67,6 +68,7 @@ class GranuleRecord:
     end: float | None = None
     units: str = "{}"
     version: str = ""
+    witnesses: str = ""
 
 
 @stored("data_record")
@@ -116,6 +118,11 @@ def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
                 f"The units of {variable!r} differ: {uses}. Convert them to one unit, or leave "
                 "out the data that differ."
             )
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether two spellings mean one unit."""
+    return _canonical(first) == _canonical(second)
 
 
 def _canonical(unit: str) -> tuple[tuple[str, int], ...]:

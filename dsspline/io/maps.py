@@ -21,6 +21,10 @@ def write_map(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
             "A map can be replaced in one step only on a file system. Write it there and copy "
             "it, or use Dataset.to_zarr with the URL."
         )
+    if odd := [name for name in dataset.variables if "/" in str(name)]:
+        raise StorageError(
+            f"netCDF and Zarr cannot hold a variable named {odd[0]!r}. Rename it without the slash."
+        )
     with replacing(path) as partial:
         if partial.suffix.lower() == ".zarr":
             with warnings.catch_warnings():

@@ -31,6 +31,8 @@ Location = str | os.PathLike[str]
 
 def write_model(state: Any, path: Location, storage_options: Mapping[str, Any] | None) -> None:
     """Store a tree of registered classes."""
+    if os.path.isdir(os.path.expanduser(path)) and os.listdir(os.path.expanduser(path)):
+        raise StorageError(f"{path} is a folder, and a model is one file. Choose another name.")
     entries = _zarr_entries(*flatten(state))
     if "://" not in str(path):
         with replacing(path) as partial, partial.open("wb") as file:

@@ -129,7 +129,8 @@ class Names:
                 "Name variables whose dimensions are among the response's."
             )
         decode = decoder(item, as_time)
-        variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind))
+        alias = name if self.catalog.flat and "/" in name else ""
+        variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind), alias)
         return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))
 
     def _constant(self, name: str, value: object, as_time: bool = False) -> Column:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, from_days, to_days
 from dsspline.errors import InputError
 from dsspline.io.request import Request, Variable
+from dsspline.io.times import days_of_objects
 
+_RAW_ATTRIBUTES = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SPELLINGS = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude"), "time": ("time",)}
 
 
@@ -71,9 +74,14 @@ class Points:
 
 def read_points(points: Any, variables: Sequence[Variable], request: Request, what: str) -> Points:
     """Find the variables in a mapping, Dataset, DataArray or DataFrame."""
+    if len(variables) == 1 and isinstance(points, np.ndarray | list | tuple | range | Real):
+        points = {variables[0].name: points}
     table = _as_mapping(points, what)
     keys = [_find(table, variable, what) for variable in variables]
-    arrays = tuple(_labelled(table[key]).rename(str(key).rsplit("/", 1)[-1]) for key in keys)
+    arrays = tuple(
+        _labelled(table[key], key).rename(variable.short_name if key == variable.name else key)
+        for key, variable in zip(keys, variables, strict=True)
+    )
     try:
         xr.align(*arrays, join="exact", copy=False)
     except ValueError as error:
@@ -87,7 +95,7 @@ def read_points(points: Any, variables: Sequence[Variable], request: Request, wh
 
 def _as_mapping(points: Any, what: str) -> Mapping[Any, Any]:
     if isinstance(points, xr.DataArray):
-        return {**points.coords, points.name: points}
+        return {points.name: points, **points.coords}
     if isinstance(points, xr.Dataset):
         return {name: points[name] for name in points.variables}
     if isinstance(points, pd.DataFrame):
@@ -120,15 +128,28 @@ def _find(table: Mapping[Any, Any], variable: Variable, what: str) -> Any:
     )
 
 
-def _labelled(values: Any) -> xr.DataArray:
+def _labelled(values: Any, name: str) -> xr.DataArray:
     if isinstance(values, xr.DataArray):
-        return values
+        return _decoded(values)
     if isinstance(values, pd.Series | pd.Index):
         aware = isinstance(values.dtype, pd.DatetimeTZDtype)
         values = (pd.DatetimeIndex(values).tz_convert(None) if aware else values).to_numpy()
-    data = values if hasattr(values, "chunks") else np.asarray(values)
+    try:
+        data = values if hasattr(values, "chunks") else np.asanyarray(values)
+    except ValueError:
+        raise InputError(f"{name!r} is ragged. Give it one value for each point.") from None
     dims = ["point"] if data.ndim == 1 else [f"dim_{axis}" for axis in range(data.ndim)]
     return xr.DataArray(data, dims=dims)
+
+
+def _decoded(array: xr.DataArray) -> xr.DataArray:
+    """Unpack and mask an array that was opened raw, as a fit of it does."""
+    dated = " since " in str(array.attrs.get("units", "")) and array.dtype.kind in "iuf"
+    if not dated and not _RAW_ATTRIBUTES & array.attrs.keys():
+        return array
+    raw = xr.Dataset({"values": array.variable.to_base_variable()})
+    decoded = xr.decode_cf(raw, decode_coords=False, decode_timedelta=False)["values"]
+    return xr.DataArray(decoded.variable, array.drop_vars(array.name, errors="ignore").coords)
 
 
 def encode(variable: Variable, values: Any) -> Array:
@@ -141,7 +162,9 @@ def encode(variable: Variable, values: Any) -> Array:
             text = values.astype(str).astype(object)
             text[pd.isna(values)] = None
             return text
-        if values.dtype.kind in "mM":
+        if values.dtype.kind == "m":
+            return np.asarray(values / np.timedelta64(1, "D"))
+        if values.dtype.kind == "M":
             raise TypeError("times where numbers are wanted")
         return np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError) as error:
@@ -153,6 +176,8 @@ def encode(variable: Variable, values: Any) -> Array:
 
 
 def _days(values: Array) -> Array:
+    if values.size and hasattr(values.flat[0], "calendar"):
+        return days_of_objects(values.ravel()).reshape(values.shape)
     if values.dtype.kind in "OUS":
         text = [None if pd.isna(value) else str(value) for value in values.ravel()]
         parsed = pd.to_datetime(text, utc=True, format="ISO8601").tz_convert(None)

@@ -20,17 +20,19 @@ class Variable:
     kind : "number", "time" or "text".
     role : "longitude", "latitude", "time" or None.
     attrs : those of units, long_name and standard_name that it has; never its packing.
+    alias : the name of its results, where that is not the last part of `name`.
     """
 
     name: str
     kind: str
     role: str | None
     attrs: dict[str, str]
+    alias: str = ""
 
     @property
     def short_name(self) -> str:
         """The last part of a group path, after which results are named."""
-        return self.name.rsplit("/", 1)[-1]
+        return self.alias or self.name.rsplit("/", 1)[-1]
 
 
 @stored("request")

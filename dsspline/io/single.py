@@ -12,7 +12,7 @@ from dsspline.core.rows import Rows
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog
 from dsspline.io.columns import Piece
-from dsspline.io.findings import Findings, left_out, no_rows
+from dsspline.io.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.fingerprints import Fingerprint, token
 from dsspline.io.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.naming import Names
@@ -119,7 +119,7 @@ class SingleSource:
         findings = sum((found for found, _ in tally.notes), Findings())
         findings.check_positions(request, tally.n_used)
         dropped = dict(tally.dropped)
-        sentences = left_out(dropped) + findings.sentences()
+        sentences = left_out(dropped) + stale_ranges(dropped, tally.n_used) + findings.sentences()
         if not tally.n_used and not self.ledger:
             raise no_rows(self.description, dropped)
         if not tally.n_used:

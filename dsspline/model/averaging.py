@@ -12,9 +12,10 @@ import xarray as xr
 
 from dsspline.core.rows import Array, Columns, length, slabs
 from dsspline.errors import InputError
-from dsspline.io.points import Points
+from dsspline.io.points import Points, names_for
 from dsspline.model.axes import (
     Axis,
+    by_predictor,
     default_range,
     fixed_axes,
     free_predictors,
@@ -33,9 +34,13 @@ _BATCH = 250_000
 def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
     """See `Model.mean`."""
     fixed = fixed_axes(state, at)
-    names = free_predictors(state, fixed, None)
-    is_mask = isinstance(region, xr.DataArray)
-    points, weights = _mask(state, region, names) if is_mask else _box(state, region, names)
+    ranged = by_predictor(state, region, "region") if isinstance(region, Mapping) else {}
+    everything = dict.fromkeys([*(roles(state) or state.coverage.bounds), *ranged])
+    names = free_predictors(state, fixed, everything)
+    if isinstance(region, xr.DataArray):
+        points, weights = _mask(state, _widened(state, region, names), names)
+    else:
+        points, weights = _box(state, region, names)
     shape = [axis.values.size for axis in fixed if axis.values.ndim]
     results = np.full((len(state.groups), math.prod(shape), 2), np.nan)
     for column, values in enumerate(product(*(axis.values.reshape(-1, 1) for axis in fixed))):
@@ -48,7 +53,9 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
         warn_beyond_mesh()
     means, errors = (results[..., part].reshape(len(results), *shape) for part in (0, 1))
     dims = [axis.name for axis in fixed if axis.values.ndim]
-    return estimate_dataset(state, means, errors, dims, _coordinates(fixed))
+    extent = "; ".join(f"{n} {v.min():.4g} to {v.max():.4g}" for n, v in points.items())
+    result = estimate_dataset(state, means, errors, dims, _coordinates(fixed))
+    return result.assign_attrs(dsspline_averaged_over=extent)
 
 
 def _coordinates(axes: list[Axis]) -> dict[str, Any]:
@@ -79,8 +86,24 @@ def _area_factor(state: State, points: Columns) -> Array:
         raise InputError(
             "at= fixes every predictor, which leaves nothing to average. Use predict()."
         )
-    latitudes = [n for n, role in roles(state).items() if role == "latitude" and n in points]
+    known = {name: variable.role for name, variable in state.specification.predictors.items()}
+    latitudes = [
+        n for n, role in (known | roles(state)).items() if role == "latitude" and n in points
+    ]
+    latitudes = [name for name in latitudes if np.abs(points[name]).max() <= 90]
     return np.cos(np.radians(points[latitudes[0]])) if latitudes else np.ones(length(points))
+
+
+def _widened(state: State, mask: xr.DataArray, names: list[str]) -> xr.DataArray:
+    """A mask of latitudes alone, as that of whole bands."""
+    for name in names:
+        variable = state.specification.predictors[name]
+        if roles(state).get(name) == "longitude" and mask.coords.keys().isdisjoint(
+            names_for(variable)
+        ):
+            west, east = default_range(state, name)[0]
+            mask = mask.expand_dims({name: west + (east - west) * np.arange(0.5, 360) / 360})
+    return mask
 
 
 def _mask(state: State, mask: xr.DataArray, names: list[str]) -> tuple[Columns, Array]:
@@ -109,5 +132,12 @@ def _cell_widths(state: State, points: Points) -> Any:
             values = array.values.astype(float)
             if roles(state).get(variable.name) == "longitude":
                 values = np.unwrap(values, period=360.0)
-            widths = widths * xr.DataArray(np.abs(np.gradient(values)), dims=array.dims)
+            widths = widths * xr.DataArray(_widths(values), dims=array.dims)
     return widths
+
+
+def _widths(centres: Array) -> Array:
+    """The mean of the steps on both sides of each cell, unless one of them jumps a gap."""
+    steps = np.pad(np.abs(np.diff(centres)), 1, mode="edge")
+    short, long = np.minimum(steps[:-1], steps[1:]), np.maximum(steps[:-1], steps[1:])
+    return np.where(long < 1.9 * short, (short + long) / 2, short)

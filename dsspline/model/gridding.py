@@ -9,21 +9,26 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from dsspline.core.binning import Binning, Cells, Nearing
-from dsspline.core.geometry import chord_to_km
+from dsspline.core.geometry import chord_to_km, unit_vectors
+from dsspline.core.selection.spacing import knot_spacing
+from dsspline.core.terms.radial import Sphere
 from dsspline.engine.passes import Engine
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
 from dsspline.io.sources import open_source
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
 from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.reading import audit
 from dsspline.pipeline.specification import uses_mesh
 from dsspline.pipeline.state import State
 
 MAX_CELLS = 10**11
 MAX_BINNED_CELLS = 50_000_000
+_FAR_SPACINGS, _MOST_FAR_SHARE = 3, 0.3
 
 
 def grid(
@@ -41,6 +46,8 @@ def grid(
     if uses_mesh(state.specification.formula) and region is not None:
         # Tasks run later and elsewhere, so an outline of the grid gives the warning now.
         evaluate(state, as_points(state, [_outline(axis) for axis in axes]), False, lazy=False)
+    elif region is None and data is None:
+        _warn_of_far_cells(state, [_outline(axis) for axis in axes])
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
     if data is not None:
         dataset = dataset.assign(_observations(state, axes, data, progress))
@@ -60,6 +67,24 @@ def _outline(axis: Axis) -> Axis:
     if axis.values.size <= 64:
         return axis
     return replace(axis, values=axis.values[np.linspace(0, axis.values.size - 1, 64).astype(int)])
+
+
+def _warn_of_far_cells(state: State, axes: list[Axis]) -> None:
+    """A default region can be mostly empty, as the globe around a single swath is."""
+    sphere = next((t for t in state.specification.formula.terms if isinstance(t, Sphere)), None)
+    stepped = {axis.variable.name: axis.values for axis in axes if axis.edges is not None}
+    if sphere is None or not stepped.keys() >= set(sphere.variables):
+        return
+    lon, lat = map(np.ravel, np.meshgrid(stepped[sphere.lon], stepped[sphere.lat]))
+    chords = cKDTree(sphere.embed(state.smoother.knots).T).query(unit_vectors(lon, lat).T)[0]
+    reach = _FAR_SPACINGS * knot_spacing(sphere, state.smoother.knots)
+    share = np.average(chord_to_km(chords) > reach, weights=np.cos(np.radians(lat)))
+    if share > _MOST_FAR_SHARE:
+        warn(
+            f"{share:.0%} of this map is over {reach:,.0f} km from any knot. It is extrapolation "
+            "there, and its standard error is too small. Give region=, or data= to mask it by "
+            "the distance to the nearest observation."
+        )
 
 
 def _observations(
@@ -112,7 +137,7 @@ def _observations(
 
 def _bin(state: State, cells: Cells, data: Any, progress: bool | None) -> tuple[Any, Any]:
     with Engine(progress) as engine:
-        source, request = open_source(data), state.specification.request
+        source, request = check_compatible(state, open_source(data)), state.specification.request
         bins, reading = audit(engine, source, request, Binning(cells), "binning")
         return bins, reading.run(Nearing.after(cells, bins), "measuring distances")
 

@@ -18,6 +18,7 @@ from dsspline.errors import InputError, warn
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
 from dsspline.pipeline.formula_text import is_formula, parse_formula
+from dsspline.pipeline.knots import check_seed
 from dsspline.pipeline.state import State
 
 Terms = bool | str | Term | Iterable[str | Term] | None
@@ -122,7 +123,7 @@ def _components(formula: Formula, terms: Terms) -> tuple[str, ...] | None:
         return None
     if terms is True or (isinstance(terms, str) and terms == "all"):
         return (INTERCEPT, *formula.labels)
-    listed = [terms] if isinstance(terms, str | Term) else terms
+    listed = terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
     return tuple(_effect_named(formula, term) for term in listed) or None
 
 
@@ -153,7 +154,10 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
             f"{MAX_DRAWN_VALUES:,} values over all draws, points and groups."
         )
     columns, valid = found.columns()
-    draws, rng = np.full((*shape[:2], len(valid)), np.nan), np.random.default_rng(seed)
+    draws, rng = (
+        np.full((*shape[:2], len(valid)), np.nan),
+        np.random.default_rng(seed if seed is None else check_seed(seed)),
+    )
     for place, group in enumerate(state.groups):
         if group.solution is not None and valid.any():
             values = state.smoother.draw(group.solution, take(columns, valid), n, rng)

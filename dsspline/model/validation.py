@@ -19,6 +19,8 @@ from dsspline.errors import InputError, warn
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
+from dsspline.pipeline.compatibility import check_compatible
+from dsspline.pipeline.knots import check_seed
 from dsspline.pipeline.reading import Reading, audit
 from dsspline.pipeline.state import State
 
@@ -32,12 +34,10 @@ def validate(
     """See `Model.validate`."""
     if not isinstance(folds, Integral) or not 2 <= folds <= MAX_FOLDS:
         raise InputError(f"folds={folds!r} is not understood. Give a number from 2 to {MAX_FOLDS}.")
-    units = _units(state, leave_out)
-    dealer = Folds(units, folds, seed)
+    source, units = check_compatible(state, open_source(data)), _units(state, leave_out)
+    dealer = Folds(units, folds, check_seed(seed))
     with Engine(progress) as engine:
-        listed, reading = audit(
-            engine, open_source(data), _request(state, units), dealer, "dealing"
-        )
+        listed, reading = audit(engine, source, _request(state, units), dealer, "dealing")
         if len(listed) < 2:
             raise InputError(
                 f"leave_out={leave_out!r} puts all rows in one unit, which leaves none to fit. "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.groups import scaled_residuals, split_groups
+from dsspline.core.mesh.term import Mesh
 from dsspline.core.residuals import OUTLIER_DEVIATIONS, clustering, neighbour_correlation, outliers
 from dsspline.core.rows import Array, Rows, from_days, length
 from dsspline.core.selection.spacing import knot_spacing
@@ -18,7 +19,9 @@ from dsspline.pipeline.knots import knot_space
 from dsspline.pipeline.specification import uses_mesh
 from dsspline.pipeline.state import State
 
+_CYCLE_DAYS = {"month": 365, "day": 31, "hour": 1}
 _MOST_DOF_A_KNOT = 0.8
+_MOST_DOF_A_ROW = 0.9
 _MOST_STRUCTURE = 0.2
 _MOST_OUTLIER_SQUARES = 0.2
 _MOST_INFLATION = 3.0
@@ -57,10 +60,12 @@ def warn_of_empty_groups(state: State) -> None:
 
 def warn_of_misfit(state: State, survey: Survey) -> None:
     """Warn of too few knots, of offsets by file and of outliers."""
+    _warn_of_likely_slips(state)
     rows, residuals = _sample_residuals(state, survey)
     # An exact fit leaves rounding noise, whose patterns mean nothing.
     if not len(residuals) or survey.y_range[0] == survey.y_range[1] or _is_exact(state, survey):
         return
+    _warn_of_interpolation(state)
     wild = outliers(residuals)
     if state.robustness is not None:
         rows, residuals, wild = rows[~wild], residuals[~wild], wild[~wild]
@@ -73,6 +78,37 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
             f"About {wild.mean():.2%} of the rows are outliers, over {OUTLIER_DEVIATIONS:g} "
             f"standard deviations from the fit, and they make {share:.0%} of its squared error. "
             "Use robust=True, or filter them with where=."
+        )
+
+
+def _warn_of_likely_slips(state: State) -> None:
+    specification = state.specification
+    for term in specification.formula.terms:
+        if isinstance(term, Mesh) and not term.spherical:
+            west, east = state.coverage.bounds[term.u]
+            if specification.predictors[term.u].role == "longitude" and east - west > 90:
+                warn(
+                    f"A spacing without units puts {term.label} on a plane, which has no dateline "
+                    f"and no poles. For the globe, give '{term.spacing:g}deg' or a distance in km."
+                )
+    by, group = specification.request.by or "", specification.group
+    cycle = _CYCLE_DAYS.get(by.rpartition(".")[2]) if "." in by else None
+    if cycle and group and group.kind == "time" and np.ptp(state.labels) >= cycle:
+        warn(
+            f"by={by!r} gives each of the {len(state.groups):,} periods its own fit; unlike "
+            "xarray's groupby, it does not pool the cycles. To pool them, group by a variable of "
+            "your own or use a periodic() term."
+        )
+
+
+def _warn_of_interpolation(state: State) -> None:
+    fits = state.solved.solutions.values()
+    fit = max(fits, key=lambda solution: solution.effective_dof / solution.n_obs)
+    if state.tuning.smoothing is None and fit.effective_dof > _MOST_DOF_A_ROW * fit.n_obs:
+        warn(
+            f"The fit nearly interpolates (effective_dof {fit.effective_dof:.0f} for {fit.n_obs:,} "
+            "rows). If the data have noise, sigma2 and the standard errors are too small: use "
+            "smoothing=dsspline.GCV(alpha=1.4), or fewer knots."
         )
 
 
@@ -124,10 +160,12 @@ def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: A
         return False
     smooth = [term for term in formula.knot_terms if term.penalised]
     apart = f", {spacing_text(state, smooth[0])} apart," if len(smooth) == 1 else ""
-    mesh = ", or resolution= (a mesh) for a fine map" * any(t.dimension == 2 for t in smooth)
+    is_map = len(formula.knot_terms) == 1 and smooth[0].dimension == 2
+    mesh = ", or resolution= (a mesh) for a fine map" * is_map
     warn(
         f"The {n_knots:,} knots{apart} are too coarse for the structure in the data ({sign}): "
-        f"the knots, not the data, limit the fit. Use more knots or knots='auto'{mesh}."
+        f"the knots, not the data, limit the fit. Use more knots (say {2 * n_knots}) or "
+        f"knots='auto'{mesh}. If the structure is noise that rows share, add a random() term."
     )
     return True
 

@@ -38,6 +38,13 @@ def check_count(name: str, value: object) -> int:
     return int(value)
 
 
+def check_seed(seed: object) -> int:
+    """A seed that NumPy takes."""
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed={seed!r} is not understood. Give a whole number from 0.")
+    return int(seed)
+
+
 def knot_space(formula: Formula, survey: Survey) -> Space:
     """The space in which the knots of a resolved formula are spread."""
     terms = formula.knot_terms

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from operator import add
@@ -17,7 +20,7 @@ from dsspline.errors import InputError
 from dsspline.io.request import Request, Source, Variable
 from dsspline.pipeline.formula_text import is_formula, parse_formula
 
-Predictors = str | Iterable[str] | Term | Formula | None
+Predictors = str | Iterable[Any] | Term | Formula | None
 
 
 def choose_formula(
@@ -26,7 +29,9 @@ def choose_formula(
     """The formula that `x` gives or implies."""
     if isinstance(x, Term | Formula):
         formula = Formula.of(x)
-    elif isinstance(x, str) and is_formula(x):
+    elif isinstance(x, list | tuple) and x and all(isinstance(t, Term | Formula) for t in x):
+        formula = reduce(add, map(Formula.of, x))
+    elif isinstance(x, str) and is_formula(x) and not _is_variable(source, x):
         formula = parse_formula(x)
     else:
         names = source.default_predictors(y) if x is None else _names(x)
@@ -36,6 +41,14 @@ def choose_formula(
             return Formula.of(terms.mesh(u.name, v.name, spacing=resolution))
         formula = _default_formula(variables)
     return formula if resolution is None else _on_mesh(formula, resolution)
+
+
+def _is_variable(source: Source, text: str) -> bool:
+    """Whether text such as ``depth(m)``, which calls no term, names a variable."""
+    if not any(f"{name}(" in text for name in terms.__all__):
+        with suppress(InputError):
+            return bool(source.variable(text))
+    return False
 
 
 def _names(x: object) -> list[str]:
@@ -75,13 +88,23 @@ def uses_mesh(formula: Formula) -> bool:
     return any(isinstance(term, Mesh) for term in formula.terms)
 
 
-def describe_predictors(source: Source, formula: Formula) -> dict[str, Variable]:
+def describe_predictors(source: Source, formula: Formula, y: str = "") -> dict[str, Variable]:
     """Each predictor's metadata, once the formula is known to suit them."""
     _check_structure(formula)
     variables = {name: source.variable(name) for name in formula.fixed.variables}
     for term in formula.fixed.terms:
         _check_term(term, [variables[name] for name in term.variables])
-    return variables
+    # Results are named after the last part of a path, which two groups may share.
+    taken = Counter([y.rpartition("/")[2], *(v.short_name for v in variables.values())])
+    return {
+        name: variable if taken[variable.short_name] == 1 else _named_in_full(variable)
+        for name, variable in variables.items()
+    }
+
+
+def _named_in_full(variable: Variable) -> Variable:
+    full = variable.name.strip("/").replace("/", "_")
+    return replace(variable, alias=full if full != variable.short_name else f"{full}_predictor")
 
 
 def _check_structure(formula: Formula) -> None:

@@ -37,3 +37,27 @@ def test_a_mask_of_a_box_gives_the_mean_of_that_box(model):
     assert abs(model.mean(mask).v - model.mean((0, 50, -40, 40)).v) < 5e-3
     with pytest.raises(dsspline.DssplineError, match="selects no cells"):
         model.mean(mask & False)
+
+
+def test_a_gap_in_a_masks_axis_gives_its_neighbours_no_extra_area(model):
+    grid = model.grid(2)
+    bands = (grid.lat > 60) | (grid.lat < -10)
+    full = bands.broadcast_like(grid.v)
+    expected = grid.v.where(full).weighted(np.cos(np.radians(grid.lat))).mean().compute()
+    for mask in (full, full.where(bands, drop=True)):
+        assert model.mean(mask).v == pytest.approx(expected.item(), abs=1e-9)
+    # Latitudes alone are averaged over other longitudes than the grid's.
+    assert model.mean(bands).v == pytest.approx(expected.item(), abs=1e-6)
+
+
+def test_a_latitude_is_weighted_by_area_in_any_term():
+    rows = on_globe(300)
+    line = dsspline.fit(rows | {"v": rows["lat"]}, "v", "cubic(lat)")
+    assert line.mean((0, 90)).v == pytest.approx(90 - np.degrees(1))
+
+
+def test_a_region_may_span_a_period_too():
+    rows = on_globe(400) | {"time": np.datetime64("2020-01-01") + np.arange(400)}
+    model = dsspline.fit(rows | {"v": np.arange(400.0)}, "v", "sphere(lon, lat) + cubic(time)")
+    mean = model.mean({"lat": (0, 30), "time": ("2020-01-11", "2020-01-31")})
+    assert mean.v == pytest.approx(20)

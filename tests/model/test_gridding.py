@@ -121,3 +121,11 @@ def test_a_daily_product_passes_the_cf_checker(data, tmp_path):
     command = [checker, "--test=cf:1.8", "--criteria=strict", tmp_path / "map.nc"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0 and "All tests passed" in result.stdout, result.stdout
+
+
+def test_a_default_map_that_is_mostly_far_from_the_data_says_so(data):
+    belt = data.isel(row=abs(data.lat - 40 * np.sin(np.radians(data.lon))) < 6).ss.fit(
+        "v", knots=100
+    )
+    with pytest.warns(dsspline.DssplineWarning, match=r"\d+% of this map.*extrapolation"):
+        belt.grid(5)

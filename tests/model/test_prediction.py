@@ -81,3 +81,33 @@ def test_a_model_cannot_be_changed(model):
     model.dropped["invented"] = 1
     xr.testing.assert_identical(model.knots, before)
     assert model.dropped == {}
+
+
+def test_points_are_decoded_as_the_rows_of_the_fit_were():
+    stored = np.arange(200, dtype="i2")
+    raw = xr.Dataset({"x": ("row", stored, {"scale_factor": 0.01, "_FillValue": 7})})
+    raw["lag"] = "row", (stored * 7 % 50).astype("timedelta64[h]")
+    raw["time"] = "row", xr.date_range("2001-01-01", periods=200, calendar="360_day")
+    raw["y"] = "row", 3.0 + stored / 100
+    unpacked = raw.ss.fit("y", "cubic(x) + linear(lag)")
+    np.testing.assert_allclose(unpacked.predict(raw).y, raw.y.where(stored != 7), atol=1e-8)
+    np.testing.assert_allclose(raw.ss.fit("y", "time").predict(raw).y, raw.y, atol=0.01)
+    masked = unpacked.predict({"x": np.ma.array([1.0, 1.0], mask=[0, 1]), "lag": raw.lag[0]})
+    np.testing.assert_allclose(masked.y, [4, np.nan])
+
+
+def test_one_predictor_may_have_any_name_and_take_bare_arrays():
+    x = np.linspace(0, 1, 50)
+    data = {"depth(m)": x, "speed (m/s)": 2 * x}
+    model = dsspline.fit(data, "speed (m/s)", "depth(m)", knots=np.linspace(0, 1, 5))
+    np.testing.assert_allclose(model.predict([0.25, 2])["speed (m/s)"], [0.5, 4])
+
+
+def test_predictors_of_one_name_in_two_groups_stay_apart():
+    a, b = np.random.default_rng(0).random((2, 200))
+    groups = {"A": {"z": ("row", a)}, "B": {"z": ("row", b)}, "C": {"z": ("row", a - 2 * b)}}
+    tree = xr.DataTree.from_dict({name: xr.Dataset(group) for name, group in groups.items()})
+    model = dsspline.fit(tree, "C/z", [dsspline.terms.cubic("A/z"), dsspline.terms.cubic("B/z")])
+    grid = model.grid(0.25)
+    assert set(model.knots) == {"A_z", "B_z"}
+    np.testing.assert_allclose(grid.z, grid.A_z - 2 * grid.B_z, atol=1e-8)

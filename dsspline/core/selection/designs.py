@@ -13,7 +13,7 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.core.selection.cells import CellGrid
-from dsspline.core.selection.farthest import FarthestSearch, spread
+from dsspline.core.selection.farthest import FarthestSearch, spread, spread_projections
 from dsspline.core.selection.frame import Frame
 from dsspline.core.selection.maxpro import max_projection
 from dsspline.core.selection.nearest import NearestSearch
@@ -45,6 +45,17 @@ class Farthest(Design):
         if grid is None:
             return Found(spread(frame, sample, n_knots))
         return FarthestSearch(frame.space, sample, n_knots, grid)
+
+
+class Projection(Design):
+    """The maximum projection criterion, met greedily among the survey's positions."""
+
+    name = "projection"
+    description = "greedy maximum projection"
+
+    def search(self, frame: Frame, survey: Survey, n_knots: int, seed: int) -> KnotSearch:
+        sample = positions(frame.space, survey.positions.rows)
+        return Found(spread_projections(frame, sample, n_knots))
 
 
 class PointDesign(Design):
@@ -157,5 +168,5 @@ class GivenDesign(PointDesign):
 
 DESIGNS: dict[str, Design] = {
     kind.name: kind()
-    for kind in (Farthest, Sobol, Halton, LatinHypercube, UniformDesign, MaxProjection)
+    for kind in (Farthest, Projection, Sobol, Halton, LatinHypercube, UniformDesign, MaxProjection)
 }

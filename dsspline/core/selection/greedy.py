@@ -17,6 +17,36 @@ def farthest_points(coordinates: Array, periods: Array, start: Array, count: int
     return chosen
 
 
+def projection_points(coordinates: Array, periods: Array, first: int, count: int) -> Array:
+    """`count` candidates, each adding least to Σ 1 / Π (gap² + ε) over the pairs chosen.
+
+    The product is large when two points are close along any axis, so all projections fill.
+    """
+    chosen = np.full(count, first)
+    _extend_projection(np.ascontiguousarray(coordinates), periods, chosen)
+    return chosen
+
+
+@compiled
+def _extend_projection(coordinates: Array, periods: Array, chosen: Array) -> None:
+    n = coordinates.shape[1]
+    energy, products = np.zeros(n), np.empty(n)
+    # Half the even spacing along one axis; it lets repeated values and factors' levels through.
+    floor = (0.5 / len(chosen)) ** 2
+    for k in range(1, len(chosen)):
+        products[:] = 1.0
+        for axis in range(len(coordinates)):
+            values = coordinates[axis]
+            here, period = values[chosen[k - 1]], periods[axis] if periods[axis] else np.inf
+            for i in range(n):
+                gap = abs(values[i] - here)
+                products[i] *= min(gap, period - gap) ** 2 + floor
+        for i in range(n):
+            energy[i] += 1.0 / max(products[i], 1e-290)
+        energy[chosen[k - 1]] = np.inf
+        chosen[k] = energy.argmin()
+
+
 @compiled
 def _extend_farthest(coordinates: Array, periods: Array, chosen: Array, n_given: int) -> None:
     n = coordinates.shape[1]

@@ -28,7 +28,7 @@ class SpaceFilling(Selection):
         ``"farthest"``, ``"sobol"``, ``"halton"``, ``"lhs"`` (Latin hypercube), ``"centred"``
         (a uniform design, of low centred discrepancy), ``"maxpro"`` (maximum projection), or
         points of the unit cube with shape (points, axes). By default farthest points for up to
-        three predictors, and Sobol for more.
+        three predictors, and ``"projection"`` (greedy maximum projection) for more.
     transform : str
         The map τ to the unit cube: ``"none"`` spreads the knots over the region of the data;
         ``"ranks"``, ``"sliced"`` and ``"pursuit"`` put more where the data are dense.
@@ -71,7 +71,7 @@ def default_design(space: Space) -> Design:
     """The design that measures best for such terms; see docs/selection.md."""
     amounts = {name for term in space.terms if not term.categorical for name in term.variables}
     # In more dimensions, farthest points spend the knots on the corners.
-    return DESIGNS["farthest" if len(amounts) <= 3 else "sobol"]
+    return DESIGNS["farthest" if len(amounts) <= 3 else "projection"]
 
 
 @dataclass(frozen=True)

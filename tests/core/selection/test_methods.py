@@ -220,7 +220,7 @@ def test_bad_options_are_refused(make, message):
     ("formula", "design"),
     [
         (GLOBE * Periodic("c", period=0.3) + Cubic("c"), "farthest"),
-        (PLANE * Cubic("c") * Cubic("d"), "sobol"),
+        (PLANE * Cubic("c") * Cubic("d"), "projection"),
     ],
 )
 def test_the_default_design_depends_on_the_number_of_predictors(formula, design):
