@@ -149,7 +149,7 @@ def _decoded(array: xr.DataArray) -> xr.DataArray:
         return array
     raw = xr.Dataset({"values": array.variable.to_base_variable()})
     decoded = xr.decode_cf(raw, decode_coords=False, decode_timedelta=False)["values"]
-    return xr.DataArray(decoded.variable, array.drop_vars(array.name, errors="ignore").coords)
+    return xr.DataArray(decoded.variable, array.drop_vars([array.name], errors="ignore").coords)
 
 
 def encode(variable: Variable, values: Any) -> Array:
