@@ -113,8 +113,8 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
 def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
     """The time and memory that `fit` would need with these arguments. No rows are read.
 
-    The arguments are checked as `fit` checks them. Times are for cores of about 3 GHz and a
-    quick disk.
+    The arguments are checked as `fit` checks them. Times are for the cores of docs/performance.md
+    and a quick disk.
 
     Examples
     --------

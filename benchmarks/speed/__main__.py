@@ -33,7 +33,7 @@ def parse():
     add("--seeds", type=int, default=5, help="for dsspline and bam on the square")
     add("--limit", type=int, default=45, help="CPU seconds for each method but bam")
     add("--only", nargs="+", help="the methods to compare; by default, all")
-    add("--rows", type=float, default=1e9, help="of the largest store; it takes 20 bytes a row")
+    add("--rows", type=float, default=1e9, help="of the largest store; it takes 7 bytes a row")
     add("--folder", help="keeps the stores between runs; by default, a temporary one")
     add("--airs", type=Path, help="a netCDF file with the variable co2, for the accuracy")
     add("--results", type=Path, help="a JSON file that gathers the parts of several runs")

@@ -52,16 +52,16 @@ def _against_bam(table):
 
 
 def _from_zarr(runs):
-    for run in runs[runs.n == runs.n.max()].itertuples():
-        yield _line(f"condensed, {run.n:.0e} rows, over a plain read ({run.codec})", run.ratio, 5)
-    yield _line("condensed, GB a worker", runs["GB a worker"].max(), 1.5)
-    growth = runs[runs.codec == "lz4"].seconds
-    yield _line("condensed, ten times the rows", (growth / growth.shift()).max(), 11)
+    last = runs.iloc[-1]
+    yield _line(f"condensed, {last.n:.0e} rows, over a plain read", last.ratio, 5)
+    yield _line("condensed, GB a worker", last["GB a worker"], 1.5)
+    yield _line("condensed, ten times the rows", (runs.seconds / runs.seconds.shift()).max(), 11)
 
 
 def figure(results):
     """Time against error for each problem and size. Down and left is better."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     table = peers.table(results["peers"]).dropna(subset="fit")
     picture = Figure(figsize=(10, 7), layout="constrained")
@@ -74,6 +74,10 @@ def figure(results):
             (marks[method],) = axes.loglog(row.fit, row.RMSE, styles[method], color=colour, ms=size)
         axes.set(title=f"{problem}, {n:,} rows", xlabel="CPU seconds of the fit")
         axes.set_ylabel("RMSE against the truth" + " (DU)" * (problem == "sphere"))
+        axes.yaxis.set_minor_locator(LogLocator(subs=(1.2, 1.5, 2, 3, 5, 7)))
+        axes.yaxis.set_minor_formatter("{x:g}")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3, which="both")
         axes.margins(0.1)
     picture.legend(marks.values(), marks, loc="outside lower center", ncols=5, frameon=False)

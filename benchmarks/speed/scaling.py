@@ -19,18 +19,11 @@ from dsspline.fitting import estimate
 VARIABLES = ["ozone", "lon", "lat"]
 
 
-def store(folder, n, codec="lz4"):
+def store(folder, n):
     """A month of swaths as float32 in chunks of a million rows, written unless it is there."""
-    path = Path(folder, f"swath_{n}.zarr" if codec == "lz4" else f"swath_{n}_{codec}.zarr")
-    if path.exists():
-        return str(path)
-    if codec == "lz4":
-        datasets.write_swath_zarr(
-            path, n, min(n // 10, 10**6), variables=["ozone"], days=30, cloud=0
-        )
-    else:  # As xarray writes by default.
-        data = xr.open_zarr(store(folder, n)).reset_coords()[VARIABLES]
-        data.drop_encoding().to_zarr(path, consolidated=False)
+    path, chunk = Path(folder, f"swath_{n}.zarr"), min(n // 10, 10**6)
+    if not path.exists():
+        datasets.write_swath_zarr(path, n, chunk, variables=["ozone"], days=30, cloud=0)
     return str(path)
 
 
@@ -83,14 +76,12 @@ def exact(options):
 def condensed(options):
     """Powers of ten up to the most rows, on two workers, each beside a plain read."""
     sizes = [10**power for power in range(7, 12) if 10**power <= options.rows]
-    cases = [(n, "lz4") for n in sizes] + [(sizes[-1], "zstd")]
-    paths, records = [store(options.folder, *case) for case in cases], []
+    paths, records = [store(options.folder, n) for n in sizes], []
     with warm_cluster(2, options.folder) as client:
-        for (_, codec), path in zip(cases, paths, strict=True):
-            # The quicker of two reads, so that both it and the fit find the files in memory.
-            read = min(_read(path), _read(path))
+        for path in paths:
+            # The first read leaves the disk's cache as the second leaves it for the fit.
+            first, read = _read(path), _read(path)
             record = _fit(client, path, method="condensed", knots=1_000)
-            records.append(
-                record | {"codec": codec, "read": read, "ratio": record["seconds"] / read}
-            )
+            ratio = record["seconds"] / min(first, read)
+            records.append(record | {"first read": first, "read": read, "ratio": ratio})
     return records

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from dsspline.core.condensed.grid import USUAL_DIVISIONS, continuous_variables
+from dsspline.core.condensed.stand_ins import BLOCK_ROWS
 from dsspline.core.dense.planning import MAX_STACKED_COLUMNS, MAX_STACKED_FLOPS
 from dsspline.core.selection.rules import default_knots
 from dsspline.core.terms.base import Formula
@@ -20,11 +21,11 @@ from dsspline.pipeline.specification import uses_mesh
 
 LONG_SECONDS = 30.0
 
-# Seconds on one core with AVX2 at about 3 GHz; benchmarks/speed measures them.
-_READ_A_VALUE = 4e-9
-_SURVEY_A_ROW, _SELECT_A_ROW, _CONDENSE_A_ROW, _MESH_A_ROW = 15e-9, 25e-9, 10e-9, 150e-9
+# Seconds on a worker with one core of a 2.2 GHz AMD EPYC, from profiles and benchmarks/speed.
+_READ_A_VALUE = 15e-9
+_SURVEY_A_ROW, _SELECT_A_ROW, _CONDENSE_A_ROW, _MESH_A_ROW = 28e-9, 33e-9, 18e-9, 150e-9
 _KERNEL_AN_ENTRY = 2.5e-9
-_FLOP = 1 / 38e9
+_FLOP = 1 / 27e9
 _SOLVE_FLOPS_A_CUBE = 25
 
 _PROCESS_BYTES = 300e6
@@ -69,9 +70,8 @@ class Estimate:
             return work / self._threads + repeats * solve
         d = len(continuous_variables(self.formula))
         points = min(n, (d + 1) * q * USUAL_DIVISIONS**d) * (1 + 0.5**d)
-        threads = min(
-            self.resources.threads, len(Plan.of([16_384] * math.ceil(points / 16_384 + 1)).shares)
-        )
+        n_tasks = len(Plan.of([BLOCK_ROWS] * math.ceil(points / BLOCK_ROWS + 1)).shares)
+        threads = min(self.resources.threads, n_tasks)
         cells = points * self._seconds_a_row(n) / threads + 2 * solve
         return (first_passes + n * _CONDENSE_A_ROW) / self._threads + repeats * cells
 
