@@ -155,7 +155,7 @@ def _specify(source: Source, y: str, x: Predictors, options: Options) -> Specifi
         formula,
         request_for(formula, y, **reading),
         response,
-        describe_predictors(source, formula),
+        describe_predictors(source, formula, y),
         None if options.by is None else source.group_variable(options.by),
     )
 

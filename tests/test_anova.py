@@ -139,3 +139,10 @@ def test_auto_adds_knots_while_they_help_and_no_further():
     assert grown.score < usual.score
     plain = dsspline.fit(rough | {"y": a * b + noise}, "y", formula, knots="auto")
     assert plain.n_knots < 2 * usual.n_knots
+
+
+@pytest.mark.parametrize("knots", [None, "auto"])
+def test_a_polynomials_degree_bounds_the_knots_that_are_not_given(square, knots):
+    model = dsspline.fit(square, "y", "supersaturated(a, b, degree=8)", knots=knots)
+    assert model.n_knots <= 45
+    assert np.std(model.predict(square).y - truth(square["a"], square["b"])) < 0.1

@@ -99,3 +99,10 @@ def test_a_file_that_includes_anothers_rows_is_pointed_out(tmp_path):
         dsspline.DssplineWarning, match=r"part\.nc and whole\.nc have observations in"
     ):
         model.update(tmp_path)
+
+
+@pytest.mark.parametrize("options", [{"x": "sphere(lon, lat) + random(orbit)"}, {"by": "orbit"}])
+def test_labels_of_another_type_are_refused(options):
+    rows = swath_files.pooled(swath_files.granules()[:2])
+    with pytest.raises(dsspline.DssplineError, match=r"orbit.*text"):
+        rows.ss.fit("v", knots=20, **options).update(rows.assign(orbit=rows.orbit.astype(str)))

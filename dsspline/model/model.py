@@ -40,6 +40,14 @@ class Model:
     1.0
     >>> dict(model.grid(0.1).sizes)
     {'x': 10}
+    >>> model.mean((0, 0.5)).y.round(1).item()
+    0.7
+    >>> model.sample({"x": [0.2, 0.3]}, 100).y.shape
+    (100, 2)
+    >>> model.validate({"x": x, "y": y}).rmse.round(1).item()
+    0.1
+    >>> round(model.refit(smoothing=1e6).effective_dof)
+    2
     """
 
     __slots__ = ("_state",)
@@ -180,7 +188,7 @@ class Model:
         at : mapping, optional
             A value, or a list of values, for each predictor that is not an axis of the map.
         data : optional
-            Observations, read at once in one pass, that add ``<y>_count``, ``<y>_binned`` and
+            Observations, read at once in two passes, that add ``<y>_count``, ``<y>_binned`` and
             ``<y>_distance`` (to the nearest row; km on the globe).
         se, progress
             As for `predict` and `dsspline.fit`.
@@ -231,8 +239,9 @@ class Model:
     ) -> Figure:
         """Draw the fit, its standard error and the knots; for several terms, each with its band.
 
-        `region` and `at` are as for `grid`. `group` is a label of ``by=``, by default the first
-        that has a fit. It needs matplotlib, from the extra ``plot``.
+        `region` is as for `grid`. With `at`, the whole surface is drawn, one slice for each value.
+        `group` is a label of ``by=``, by default the first that has a fit.
+        It needs matplotlib, from the extra ``plot``.
         """
         from dsspline.model.plotting import plot
 
@@ -243,7 +252,12 @@ class Model:
         return Model(updating.refit(self._state, smoothing))
 
     def update(self, data: Any, *, progress: bool | None = None) -> Model:
-        """The model with the granules that its ledger lacks: the same knots, λ chosen again."""
+        """The model with the granules that its ledger lacks: the same knots, λ chosen again.
+
+        `data` is anything that `dsspline.fit` takes, and may list the files that the model already
+        holds. New rows are read twice, with the options of the fit. Repeating an update changes
+        nothing, and a reprocessed granule is an error, since rows cannot be taken out.
+        """
         return Model(updating.update(self._state, data, progress))
 
     def save(

@@ -68,6 +68,7 @@ def _lines(state: State) -> Iterator[Line]:
     yield "smoothing", f"λ = {_span(s.smoothing for s in solutions)} ({how})"
     yield "effective_dof", _span((s.effective_dof for s in solutions), ",.1f")
     request = state.specification.request
+    units = f"× {units}" if units[:1].isdigit() else units
     units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
     yield "residual sd", f"{_span(s.sigma2**0.5 for s in solutions)} {units}".strip()
     yield from _term_lines(state, solutions)

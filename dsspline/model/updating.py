@@ -12,15 +12,14 @@ from dsspline.core.selection.search import Found
 from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
-from dsspline.errors import InputError, warn
-from dsspline.io.request import Source
+from dsspline.errors import warn
 from dsspline.io.sources import open_source
 from dsspline.pipeline.advice import warn_of_empty_groups
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
 from dsspline.pipeline.labels import group_labels
 from dsspline.pipeline.reading import Reading, audit
-from dsspline.pipeline.specification import describe_predictors
 from dsspline.pipeline.state import Robustness, State
 from dsspline.pipeline.summing import resist_outliers, sum_and_solve
 
@@ -38,7 +37,7 @@ def update(state: State, data: Any, progress: bool | None) -> State:
     source = open_source(data).since(state.provenance.ledger)
     if source is None:
         return state
-    _check_same_variables(state, source)
+    check_compatible(state, source)
     specification = state.specification
     with Engine(progress) as engine:
         surveying = Surveying(specification.formula, state.provenance.seed)
@@ -53,18 +52,6 @@ def update(state: State, data: Any, progress: bool | None) -> State:
         ledger=reading.review.ledger,
     )
     return replace(state, provenance=provenance)
-
-
-def _check_same_variables(state: State, source: Source) -> None:
-    specification = state.specification
-    predictors = describe_predictors(source, specification.formula)
-    pairs = [(predictors[name], old) for name, old in specification.predictors.items()]
-    for new, old in pairs:
-        if new.kind != old.kind:
-            raise InputError(
-                f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
-                f"{source.description}. Convert it, or fit again from the start."
-            )
 
 
 def _add_rows(state: State, survey: Survey, reading: Reading) -> State:

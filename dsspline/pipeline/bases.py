@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,7 @@ from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
 from dsspline.engine.memory import Resources
 from dsspline.pipeline.condensing import Condensed
-from dsspline.pipeline.knots import _GROWTH, grow_knots, knot_space, usable_count
+from dsspline.pipeline.knots import grow_knots, growth_steps, knot_space, usable_count
 from dsspline.pipeline.memory import check_dense_memory, most_knots
 from dsspline.pipeline.options import Options
 from dsspline.pipeline.reading import Reading
@@ -64,16 +63,24 @@ class Job:
 
     def on_selected_knots(self, requested: int | None) -> Fit:
         """Select knots in at most one pass, and fit."""
-        n_knots = usable_count(requested, self.survey)
+        n_knots = usable_count(requested, self.survey) if requested else self._default_count()
         check_dense_memory(n_knots, self.resources, self.n_groups)
         return self._fitter([n_knots], self._search)(n_knots)
 
     def on_growing_knots(self) -> Fit:
         """Fit on more and more knots, within the budget and the memory."""
         budget = min(self.options.max_knots, most_knots(self.resources, self.n_groups))
-        start, budget = usable_count(None, self.survey), usable_count(budget, self.survey)
-        fit_with = self._fitter(growth_steps(start, budget), self._search)
-        return grow_knots(fit_with, start, budget, self.tuning.criterion)
+        steps = growth_steps(
+            self._default_count(), self._carried(usable_count(budget, self.survey))
+        )
+        return grow_knots(self._fitter(steps, self._search), steps, self.tuning.criterion)
+
+    def _default_count(self) -> int:
+        return self._carried(usable_count(None, self.survey))
+
+    def _carried(self, n_knots: int) -> int:
+        """At most the knots that every term can carry, which a polynomial's degree limits."""
+        return min(n_knots, *(getattr(t, "most_knots", n_knots) for t in self.formula.knot_terms))
 
     def _search(self, n_knots: int) -> KnotSearch:
         space, selection = knot_space(self.formula, self.survey), self.options.selection
@@ -102,11 +109,3 @@ class Job:
 
     def _exact(self, smoother: Smoother) -> Fit:
         return smoother, sum_and_solve(self.reading, Solving(smoother, self.tuning))
-
-
-def growth_steps(start: int, budget: int) -> list[int]:
-    """The numbers of knots that `grow_knots` may try."""
-    counts = [min(start, budget)]
-    while counts[-1] < budget:
-        counts.append(min(math.ceil(counts[-1] * _GROWTH), budget))
-    return counts

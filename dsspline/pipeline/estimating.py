@@ -23,7 +23,7 @@ LONG_SECONDS = 30.0
 
 # Seconds on a worker with one core of a 2.2 GHz AMD EPYC, from profiles and benchmarks/speed.
 _READ_A_VALUE = 15e-9
-_SURVEY_A_ROW, _SELECT_A_ROW, _CONDENSE_A_ROW, _MESH_A_ROW = 28e-9, 33e-9, 18e-9, 150e-9
+_SURVEY_A_ROW, _SELECT_A_ROW, _CONDENSE_A_ROW, _MESH_A_ROW = 28e-9, 33e-9, 18e-9, 300e-9
 _KERNEL_AN_ENTRY = 2.5e-9
 _FLOP = 1 / 27e9
 _SOLVE_FLOPS_A_CUBE = 25

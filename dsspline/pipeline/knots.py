@@ -87,17 +87,20 @@ def with_domains_of(points: Any, formula: Formula) -> Formula:
     )
 
 
+def growth_steps(start: int, budget: int) -> list[int]:
+    """The numbers of knots that ``knots="auto"`` may try."""
+    counts = [min(start, budget)]
+    while counts[-1] < budget:
+        counts.append(min(int(np.ceil(counts[-1] * _GROWTH)), budget))
+    return counts
+
+
 def grow_knots(
-    fit_with: Callable[[int], tuple[Smoother, Solved]],
-    start: int,
-    budget: int,
-    criterion: Criterion,
+    fit_with: Callable[[int], tuple[Smoother, Solved]], steps: list[int], criterion: Criterion
 ) -> tuple[Smoother, Solved]:
-    """Fit with ever more knots, until the criterion stops improving or the budget is reached."""
-    n_knots = min(start, budget)
-    best = fit_with(n_knots)
-    while n_knots < budget:
-        n_knots = min(int(np.ceil(n_knots * _GROWTH)), budget)
+    """Fit with ever more knots, until the criterion stops improving or the steps run out."""
+    best = fit_with(steps[0])
+    for n_knots in steps[1:]:
         candidate = fit_with(n_knots)
         gain = _gain(best[1], candidate[1], criterion)
         # With a near tie the larger basis is kept, since its bands allow for more shapes.

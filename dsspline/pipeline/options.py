@@ -6,12 +6,13 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from dsspline.core.criteria import GCV, REML, Tuning
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
+from dsspline.pipeline.knots import check_seed
 from dsspline.pipeline.specification import uses_mesh
 
 
@@ -46,8 +47,7 @@ class Options:
         return Options(**given)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            raise InputError(f"seed={self.seed!r} is not understood. Give a whole number from 0.")
+        check_seed(self.seed)
         if self.method not in ("exact", "condensed"):
             raise InputError(f"method={self.method!r} is not known. Give 'exact' or 'condensed'.")
         if self.theta is not None and not (

@@ -88,7 +88,7 @@ def uses_mesh(formula: Formula) -> bool:
     return any(isinstance(term, Mesh) for term in formula.terms)
 
 
-def describe_predictors(source: Source, formula: Formula, y: str = "") -> dict[str, Variable]:
+def describe_predictors(source: Source, formula: Formula, y: str) -> dict[str, Variable]:
     """Each predictor's metadata, once the formula is known to suit them."""
     _check_structure(formula)
     variables = {name: source.variable(name) for name in formula.fixed.variables}
