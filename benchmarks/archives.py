@@ -7,7 +7,7 @@ Each case runs in a process of its own, on one thread, and reports CPU time and 
 """
 
 import argparse
-import resource
+import re
 import tempfile
 import time
 import warnings
@@ -21,6 +21,8 @@ import xarray as xr
 
 import dsspline
 
+ROWS = (100_000, 700_000)
+
 
 def measured(fit, warm_up):
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
@@ -28,7 +30,9 @@ def measured(fit, warm_up):
         start = time.process_time()
         model = fit()
         seconds = time.process_time() - start
-    return model.n_obs, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Unlike getrusage, this peak is not inherited from the parent process.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return model.n_obs, seconds, int(peak[1]) / 1024
 
 
 def fit_granules(paths):
@@ -71,9 +75,6 @@ def levels():
         print(f"each further row: {(long - short) / (ROWS[1] - ROWS[0]) * 1e6:.0f} µs")
 
 
-ROWS = (100_000, 700_000)
-
-
 def airs(folder):
     data = xr.load_dataset(folder / "airs_co2_2003_05.nc")
     withheld = np.arange(data.sizes["obs"]) % 10 == 0
@@ -94,8 +95,10 @@ def airs(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", choices=["granules", "levels"])
     arguments = parser.parse_args()
     if arguments.data:
         airs(arguments.data)
-    granules()
-    levels()
+    for part in (granules, levels):
+        if arguments.only in (None, part.__name__):
+            part()

@@ -134,7 +134,8 @@ def _save(model: Any, output: str, storage_options: Any) -> None:
 def info(model_path: str, files: bool, as_json: bool, storage_options: Any) -> None:
     """Tell what MODEL was fitted to, the rows used and left out, and how smooth it is."""
     model = load_model(model_path, storage_options)
-    ledger = model.ledger.reindex(columns=_LEDGER_COLUMNS).fillna({"detail": ""})
+    ledger = model.ledger.reindex(columns=_LEDGER_COLUMNS).astype({"detail": object})
+    ledger = ledger.fillna({"detail": ""})
     if as_json:
         fields = {name: _plain(getattr(model, name)) for name in _JSON_FIELDS}
         listing = {"files": ledger.to_dict("records")} if files else {}

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import dask.config
@@ -52,7 +53,11 @@ def test_a_closed_pipe_ends_the_program_quietly(saved, tmp_path):
 def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_path, stopper, flags):
     (tmp_path / "map.zarr").write_text("earlier")
     command = [*PROGRAM, "grid", saved["globe"], "--step", "0.05", "-o", "map.zarr", *flags]
-    with subprocess.Popen(command, cwd=tmp_path, start_new_session=True, **PIPES) as process:
+    command += ["--region", "global"]
+    # A shell starts its background jobs with SIGINT ignored, and children inherit that.
+    restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"cwd": tmp_path, "start_new_session": True, "preexec_fn": restore, **PIPES}
+    with subprocess.Popen(command, **options) as process:
         while process.poll() is None and not list(tmp_path.glob(".partial*/ozone/c")):
             time.sleep(0.05)
         os.killpg(process.pid, stopper)  # As a terminal does: to the workers too.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from dsspline.core.dense.sums import DenseSums
-from dsspline.core.rows import Array
+from dsspline.core.rows import Array, slabs
 from dsspline.errors import InputError
 
 # The random term with the most levels has a diagonal block; the others fill in.
 MAX_SECONDARY_LEVELS = 3_000
+# The sums by level are the largest array of a solve, so they are never copied whole.
+_SLAB_LEVELS = 1_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,10 @@ class System:
 
 def combine_rows(matrix: Array, n_free: int, features: Array) -> Array:
     """Replace the rows between the null space's and the last by `features`ᵀ times them."""
-    return np.vstack([matrix[:n_free], features.T @ matrix[n_free:-1], matrix[-1:]])
+    combined = np.empty((n_free + features.shape[1] + 1, matrix.shape[1]))
+    combined[:n_free], combined[-1] = matrix[:n_free], matrix[-1]
+    np.matmul(features.T, matrix[n_free:-1], out=combined[n_free:-1])
+    return combined
 
 
 def congruence(gram: Array, n_free: int, features: Array) -> Array:
@@ -100,8 +105,10 @@ class Elimination:
         factor = np.linalg.cholesky(schur - (block._cross.T @ self._spill).toarray())
         self._inverse_root = np.linalg.inv(factor)
         self._rest = (block._rest - block._first @ self._spill) @ self._inverse_root.T
-        first = block._first / np.sqrt(self._diagonal)
-        self._gram = block._base.gram - first @ first.T - self._rest @ self._rest.T
+        self._gram = block._base.gram - self._rest @ self._rest.T
+        for part in slabs(n_first, _SLAB_LEVELS):
+            first = block._first[:, part] / np.sqrt(self._diagonal[part])
+            self._gram -= first @ first.T
         log_determinant = np.log(self._diagonal).sum() + 2 * np.log(np.diag(factor)).sum()
         self._log_ratio = float(log_determinant - np.log(self._precision).sum())
 
@@ -118,19 +125,25 @@ class Elimination:
             base.n_obs, base.n_free, self._gram, self._residual_gram, dof, self._log_ratio
         )
 
-    def _effects_of(self, first: Array, rest: Array) -> Array:
-        rest = rest @ self._inverse_root
-        return np.hstack([first / self._diagonal - rest @ self._spill.T, rest])
+    def _effects_of(self, first: Array, rest: Array) -> Iterator[tuple[slice, Array]]:
+        """The effects that some columns would be given, a slab of levels at a time."""
+        rest, n_first = rest @ self._inverse_root, len(self._diagonal)
+        for part in slabs(n_first, _SLAB_LEVELS):
+            yield part, first[:, part] / self._diagonal[part] - rest @ self._spill[part].T
+        yield slice(n_first, None), rest
 
     def _residual_gram(self) -> Array:
-        effects = self._effects_of(self._block._first, self._rest)
-        effects *= np.sqrt(self._precision)
-        return self._gram - effects @ effects.T
+        gram = self._gram.copy()
+        for part, effects in self._effects_of(self._block._first, self._rest):
+            scaled = effects * np.sqrt(self._precision[part])
+            gram -= scaled @ scaled.T
+        return gram
 
     def effects(self, coefficients: Array) -> list[Array]:
         """Each term's predicted effects, given the coefficients of the surface."""
         residual = np.append(-coefficients, 1.0)[None]
-        effects = self._effects_of(residual @ self._block._first, residual @ self._rest)[0]
+        found = self._effects_of(residual @ self._block._first, residual @ self._rest)
+        effects = np.concatenate([values[0] for _, values in found])
         parts = np.split(effects, np.cumsum(self._block._sizes)[:-1])
         return [parts[self._block._order.index(term)] for term in range(len(parts))]
 
