@@ -237,7 +237,7 @@ def parse_arguments():
     parser.add_argument("--tmax", type=Path, help="NOAA station data: lon, lat, time, tmax")
     parser.add_argument("--sizes", type=int, nargs="+", default=[2**10, 2**12, LARGEST])
     each = {"type": int, "nargs": 4, "metavar": "N", "help": "for each of the four functions"}
-    parser.add_argument("--replicates", default=[20, 20, 10, 5], **each)
+    parser.add_argument("--replicates", default=[20, 20, 20, 6], **each)
     parser.add_argument("--curve-replicates", default=[5, 5, 2, 1], **each)
     parser.add_argument("--ma-replicates", default=[10, 10, 3, 1], **each)
     parser.add_argument("--full-replicates", default=[1, 1, 1, 0], **each)

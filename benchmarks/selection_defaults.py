@@ -66,6 +66,19 @@ class Case:
         return pd.DataFrame(cube, columns=list("abcd"[: self.d]))
 
 
+class FewWaves(Case):
+    """Functions that use only some of the formula's effects, as most real ones do."""
+
+    def function(self, random):
+        """Three plane waves along one axis each, and three along two."""
+        waves = np.zeros((6, self.d))
+        for number, wave in enumerate(waves):
+            axes = random.choice(self.d, 1 + number % 2, replace=False)
+            wave[axes] = random.normal(0, self.frequency, len(axes))
+        phases = random.uniform(0, 2 * np.pi, len(waves))
+        return lambda cube: np.cos(cube @ waves.T + phases).sum(axis=1)
+
+
 def two_way(names):
     return " + ".join(f"cubic({a}) * cubic({b})" for a, b in combinations(names, 2))
 
@@ -77,7 +90,8 @@ CASES = {
     "volume": Case("thinplate(a, b, c)", 3, 3, 8),
     "anova2": Case(two_way("ab"), 2, 10, 6, additive=True),
     "anova3": Case(two_way("abc"), 3, 7, 4, additive=True),
-    "anova4": Case(two_way("abcd"), 4, 5, 4, additive=True),
+    "anova4": Case(two_way("abcd"), 4, 5, 6, additive=True),
+    "few4": FewWaves(two_way("abcd"), 4, 3.5, 12),
 }
 
 
@@ -140,7 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--choices", nargs="+", metavar="DESIGN[+TRANSFORM]", default=CHOICES)
-    parser.add_argument("--replicates", type=int, help="by default 4 to 8, fewer for slow fits")
+    parser.add_argument("--replicates", type=int, help="by default 4 to 12")
     parser.add_argument("--rows", type=int, default=2000, help="that are fitted")
     parser.add_argument("--pool", type=int, default=100_000, help="rows that the knots come from")
     options = parser.parse_args()

@@ -80,7 +80,7 @@ def _stacked(formula: Formula, basis: Basis) -> DenseSmoother:
 def _theta_from_sample(
     formula: Formula, basis: Basis, survey: Survey, tuning: Tuning
 ) -> dict[str, float]:
-    # Designs are nested, so the first knots are a design too.
+    # The default designs are nested, so the first knots are a design too.
     n_knots = max(MAX_STACKED_COLUMNS // len(basis.pieces), 10)
     smoother = _stacked(formula, Basis(formula, take(basis.knots, slice(n_knots))))
     sums = smoother.accumulate(survey.sample.rows)

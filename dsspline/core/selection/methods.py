@@ -70,7 +70,7 @@ class SpaceFilling(Selection):
 def default_design(space: Space) -> Design:
     """The design that measures best for such terms; see docs/selection.md."""
     amounts = {name for term in space.terms if not term.categorical for name in term.variables}
-    # In more dimensions, farthest points spend the knots on the corners.
+    # In more dimensions farthest points gain nothing, and the projection design needs no pass.
     return DESIGNS["farthest" if len(amounts) <= 3 else "projection"]
 
 
