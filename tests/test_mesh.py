@@ -87,7 +87,7 @@ def test_a_gap_is_filled_and_beyond_the_mesh_is_missing(data):
         predicted = model.predict({"lon": [5.0, 15.0, 100.0], "lat": [50.0] * 3})
     assert model.n_obs == ((data.lon < 10) | (data.lon > 20)).sum()
     assert predicted.t_se[1] > 2 * predicted.t_se[0]
-    assert np.isnan(predicted.to_array()[:, 2]).all()
+    assert np.isnan(predicted.to_dataarray()[:, 2]).all()
 
 
 def test_a_weight_of_two_is_a_repeated_row(data):

@@ -149,7 +149,7 @@ def first_midnight(start: Any) -> np.datetime64:
     try:
         day = np.datetime64(start, "D")
     except (ValueError, TypeError):
-        day = np.datetime64("NaT")
+        day = np.datetime64("NaT", "D")
     if np.isnat(day):
         raise InputError(f"start is {start!r}. Give a date such as '2024-10-01'.")
     return day

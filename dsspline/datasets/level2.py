@@ -80,7 +80,7 @@ def write_granules(
         length = round(scans * (1 + 0.1 * np.sin(2.4 * orbit)))
         product = _product(instrument.observe(orbit, range(length), length), midnight)
         root = xr.Dataset(attrs=GLOBAL_ATTRIBUTES | {"orbit": np.int32(orbit)})
-        date = str(midnight + orbit // ORBITS_PER_DAY).replace("-", "")
+        date = str(midnight + np.timedelta64(orbit // ORBITS_PER_DAY, "D")).replace("-", "")
         paths.append(Path(folder) / f"ozone_{date}_{orbit:05d}.nc")
         with replacing(paths[-1]) as partial:
             tree = xr.DataTree.from_dict({"/": root, "PRODUCT": product})

@@ -77,7 +77,10 @@ def _real_days(days: Array, calendar: str) -> Array:
     whole, inverse = np.unique(np.floor(days[usable]), return_inverse=True)
     dates = cftime.num2date(whole, "days since 1970-01-01", calendar)
     months = np.array([(date.year - 1970) * 12 + date.month - 1 for date in dates], "M8[M]")
-    start, length = to_days(months.astype("M8[D]")), to_days((months + 1).astype("M8[D]"))
+    start, length = (
+        to_days(months.astype("M8[D]")),
+        to_days((months + np.timedelta64(1, "M")).astype("M8[D]")),
+    )
     squeeze = np.minimum(1.0, (length - start) / [date.daysinmonth for date in dates])
     into_month = np.array([date.day - 1.0 for date in dates])[inverse] + days[usable] % 1.0
     result = np.full(days.shape, np.nan)

@@ -30,7 +30,7 @@ class Ridge:
         rest = gram[m:, m:] - self._explained.T @ self._explained
         eigenvalues, self._vectors = np.linalg.eigh(rest[:-1, :-1])
         # In a direction that the rows do not see, a small ridge would magnify rounding noise.
-        seen = eigenvalues > _EPSILON * np.trace(gram[m:-1, m:-1])
+        seen = eigenvalues > 64 * _EPSILON * np.trace(gram[m:-1, m:-1])
         self.eigenvalues = eigenvalues * seen
         self.projections = self._vectors.T @ rest[:-1, -1] * seen
         self.squares = max(float(rest[-1, -1]), 0.0)
