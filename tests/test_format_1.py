@@ -1,6 +1,8 @@
 """Models that release 0.1.0 stored must open whole in every later release.
 
 The files in format_1/ are never rewritten. expected.json has what each predicted when saved.
+granules.ss was fitted on the first three files of granules/. They are kept, not made anew, since
+a ledger knows a granule by the last bit of its values, and CPUs round sines differently.
 """
 
 import json
@@ -10,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import swath_files
 
 import dsspline
 
@@ -32,8 +33,8 @@ def test_a_stored_model_predicts_and_refits_as_it_did(name):
     assert_predicts(model.refit(), expected, 1e-3)
 
 
-def test_a_stored_ledger_knows_its_granules_and_takes_more(tmp_path):
-    paths = swath_files.write_all(swath_files.granules()[:5], tmp_path)
+def test_a_stored_ledger_knows_its_granules_and_takes_more():
+    paths = sorted((FOLDER / "granules").glob("*.nc"))
     updated = dsspline.load(FOLDER / "granules.ss").update(paths)
     single = dsspline.fit(paths, "v", updated.formula, knots=updated.knots, sigma="sigma")
     assert updated.n_obs == single.n_obs
