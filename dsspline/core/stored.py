@@ -7,8 +7,8 @@ str-keyed dicts of those. Loading calls the constructor and nothing else.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import Field, dataclass, field
+from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
@@ -32,8 +32,21 @@ def stored(kind: str, /, **dimensions: str) -> Callable[[Class], Class]:
         if kind in CLASSES and CLASSES[kind].__qualname__ != cls.__qualname__:
             raise TypeError(f"{kind!r} already names {CLASSES[kind]}")
         CLASSES[kind] = cls
-        labels = {field: tuple(names.split()) for field, names in dimensions.items()}
+        labels = {name: tuple(names.split()) for name, names in dimensions.items()}
         REGISTRATIONS[cls] = Registration(kind, labels)
         return cls
 
     return register
+
+
+def added(default: Any) -> Any:
+    """Declare a field that earlier releases lack. Their files get this immutable default.
+
+    While it has the default it is no part of a checkpoint's digests, which so stay as they were.
+    """
+    return field(default=default, metadata={"added": True})
+
+
+def is_added(item: Field[Any]) -> bool:
+    """Whether a field was declared by `added`."""
+    return bool(item.metadata.get("added"))

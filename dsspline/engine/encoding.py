@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from dsspline.core.rows import Array
+from dsspline.core.stored import is_added
 
 _PLAIN = (type(None), bool, int, float, str)
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
@@ -122,6 +123,11 @@ def _field_names(kind: Any) -> list[str]:
     return list(kind._fields)
 
 
+def _added_defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name: field.default for field in fields if is_added(field)}
+
+
 def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
     kind: Any = None
     if module.startswith("dsspline.") and "__" not in module:  # Importing __main__ would run it.
@@ -129,6 +135,7 @@ def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
             kind = getattr(import_module(module), name, None)
         except ImportError:
             kind = None
+    fields = _added_defaults(kind) | fields
     if not _is_our_record(kind) or set(fields) != set(_field_names(kind)):
         raise UnknownClassError(f"{module}.{name}")
     if not dataclasses.is_dataclass(kind):
@@ -180,6 +187,8 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "__qualname__"):  # A function, a bound method or a class.
         return [value.__qualname__, getattr(value, "__self__", None)]
     if dataclasses.is_dataclass(value):
-        return [getattr(value, name) for name in _field_names(type(value))]
+        fields = {name: getattr(value, name) for name in _field_names(type(value))}
+        unset = [k for k, v in _added_defaults(value).items() if repr(fields[k]) == repr(v)]
+        return [item for name, item in fields.items() if name not in unset]
     # The attributes of other objects may be caches, which differ from run to run.
     return []

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 from pathlib import Path
 
 import dask.array as da
@@ -15,6 +15,7 @@ from clusters import Summing, lazy_blocks, one_block_a_task, reduce, using
 
 from dsspline.core.blocks import Tally
 from dsspline.core.rows import Rows
+from dsspline.core.stored import added
 from dsspline.engine import encoding
 from dsspline.engine.passes import Engine
 from dsspline.errors import DssplineWarning, InputError, StorageError
@@ -209,3 +210,10 @@ def test_sparse_matrices_survive_the_file(kind):
 def test_other_objects_are_not_pickled():
     with pytest.raises(TypeError, match=r"cannot hold a clusters\.Summing"):
         round_trip(Summing())
+
+
+def test_an_added_field_changes_a_digest_only_once_it_is_set():
+    before = make_dataclass("Work", [("size", int)])
+    after = make_dataclass("Work", [("size", int), ("reach", float, added(None))])
+    assert encoding.fingerprint(after(3)) == encoding.fingerprint(before(3))
+    assert encoding.fingerprint(after(3, 0.5)) != encoding.fingerprint(before(3))
