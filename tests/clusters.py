@@ -53,7 +53,8 @@ def separate_scheduler(folder, n_workers):
         for command in [["scheduler", "--port=0"], *[worker] * n_workers]:
             stack.enter_context(python("-m", "dask", *command, *common, stderr=log, cwd=folder))
         client = Client(scheduler_file=str(folder / "scheduler.json"), set_as_default=False)
-        stack.enter_context(client).wait_for_workers(n_workers, timeout=120)
+        stack.enter_context(client)
+        eventually(lambda: len(client.nthreads()) >= n_workers, 120)
         yield client
 
 

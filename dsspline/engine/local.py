@@ -13,9 +13,15 @@ from dask.system import CPU_COUNT
 from dask.typing import Key
 
 from dsspline.core.blocks import Tally
+from dsspline.core.memory import available_memory
 from dsspline.engine import tasks
 from dsspline.engine.graph import Pass
-from dsspline.engine.memory import Resources, available_memory, configured_memory, solver_threads
+from dsspline.engine.memory import (
+    Resources,
+    configured_memory,
+    solver_threads,
+    within_configured_memory,
+)
 from dsspline.engine.watch import Watch
 
 
@@ -34,7 +40,8 @@ class Local:
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run a solve."""
-        return tasks.solve(solver_threads(), function, *args)
+        with within_configured_memory():
+            return tasks.solve(solver_threads(), function, *args)
 
     def run(
         self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from dask.typing import Key
 from distributed.protocol import Serialize, Serialized, dumps, loads
 
+from dsspline.core.memory import allowing, available_memory
 from dsspline.engine import tasks
-from dsspline.engine.memory import available_memory
 from dsspline.engine.parcel import Parcel
 from dsspline.errors import DssplineError
 
@@ -18,13 +19,25 @@ from dsspline.errors import DssplineError
 Outcome = Parcel[Any] | DssplineError
 
 
-async def call(threads: int, order: Parcel[tuple[Any, ...]]) -> Outcome:
+@dataclass(frozen=True)
+class Solver:
+    """Solves under the client's settings, which the scheduler's own configuration lacks."""
+
+    threads: int
+    memory: int | None
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        with allowing(self.memory):
+            return tasks.solve(self.threads, function, *args)
+
+
+async def call(solver: Solver, order: Parcel[tuple[Any, ...]]) -> Outcome:
     """Call ``order[0](*order[1:])`` in a thread."""
-    return await asyncio.to_thread(_attempt, lambda: tasks.solve(threads, *order.content))
+    return await asyncio.to_thread(_attempt, lambda: solver(*order.content))
 
 
 async def finish(
-    threads: int, function: Parcel[Callable[[Any], Any]], key: Key, dask_scheduler: Any
+    solver: Solver, function: Parcel[Callable[[Any], Any]], key: Key, dask_scheduler: Any
 ) -> Outcome | None:
     """Fetch a pass's summary from its worker and finish it; None if the worker has gone."""
     reply = await dask_scheduler.gather(keys=[key])
@@ -35,7 +48,7 @@ async def finish(
         whole = _opened(reply["data"].pop(key)).content
         if whole.summary is None:
             return None, whole.tally
-        return tasks.solve(threads, function.content, whole.summary), whole.tally
+        return solver(function.content, whole.summary), whole.tally
 
     # Not distributed.utils.offload: other clients' graphs would wait for its one thread.
     return await asyncio.to_thread(_attempt, solve)

@@ -55,9 +55,10 @@ class Engine:
         """Write a line beside the bar, unless progress is False."""
         self._progress.announce(text)
 
-    def resources(self, blocks: Blocks) -> Resources:
-        """The memory and threads that work on these blocks would have."""
-        self._in_memory = blocks.in_memory
+    def resources(self, blocks: Blocks | None = None) -> Resources:
+        """The memory and threads that work on these blocks, or the last given, would have."""
+        if blocks is not None:
+            self._in_memory = blocks.in_memory
         return self._place().resources()
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:

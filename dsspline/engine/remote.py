@@ -57,7 +57,7 @@ class Remote:
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run a solve on the scheduler."""
         order = Parcel((function, *args))
-        return _value(self.client.run_on_scheduler(on_scheduler.call, solver_threads(), order))
+        return _value(self.client.run_on_scheduler(on_scheduler.call, _solver(), order))
 
     def run(
         self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
@@ -136,7 +136,7 @@ class Remote:
             if root.exception() is not None or root.cancelled():
                 root.result()  # Raises the task's error with its traceback.
             outcome = self.client.run_on_scheduler(
-                on_scheduler.finish, solver_threads(), Parcel(finish), root.key
+                on_scheduler.finish, _solver(), Parcel(finish), root.key
             )
             if outcome is not None:
                 return _value(outcome)
@@ -168,6 +168,10 @@ def _explained(work: Pass) -> Iterator[None]:
             "The cluster dropped the work: it was cancelled, or the scheduler stopped or "
             "restarted. Run the fit again; with checkpoint= it resumes after such a loss."
         ) from error
+
+
+def _solver() -> on_scheduler.Solver:
+    return on_scheduler.Solver(solver_threads(), configured_memory())
 
 
 def _value(outcome: on_scheduler.Outcome) -> Any:

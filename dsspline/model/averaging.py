@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.core.rows import Array, Columns, length, slabs
+from dsspline.engine.memory import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for
 from dsspline.model.axes import (
@@ -31,6 +32,7 @@ _POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
 _BATCH = 250_000
 
 
+@within_configured_memory()
 def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
     """See `Model.mean`."""
     fixed = fixed_axes(state, at)

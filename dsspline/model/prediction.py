@@ -14,6 +14,7 @@ from dsspline.core.rows import Array, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import Formula, Term, effect_label
 from dsspline.engine.lazy import is_lazy, map_points
+from dsspline.engine.memory import within_configured_memory
 from dsspline.errors import InputError, warn
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
@@ -141,6 +142,7 @@ def _effect_named(formula: Formula, name: str | Term) -> str:
     raise InputError(f"The model has no term {text!r}. Choose from {known}.")
 
 
+@within_configured_memory()
 def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
     """See `Model.sample`."""
     found = find_points(state, points)

@@ -19,6 +19,7 @@ from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
 from dsspline.pipeline.labels import group_labels
+from dsspline.pipeline.memory import check_mesh_memory
 from dsspline.pipeline.reading import Reading, audit
 from dsspline.pipeline.state import Robustness, State
 from dsspline.pipeline.summing import resist_outliers, sum_and_solve
@@ -28,6 +29,7 @@ def refit(state: State, smoothing: Any) -> State:
     """See `Model.refit`."""
     tuning = Tuning.parse(smoothing, state.tuning.criterion, state.tuning.theta)
     with Engine() as engine:
+        check_mesh_memory(state.smoother, engine, len(state.groups))
         solved = engine.call(Solving(state.smoother, tuning), state.solved.sums)
     return replace(state, tuning=tuning).with_groups(solved, [g.label for g in state.groups])
 
@@ -57,6 +59,7 @@ def update(state: State, data: Any, progress: bool | None) -> State:
 def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     formula = state.specification.formula
     _check_domains(state, survey)
+    check_mesh_memory(state.smoother, reading.engine, len(state.groups))
     coverage = measure_coverage(formula, survey, {}, state.coverage)
     solving = Solving(state.smoother, state.tuning, state.solved)
     solved: Solved

@@ -21,6 +21,7 @@ from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
 from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.knots import check_seed
+from dsspline.pipeline.memory import check_mesh_memory
 from dsspline.pipeline.reading import Reading, audit
 from dsspline.pipeline.state import State
 
@@ -55,6 +56,7 @@ def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) ->
     fits = state.solved.solutions
     if unchanged:
         return {(fold, key): fit for fold in range(folds.n_folds) for key, fit in fits.items()}
+    check_mesh_memory(state.smoother, reading.engine, folds.n_folds * len(fits))
     scales = {label: math.sqrt(fit.sigma2) for label, fit in fits.items()}
     reweighting = Reweighting(state.smoother, fits, scales, True) if state.robustness else None
     sums = FoldSums(folds, state.smoother, state.tuning, reweighting)

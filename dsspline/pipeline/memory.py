@@ -1,8 +1,12 @@
-"""Refusing a dense system that cannot fit in memory, before any long pass."""
+"""Refusing a system that cannot fit in memory, before any long pass."""
 
 import math
 
+from dsspline.core.mesh.planning import check_affordable
+from dsspline.core.mesh.smoother import MeshSmoother
+from dsspline.core.smoother import Smoother
 from dsspline.engine.memory import Resources
+from dsspline.engine.passes import Engine
 from dsspline.errors import ResourceError
 
 # Arrays of q × q alive at once. In the solve: sums, whitener, the eigensolver's work space and
@@ -38,3 +42,9 @@ def check_dense_memory(n_knots: int, resources: Resources, n_groups: int = 1) ->
         f"{resources.task_memory / 1e9:,.1f} GB are available. Use at most "
         f"knots={most_knots(resources, n_groups)}, or resolution= (a sparse mesh) for a fine map."
     )
+
+
+def check_mesh_memory(smoother: Smoother, engine: Engine, n_systems: int) -> None:
+    """Refuse more solves on a model's mesh, if it has one, where they would not fit."""
+    if isinstance(smoother, MeshSmoother):
+        check_affordable(smoother, n_systems, engine.resources().solver_memory)

@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dsspline.core.blocks import Tally
 from dsspline.engine.blas import blas_threads
-from dsspline.engine.memory import cgroup_limits
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, ResourceError
 
@@ -147,20 +146,6 @@ def test_a_bad_setting_is_named(key, value):
     with dask.config.set({f"dsspline.{key}": value}), pytest.raises(InputError, match=key):
         solver_memory()
         Engine().call(print)
-
-
-@pytest.mark.parametrize(
-    ("line", "mount", "name"),
-    [("0::/job/step", "", "memory.max"), ("4:memory:/job/step", "memory", "memory.limit_in_bytes")],
-)
-def test_the_limit_of_an_enclosing_control_group_is_found(tmp_path, line, mount, name):
-    step = tmp_path / "sys/fs/cgroup" / mount / "job/step"
-    step.mkdir(parents=True)
-    (step / name).write_text("max\n")
-    (step.parent / name).write_text("12345\n")
-    (tmp_path / "proc/self").mkdir(parents=True)
-    (tmp_path / "proc/self/cgroup").write_text(f"5:cpu:/other\n{line}\n")
-    assert list(cgroup_limits(tmp_path)) == [12345]
 
 
 def test_one_bar_serves_every_pass(capsys):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.blocks import Reduction
+from dsspline.core.memory import MORE_MEMORY
 from dsspline.core.mesh.globe import Globe
 from dsspline.core.mesh.lattice import Lattice, Rectangle, stereographic
 from dsspline.core.mesh.smoother import MeshSmoother
@@ -80,6 +81,17 @@ def memory_needed(n_nodes: int, n_fixed: int = 1, n_groups: int = 1) -> float:
     solve = 1_200 + 230 * math.log2(n_nodes) + 130 * n_fixed
     kept_for_each_group = 130 + 20 * n_fixed
     return n_nodes * (solve + n_groups * kept_for_each_group)
+
+
+def check_affordable(smoother: MeshSmoother, n_systems: int, memory: float) -> None:
+    """Refuse to solve again on a mesh that was planned with more memory than there is now."""
+    needed = memory_needed(smoother.n_nodes, smoother.n_fixed, n_systems)
+    if needed > memory:
+        raise ResourceError(
+            f"Solving on the {smoother.n_nodes:,} nodes of {smoother.term} needs about "
+            f"{needed / 1e9:.3g} GB of memory, and {memory / 1e9:.3g} GB are available. Fit again "
+            f"with a wider spacing, or {MORE_MEMORY}."
+        )
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 from scipy import sparse
 
 from dsspline.core.criteria import REML
+from dsspline.core.memory import MORE_MEMORY, solver_memory
 from dsspline.core.mesh.cholesky import Cholesky, Elimination, Placed
 from dsspline.core.mesh.penalty import Penalty, Tensioned
 from dsspline.core.mesh.sums import MeshSums
@@ -171,10 +171,10 @@ class System:
         return sparse.vstack([fixed, levels], format="csr")
 
     def _check_memory(self) -> None:
-        needed, free = self._elimination.n_bytes, psutil.virtual_memory().available
+        needed, free = self._elimination.n_bytes, solver_memory()
         if needed > free:
             raise ResourceError(
                 f"Solving for {self.n_nodes:,} nodes and {self.size - self.fixed.stop:,} random "
                 f"levels needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. Use a "
-                "wider spacing, or a random term with fewer levels."
+                f"wider spacing or a random term with fewer levels, or {MORE_MEMORY}."
             )
