@@ -39,14 +39,22 @@ def stored(kind: str, /, **dimensions: str) -> Callable[[Class], Class]:
     return register
 
 
-def added(default: Any) -> Any:
+def added(default: Any, *, derived: bool = False) -> Any:
     """Declare a field that earlier releases lack. Their files get this immutable default.
 
     While it has the default it is no part of a checkpoint's digests, which so stay as they were.
+    A `derived` field follows from the data and the other fields, and is never part of them.
     """
-    return field(default=default, metadata={"added": True})
+    return field(default=default, metadata={"added": True, "derived": derived})
 
 
 def is_added(item: Field[Any]) -> bool:
     """Whether a field was declared by `added`."""
     return bool(item.metadata.get("added"))
+
+
+def is_digested(item: Field[Any], value: Any) -> bool:
+    """Whether a field that has this value is part of a checkpoint's digests."""
+    if not is_added(item):
+        return True
+    return not item.metadata["derived"] and repr(value) != repr(item.default)

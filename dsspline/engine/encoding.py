@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from dsspline.core.rows import Array
-from dsspline.core.stored import is_added
+from dsspline.core.stored import is_added, is_digested
 
 _PLAIN = (type(None), bool, int, float, str)
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
@@ -187,8 +187,7 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "__qualname__"):  # A function, a bound method or a class.
         return [value.__qualname__, getattr(value, "__self__", None)]
     if dataclasses.is_dataclass(value):
-        fields = {name: getattr(value, name) for name in _field_names(type(value))}
-        unset = [k for k, v in _added_defaults(value).items() if repr(fields[k]) == repr(v)]
-        return [item for name, item in fields.items() if name not in unset]
+        fields = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
+        return [item for field, item in fields if is_digested(field, item)]
     # The attributes of other objects may be caches, which differ from run to run.
     return []
