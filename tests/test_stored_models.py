@@ -10,9 +10,12 @@ import zarr
 from references import on_globe
 
 import dsspline
-from dsspline.io import model_store
+from dsspline.io import model_store, model_tree
+
+pytestmark = pytest.mark.filterwarnings("ignore:1 of the 20 groups")
 
 ROWS = on_globe(600) | {"ké/y": np.array(["été", "hiver"] * 300), "orbit": np.arange(600) % 9}
+ROWS["day"] = np.r_[np.arange(599) % 19, 19]  # The last day has too few rows for a fit.
 POINTS = {name: values[:20] for name, values in ROWS.items()}
 
 
@@ -27,6 +30,7 @@ def model():
         ("sphere(lon, lat) + random(orbit) + random('ké/y')", {"robust": True}),
         ("cubic(lat) * factor('ké/y') + periodic(lon, period=360)", {"smoothing": "reml"}),
         ("thinplate(lon, lat, order=3) + linear(orbit)", {"by": "ké/y"}),
+        ("sphere(lon, lat) + random('ké/y')", {"by": "day", "smoothing": 1e-3}),
     ],
 )
 def test_a_loaded_model_is_the_saved_one(tmp_path, x, options):
@@ -43,9 +47,30 @@ def test_a_loaded_model_is_the_saved_one(tmp_path, x, options):
 def test_the_file_is_labelled_zarr_that_other_programs_can_read(model, tmp_path):
     model.save(tmp_path / "model.ss")
     with zarr.storage.ZipStore(tmp_path / "model.ss") as store:
-        assert zarr.open_group(store, mode="r").attrs["format_version"] == 1
+        assert zarr.open_group(store, mode="r").attrs["format_version"] == 2
         knots = xr.open_zarr(store, group="model/smoother/knots", consolidated=False)
         np.testing.assert_array_equal(knots["0"].sel(knot=slice(None)), model.knots.lon)
+
+
+def test_many_groups_share_a_few_arrays_that_other_programs_can_read(tmp_path):
+    model = dsspline.fit(ROWS, "v", by="day", knots=10, smoothing=1.0)
+    model.save(tmp_path / "model.ss")
+    with zarr.storage.ZipStore(tmp_path / "model.ss") as store:
+        root = zarr.open_group(store, mode="r")
+        assert len(root.attrs["arrays"]) < 20
+        place = root.attrs["manifest"]["fields"]["groups"][3]["fields"]["sums"]["fields"]["gram"]
+        sums = xr.open_zarr(store, group="model/groups/all/sums", consolidated=False)
+        # The first entry of a group's Gram matrix is its number of rows.
+        assert sums.gram.values[place["start"]] == pytest.approx((ROWS["day"] == 3).sum())
+
+
+def test_arrays_of_any_type_and_size_return_from_a_long_list():
+    kinds = [np.arange(3, dtype="i4"), np.array([2**60 + 1]), np.empty((0, 2)), np.ones(2**18 + 1)]
+    tree = [*kinds, np.array(["é", ""], object), np.arange(6.0).reshape(2, 3).T] * 3
+    manifest, arrays = model_tree.flatten(tree)
+    rebuilt = model_tree.rebuild(manifest, {path: values for path, (values, _) in arrays.items()})
+    for found, expected in zip(rebuilt, tree, strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def rewritten(path, change):

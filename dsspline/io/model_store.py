@@ -24,7 +24,10 @@ from dsspline.io.model_tree import Labelled, flatten, rebuild
 from dsspline.version import __version__
 
 FORMAT = "dsspline model"
-FORMAT_VERSION = 1
+# Version 2 may lay the arrays of many groups end to end; a file of version 1 reads as one of 2.
+FORMAT_VERSION = 2
+_CHUNK_VALUES = 2**22
+_ROOT = "zarr.json"
 
 Location = str | os.PathLike[str]
 
@@ -56,10 +59,10 @@ def read_model(path: Location, storage_options: Mapping[str, Any] | None) -> Any
             raise _damaged(name, "it cannot be unpacked") from error
     if attributes.get("format") != FORMAT:
         raise _damaged(name, "it has no format mark")
-    if attributes.get("format_version") != FORMAT_VERSION:
+    if attributes.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise StorageError(
             f"{name} has format version {attributes.get('format_version')}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade dsspline."
+            f"reads up to version {FORMAT_VERSION}. Upgrade dsspline."
         )
     if attributes.get("checksum") != _checksum(attributes.get("manifest"), arrays):
         raise _damaged(name, "its checksum does not match")
@@ -109,43 +112,44 @@ def _checksum(manifest: Any, arrays: Mapping[str, Array]) -> str:
         if values.dtype.kind in "OU":
             digest.update(json.dumps(values.tolist()).encode())
         else:
-            digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())
+            little = values.astype(values.dtype.newbyteorder("<"), copy=False)
+            digest.update(little.ravel().view(np.uint8).data)
     return f"sha256:{digest.hexdigest()}"
 
 
-def _zarr_entries(manifest: Any, arrays: dict[str, Labelled]) -> dict[str, Any]:
+def _zarr_entries(manifest: Any, arrays: dict[str, Labelled]) -> dict[str, bytes]:
     import zarr
 
     entries: dict[str, Any] = {}
     root = zarr.create_group(zarr.storage.MemoryStore(entries), zarr_format=3)
     for path, (values, dims) in arrays.items():
         dtype = str if values.dtype.kind in "OU" else values.dtype
-        chunks = tuple(max(size, 1) for size in values.shape)
+        chunks = tuple(min(max(size, 1), _CHUNK_VALUES) for size in values.shape)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(specification|vlen-utf8)")
             array = root.create_array(
                 path, shape=values.shape, dtype=dtype, chunks=chunks, dimension_names=dims
             )
         array[...] = values
-    # Attributes go last, since every new array writes its parents again.
-    root.update_attributes(
-        {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "written_by": __version__,
-            "checksum": _checksum(manifest, {path: values for path, (values, _) in arrays.items()}),
-            "arrays": list(arrays),
-            "manifest": manifest,
-        }
-    )
-    return entries
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "checksum": _checksum(manifest, {path: values for path, (values, _) in arrays.items()}),
+        "arrays": list(arrays),
+        "manifest": manifest,
+    }
+    packed = {name: entries.pop(name).to_bytes() for name in list(entries)}
+    # Zarr would indent the manifest, which is several times slower.
+    metadata = json.loads(packed[_ROOT]) | {"attributes": attributes}
+    return packed | {_ROOT: json.dumps(metadata).encode()}
 
 
-def _write_zip(entries: dict[str, Any], file: IO[bytes]) -> None:
+def _write_zip(entries: dict[str, bytes], file: IO[bytes]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
-        for name, buffer in sorted(entries.items()):
+        for name, content in sorted(entries.items()):
             packing = zipfile.ZIP_DEFLATED if name.endswith(".json") else zipfile.ZIP_STORED
-            archive.writestr(zipfile.ZipInfo(name), buffer.to_bytes(), packing)
+            archive.writestr(zipfile.ZipInfo(name), content, packing)
 
 
 def _read_zarr(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Array]]:

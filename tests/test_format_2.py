@@ -1,0 +1,32 @@
+"""Models of format 2 must open whole in every later release.
+
+The files in format_2/ are never rewritten. expected.json has what each predicted when saved.
+groups.ss and mesh_groups.ss have enough groups for their arrays to be laid end to end.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dsspline
+
+FOLDER = Path(__file__).parent / "format_2"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED["models"])
+def test_a_stored_model_predicts_and_refits_as_it_did(name):
+    with zipfile.ZipFile(FOLDER / f"{name}.ss") as archive:
+        attributes = json.loads(archive.read("zarr.json"))["attributes"]
+    assert attributes["format_version"] == 2
+    assert any("/all/" in path for path in attributes["arrays"]) == name.endswith("groups")
+    model, expected = dsspline.load(FOLDER / f"{name}.ss"), EXPECTED["models"][name]
+    assert (model.formula, model.n_obs) == (expected["formula"], expected["n_obs"])
+    # A refit searches for λ again, and ends within the search's tolerance.
+    for fitted, tolerance in [(model, 1e-8), (model.refit(expected["smoothing"]), 1e-3)]:
+        predicted = fitted.predict(EXPECTED["points"])
+        np.testing.assert_allclose(predicted.v, expected["v"], rtol=0, atol=tolerance)
+        np.testing.assert_allclose(predicted.v_se, expected["v_se"], rtol=0, atol=tolerance)
