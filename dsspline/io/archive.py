@@ -21,6 +21,7 @@ from dsspline.io.ledger import UNREADABLE, GranuleRecord
 from dsspline.io.locations import Location
 from dsspline.io.naming import Names
 from dsspline.io.netcdf import read_catalog
+from dsspline.io.own_results import holds_results, is_named_alone
 from dsspline.io.plan import Plan
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tiling import FILE_BLOCK_ROWS
@@ -54,7 +55,10 @@ class _Samples:
 
     def _open(self, granule: Granule) -> None:
         try:
-            self._opened.append((granule, read_catalog(granule.location, granule.name)))
+            catalog = read_catalog(granule.location, granule.name)
+            # A map of ours describes the data only where nothing else can.
+            if not (holds_results(catalog) and (self._opened or self._waiting)):
+                self._opened.append((granule, catalog))
         except Exception as error:  # The libraries raise all sorts for a damaged file.
             self._failures[granule.name] = granule.location.explain(error)
 
@@ -139,6 +143,8 @@ class Archive:
                 sizes += [ceil(rows / parts[-1])] * parts[-1]
         ends = np.cumsum(parts, dtype=np.int64)
         reader = GranuleReader(self.granules, ends, request, kinds, audit, self.options.prefer)
+        if len(self.granules) == 1 and is_named_alone(self.options, self.granules[0].location):
+            reader = replace(reader, takes_maps=True)
         return Blocks(reader, sizes, token=token(self.granules, request, audit, reader.prefer))
 
     def _sample_plan(self, request: Request) -> tuple[Granule, Catalog, Plan]:

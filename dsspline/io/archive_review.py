@@ -17,6 +17,7 @@ from dsspline.io.granules import Granules
 from dsspline.io.ledger import (
     COPY,
     EMPTY,
+    MAP,
     SUPERSEDED,
     UNREADABLE,
     USED,
@@ -24,6 +25,7 @@ from dsspline.io.ledger import (
     check_units,
 )
 from dsspline.io.lookalikes import lookalikes
+from dsspline.io.own_results import NOT_OBSERVATIONS, passed_over
 from dsspline.io.request import Request
 
 _FAILURES_SHOWN = 200
@@ -54,7 +56,7 @@ class Account:
         for part in parts:
             notes[part.name] = notes[part.name] + part if part.name in notes else part
         records = {granule.name: _record(granule, notes[granule.name]) for granule in granules}
-        failures = {name: note.failure for name, note in notes.items() if note.failure}
+        failures = {name: r.detail for name, r in records.items() if r.status == UNREADABLE}
         if failures and options.bad_files == "error":
             raise unreadable_error(failures, can_skip=True)
         earlier = recognise(self.earlier, records, self.listed)
@@ -135,6 +137,8 @@ class Account:
         if copies := self._with_status(COPY):
             names = listed(f"{record.name} (a copy of {record.detail})" for record in copies)
             sentences.append(f"Left out {counted(len(copies), 'copied file')}: {names}.")
+        if maps := self._with_status(MAP):
+            sentences.append(passed_over([record.name for record in maps]))
         return sentences
 
 
@@ -159,6 +163,8 @@ def _record(granule: Granule, note: Note) -> GranuleRecord:
     record = GranuleRecord(
         granule.name, UNREADABLE, path=file.path, size=file.size, modified=file.modified
     )
+    if note.failure == NOT_OBSERVATIONS:
+        return replace(record, status=MAP, detail=note.failure)
     if note.failure:
         return replace(record, detail=note.failure)
     start, end = note.span or (None, None)

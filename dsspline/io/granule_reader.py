@@ -10,6 +10,7 @@ import numpy as np
 
 from dsspline.core.blocks import Tally
 from dsspline.core.rows import Array, Rows
+from dsspline.core.stored import added
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, as_text
 from dsspline.io.columns import Column, Piece
@@ -20,6 +21,7 @@ from dsspline.io.ledger import units_of
 from dsspline.io.locations import Location
 from dsspline.io.naming import GRANULE, Names
 from dsspline.io.netcdf import OpenFile, open_file
+from dsspline.io.own_results import refuse_results
 from dsspline.io.plan import Plan, needed
 from dsspline.io.request import Request
 from dsspline.io.tiling import FILE_BLOCK_ROWS, Tiling, common_chunk, region_shape
@@ -97,6 +99,7 @@ class GranuleReader:
     ----------
     ends : the number of blocks up to and including each granule's.
     kinds : what each column holds in the files that the source described.
+    takes_maps : our own maps count as data.
     """
 
     granules: tuple[Granule, ...]
@@ -105,6 +108,7 @@ class GranuleReader:
     kinds: Mapping[str, str]
     audit: bool
     prefer: str | None
+    takes_maps: bool = added(False)
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
         granule, part, n_parts = self._locate(block)
@@ -137,6 +141,8 @@ class GranuleReader:
         return self.granules[index], block - first, int(self.ends[index]) - first
 
     def _load(self, file: OpenFile, name: str, part: int, n_parts: int) -> _Loaded:
+        if self.audit and not self.takes_maps:
+            refuse_results(file.catalog)
         try:
             plan = Plan.of(file.catalog, self.request, name)
             self._check_kinds(plan)

@@ -14,6 +14,7 @@ from dsspline.io.catalog import listed
 from dsspline.io.plan import Plan
 
 USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
+MAP = "map"
 
 _SYNONYMS = {
     spelling: spellings[0]
@@ -39,7 +40,7 @@ class GranuleRecord:
     Attributes
     ----------
     name : its name, or its path where another file has that name; the label of ``granule``.
-    status : "used", "empty", "unreadable", "copy" or "superseded".
+    status : "used", "empty", "unreadable", "copy", "superseded", or "map" for a result of ours.
     n_read, n_used : its rows, and those that are in the fit.
     detail : why it is unreadable, or the file that stands in for it.
     path, size, modified : by which an update knows it without opening it.

@@ -14,11 +14,13 @@ import xarray as xr
 
 from dsspline.errors import InputError
 from dsspline.io.archive import Archive
+from dsspline.io.bystanders import outside_maps, outside_scratch, refuse_delta, without_maps
 from dsspline.io.catalog import counted, listed
 from dsspline.io.frames import FrameStore
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.labelled import LabelledStore, from_array, from_mapping
 from dsspline.io.locations import Location
+from dsspline.io.own_results import is_named_alone
 from dsspline.io.request import Source
 from dsspline.io.single import SingleSource, Store
 from dsspline.io.table_store import TableStore
@@ -60,6 +62,8 @@ def _object_store(data: Any) -> Store | None:
 
 def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
+    if len(given) > 1:
+        given = without_maps(given)
     if len(given) == 1 and given[0].is_zarr():
         return SingleSource(ZarrStore(given[0]))
     files = _distinct(file for place in given for file in _find_files(place))
@@ -70,6 +74,8 @@ def _open_paths(options: Granules) -> Source:
             f"{description} mixes tables ({listed((file.name for file in tables), 3)}) with other "
             "files. Narrow the pattern to one kind, as in '*.nc' or '*.csv'."
         )
+    if tables and not is_named_alone(options, tables[0]):
+        refuse_delta(tables)
     if tables or (len(files) == 1 and _is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
         return SingleSource(TableStore(description, path, files))
@@ -107,6 +113,7 @@ def _find_files(place: Location) -> list[Location]:
             "others with update(), or join them into one Dataset."
         )
     files, is_folder = place.expand()
+    files = outside_scratch(place, outside_maps(files))
     if is_folder:
         visible = [file for file in files if not file.name.startswith((".", "_"))]
         # Lists and notes often lie beside the data, so the likeliest kind present is taken.

@@ -1,0 +1,65 @@
+"""Telling our own maps and predictions from observations, by their metadata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dsspline.io.catalog import Catalog, Field, counted, listed
+from dsspline.io.granules import Granules, given_paths
+from dsspline.io.locations import Location
+
+# Every result of a model has the first attribute. `ss.write` gives the second to anything else,
+# which may then be replaced like a map but may well hold observations.
+RESULT_MARK, WRITER_MARK = "dsspline_formula", "dsspline_written_by"
+NOT_OBSERVATIONS = "it is a map or a prediction of dsspline"
+
+_ERROR_COMMENT = "Bayesian standard error of the smooth surface"
+_AXIS_ATTRIBUTES = {"long_name", "standard_name", "units", "axis"}
+
+
+def holds_results(catalog: Catalog) -> bool:
+    """Whether a file or store was written from what a model gave, by this or any release."""
+    if RESULT_MARK in catalog.attrs:
+        return True
+    return all(name == WRITER_MARK for name in catalog.attrs) and _is_bare_result(catalog)
+
+
+def refuse_results(catalog: Catalog) -> None:
+    """Fail the read of a granule in words that `Account` knows."""
+    if holds_results(catalog):
+        raise OSError(NOT_OBSERVATIONS)
+
+
+def is_named_alone(options: Granules, file: Location) -> bool:
+    """Whether the user asked for this very file and no other. A shell may have made any list."""
+    paths = given_paths(options)
+    return len(paths) == 1 and Location.of(paths[0]).url == file.url
+
+
+def passed_over(names: Sequence[str]) -> str:
+    """The sentence that tells of results among the data."""
+    return (
+        f"Passed over {counted(len(names), 'map')} that dsspline made: {listed(names)}. To fit a "
+        "map or a prediction, name it alone or open it with xarray."
+    )
+
+
+def _is_bare_result(catalog: Catalog) -> bool:
+    """A DataArray is written without its Dataset's attributes, so its own must tell."""
+    fields = catalog.fields.values()
+    coordinates = {name for item in fields for name in item.text("coordinates").split()}
+    arrays = [f for f in fields if f.dims != (f.name,) and f.name not in coordinates]
+    if len(arrays) != 1 or arrays[0].dtype != float:
+        return False
+    array = arrays[0]
+    if array.text("ancillary_variables").endswith("_se"):
+        return True
+    if array.text("comment").startswith(_ERROR_COMMENT):
+        return True
+    axes = [item for item in fields if _is_our_axis(item)]
+    return len(axes) == 2 and "long_name" in array.attrs and array.text("_FillValue") == "nan"
+
+
+def _is_our_axis(item: Field) -> bool:
+    is_angle = item.dims == (item.name,) and item.role in ("longitude", "latitude")
+    return is_angle and item.dtype == float and set(item.attrs) == _AXIS_ATTRIBUTES
