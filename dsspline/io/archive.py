@@ -18,7 +18,7 @@ from dsspline.io.fingerprints import token
 from dsspline.io.granule_reader import Granule, GranuleReader, file_tiling
 from dsspline.io.granules import Granules
 from dsspline.io.ledger import UNREADABLE, GranuleRecord
-from dsspline.io.locations import Location
+from dsspline.io.locations import Location, is_circumstantial
 from dsspline.io.naming import Names
 from dsspline.io.netcdf import read_catalog
 from dsspline.io.own_results import holds_results, is_named_alone
@@ -60,6 +60,8 @@ class _Samples:
             if not (holds_results(catalog) and (self._opened or self._waiting)):
                 self._opened.append((granule, catalog))
         except Exception as error:  # The libraries raise all sorts for a damaged file.
+            if is_circumstantial(error):
+                raise granule.location.failure(error) from None
             self._failures[granule.name] = granule.location.explain(error)
 
     def ask(

@@ -15,6 +15,7 @@ from typing import Any
 from dsspline.errors import InputError
 from dsspline.io.catalog import listed
 from dsspline.io.ledger import COPY, SUPERSEDED, UNREADABLE, USED, GranuleRecord
+from dsspline.io.locations import date_of
 
 _TRACK_DEGREES = 0.1
 
@@ -78,7 +79,7 @@ def _stale(cause: str) -> InputError:
 def mark_copies(used: list[GranuleRecord], records: dict[str, GranuleRecord]) -> None:
     """Of files with equal content, keep the one in the model, else the oldest."""
     originals = {old.content: old.name for old in used}
-    for new in sorted(records.values(), key=lambda record: _natural(record.modified)):
+    for new in sorted(records.values(), key=lambda record: date_of(record.modified) or 0):
         if (
             new.status == USED
             and (first := originals.setdefault(new.content, new.name)) != new.name
@@ -130,8 +131,9 @@ def _by_track(records: list[GranuleRecord]) -> list[list[GranuleRecord]]:
 
 def _winner(versions: list[GranuleRecord], prefer: str | None) -> GranuleRecord | None:
     def merit(record: GranuleRecord) -> str:
-        builtin = {"newest": record.modified, "name": os.path.basename(record.path)}
-        return builtin.get(prefer or "", record.version)
+        if prefer == "newest":
+            return "" if (date := date_of(record.modified)) is None else str(date)
+        return os.path.basename(record.path) if prefer == "name" else record.version
 
     *_, second, best = sorted(versions, key=lambda record: _natural(merit(record)))
     decided = prefer and all(map(merit, versions)) and merit(best) != merit(second)

@@ -18,7 +18,7 @@ from dsspline.io.decoding import Decoded
 from dsspline.io.findings import Findings
 from dsspline.io.fingerprints import Fingerprint
 from dsspline.io.ledger import units_of
-from dsspline.io.locations import Location
+from dsspline.io.locations import Location, is_circumstantial
 from dsspline.io.naming import GRANULE, Names
 from dsspline.io.netcdf import OpenFile, open_file
 from dsspline.io.own_results import refuse_results
@@ -118,6 +118,8 @@ class GranuleReader:
         except MemoryError:
             raise
         except Exception as error:  # The libraries raise all sorts for a damaged file.
+            if is_circumstantial(error):
+                raise granule.location.failure(error) from None
             failure = granule.location.explain(error)
         else:
             return self._extract(granule.name, loaded)

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
+import errno
 import glob
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from email.utils import parsedate_to_datetime
 from typing import IO, Any
 from urllib.parse import unquote
 
+from dsspline.core.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.errors import DssplineError, InputError
+from dsspline.io import web
+from dsspline.io.remote_file import download, open_remote
 
-_USER = re.compile(r"(?<=://)(?:[^/\s@:]*:[^\s]*|[^/\s]*)@")
-_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*|\?[^\s'\"/?]*=[^\s'\"]*")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _MIN_SECRET_LENGTH = 4
-
-
-def redact(text: str) -> str:
-    """Text without the user names, passwords and query strings of any URL in it."""
-    return _USER.sub("", _QUERY.sub(lambda match: match[1] or "", text))
+_LOCAL_SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
+_NANOSECONDS = 10**9
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
     """A file or folder; `size` and `modified` are as they were when it was listed.
 
-    `tag` tells it from URLs that differ only in the parts that are never shown.
+    `tag` tells it from URLs that differ only in the parts that are never shown. It is `linked` if
+    it was found on the page of a folder over HTTP.
     """
 
     url: str
@@ -36,6 +38,7 @@ class Location:
     size: int = 0
     modified: str = ""
     tag: str = ""
+    linked: bool = False
 
     def __repr__(self) -> str:
         return f"Location({self.path!r}, size={self.size}, modified={self.modified!r})"
@@ -62,23 +65,38 @@ class Location:
         """The last part of its path."""
         return self.path.rpartition("/")[2] if self.remote else os.path.basename(self.url)
 
+    @property
+    def on_web(self) -> bool:
+        """Whether it is read over HTTP."""
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def fsspec_options(self) -> dict[str, Any]:
+        """The user's options, and our defaults."""
+        return web.with_timeouts(self.options) if self.on_web else dict(self.options)
+
     def filesystem(self) -> tuple[Any, str]:
         """Its fsspec file system, and its path there."""
         import fsspec
 
-        return fsspec.core.url_to_fs(self.url, **self.options)
+        return fsspec.core.url_to_fs(self.url, **self.fsspec_options)
 
     def open(self) -> IO[bytes]:
         """The file's bytes."""
-        if not self.remote:
-            return open(self.url, "rb")
-        system, path = self.filesystem()
-        return system.open(path, "rb")
+        return open_remote(*self.filesystem()) if self.remote else open(self.url, "rb")
+
+    def download(self, copy: str) -> None:
+        """Copy a remote file to a local path."""
+        download(*self.filesystem(), copy, self.size)
 
     def explain(self, error: BaseException) -> str:
         """An error of another library in words that hold no credential."""
+        if is_passing(error):
+            error = next(e for e in causes(error) if not isinstance(e, FileNotFoundError))
+        if (status := http_status(error)) not in (None, 404) and (self.on_web or is_passing(error)):
+            return f"the server answered {status}"
         text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-        hidden = [*_USER.findall(self.url), self.url.partition("?")[2]] if self.remote else []
+        hidden = credentials_in(self.url) if self.remote else []
         pieces = [piece for part in hidden for piece in re.split(r"[:@]|&?\w+=", part)]
         secrets = {*pieces, *map(unquote, pieces), *_texts(self.options)}
         text = redact(text)
@@ -96,13 +114,22 @@ class Location:
         except (DssplineError, MemoryError):
             raise
         except Exception as error:
-            remedy = "Check the address and the credentials" if self.remote else "Check the path"
-            if isinstance(error, ImportError):
-                remedy = "Install what it needs; for S3, pip install 'dsspline[s3]'"
-            elif what:
-                remedy = "If it is damaged, write or fetch it again"
-            message = f"Cannot read {what}{self.path}: {self.explain(error)}. {remedy}."
-            raise InputError(message) from None
+            raise self.failure(error, what) from None
+
+    def failure(self, error: BaseException, what: str = "") -> InputError:
+        """The error to raise in place of another library's."""
+        remedy = "Check the address and the credentials" if self.remote else "Check the path"
+        if isinstance(error, ImportError) and self.on_web:
+            remedy = "HTTP needs aiohttp: pip install 'dsspline[http]'"
+        elif isinstance(error, ImportError):
+            remedy = "Install what it needs; for S3, pip install 'dsspline[s3]'"
+        elif is_passing(error):
+            remedy = "Trying again did not help. Check the address and the server, then run again"
+        elif is_circumstantial(error):
+            remedy = "Make room in the temporary folder (TMPDIR), or allow more open files"
+        elif what:
+            remedy = "If it is damaged, write or fetch it again"
+        return InputError(f"Cannot read {what}{self.path}: {self.explain(error)}. {remedy}.")
 
     def is_zarr(self) -> bool:
         """Whether it is a Zarr store."""
@@ -114,7 +141,11 @@ class Location:
             return self.name.endswith(".zarr") and not self._is_pattern()
         with self.reading():
             system, path = self.filesystem()
-            return any(system.exists(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+            return any(self._holds(system, f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+
+    def _holds(self, system: Any, path: str) -> bool:
+        # Over HTTP, `exists` answers False to any failure.
+        return _details(system, path) is not None if self.on_web else retried(system.exists, path)
 
     def _is_pattern(self) -> bool:
         return glob.has_magic(self.path) and (self.remote or not os.path.exists(self.url))
@@ -135,15 +166,16 @@ class Location:
     def _expand_remote(self) -> tuple[list[Location], bool]:
         system, path = self.filesystem()
         system.invalidate_cache()  # An update must see the files that have arrived since.
-        if not self._is_pattern():
-            try:
-                details = system.info(path)
-            except FileNotFoundError:
-                return [self], False
-            if details["type"] != "directory":
-                return [self._described(self.url, details)], False
         folder = not self._is_pattern()
-        found = system.find(path, detail=True) if folder else system.glob(path, detail=True)
+        if folder and not (self.on_web and self.url.partition("?")[0].endswith("/")):
+            if (details := _details(system, path)) is None:
+                return [self], False
+            if not (web.is_page(details) if self.on_web else details["type"] == "directory"):
+                return [self._described(self.url, details)], False
+        if self.on_web:
+            linked = (self._described(*item) for item in web.find(system, path, folder).items())
+            return [replace(file, linked=True) for file in linked], folder
+        found = retried(system.find if folder else system.glob, path, detail=True)
         start = self.url.rfind(path.rstrip("/"))
         files = {name: details for name, details in found.items() if details["type"] == "file"}
 
@@ -152,13 +184,55 @@ class Location:
 
         return [self._described(address(name), details) for name, details in files.items()], folder
 
+    def current(self) -> Location:
+        """The file with the size and date that it has now; with none if it is gone."""
+        if not self.remote:
+            return _local_file(self.url)
+        with self.reading():
+            system, path = self.filesystem()
+            system.invalidate_cache(path)
+            return self._described(self.url, _details(system, path) or {})
+
     def _described(self, url: str, details: Mapping[str, Any]) -> Location:
-        keys = ("LastModified", "mtime", "updated", "last_modified", "created", "Last-Modified")
-        when = next((details[key] for key in keys if details.get(key)), "")
-        # A listing and a single request give one time to different precisions.
-        when = int(when.timestamp()) if hasattr(when, "timestamp") else when
-        stamp = f"{when} {details.get('ETag', '')}".strip()
-        return Location(url, self.options, int(details.get("size") or 0), stamp)
+        return Location(url, self.options, int(details.get("size") or 0), stamp_of(details))
+
+
+def is_circumstantial(error: BaseException) -> bool:
+    """Whether a failure says nothing about the file, which so must not be skipped as bad."""
+    is_shortage = isinstance(error, OSError) and error.errno in _LOCAL_SHORTAGES
+    return is_shortage or isinstance(error, ImportError) or is_passing(error)
+
+
+def stamp_of(details: Mapping[str, Any]) -> str:
+    """A remote file's date and ETag, from what fsspec tells of it. Ledgers store this text."""
+    keys = ("LastModified", "mtime", "updated", "last_modified", "created", "Last-Modified")
+    when = next((details[key] for key in keys if details.get(key)), "")
+    # A listing and a single request give one time to different precisions.
+    when = int(when.timestamp()) if hasattr(when, "timestamp") else when
+    return f"{when} {details.get('ETag', '')}".strip()
+
+
+def date_of(modified: str) -> int | None:
+    """The nanoseconds since 1970 in a `Location.modified` of any file system, if it has a date."""
+    first = modified.partition(" ")[0]
+    if re.fullmatch(r"\d{13,19}", first):  # Of a local file.
+        return int(first)
+    with suppress(ValueError):
+        if re.fullmatch(r"\d{1,12}(\.\d*)?", first):
+            return round(float(first) * _NANOSECONDS)
+        http = re.match(r".*? GMT", modified)
+        when = parsedate_to_datetime(http[0]) if http else datetime.fromisoformat(first)
+        return round(when.timestamp() * _NANOSECONDS)
+    return None
+
+
+def _details(system: Any, path: str) -> Mapping[str, Any] | None:
+    try:
+        return retried(system.info, path)
+    except FileNotFoundError as error:
+        if is_passing(error):
+            raise
+        return None
 
 
 def _local_file(path: str) -> Location:

@@ -74,8 +74,7 @@ def _on_disk(location: Location) -> Iterator[str]:
             "to a disk, or convert it to Zarr"
         )
     with tempfile.TemporaryDirectory(prefix="dsspline-") as folder:
-        system, path = location.filesystem()
-        system.get_file(path, copy := os.path.join(folder, "granule"))
+        location.download(copy := os.path.join(folder, "granule"))
         yield copy
 
 

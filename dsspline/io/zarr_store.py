@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.rows import Array
+from dsspline.errors import InputError
 from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.columns import Piece, StoredColumn
 from dsspline.io.decoding import Packing
@@ -30,8 +31,12 @@ def _open_group(location: Location) -> Any:
     store: Any = location.url
     if location.name.endswith(".zip") and not location.remote:
         store = zarr.storage.ZipStore(location.url, mode="r")
-    options = dict(location.options) if location.remote and location.options else None
-    return zarr.open_group(store, mode="r", storage_options=options)
+    elif location.remote:
+        from dsspline.io.zarr_remote import RetryingStore, WebStore
+
+        kind = WebStore if location.on_web else RetryingStore
+        store = kind.from_url(location.url.rstrip("/"), location.fsspec_options, read_only=True)
+    return zarr.open_group(store, mode="r")
 
 
 class ZarrStore(Store):
@@ -48,6 +53,11 @@ class ZarrStore(Store):
             attrs = {k: v for group in [*groups, root] for k, v in group.attrs.items()}
             fields = [_field(path, array) for path, array in arrays.items()]
             self._stamp = _stamp(location)
+        if location.on_web and not members:
+            raise InputError(
+                f"No array can be found in {self.path}: it has no consolidated metadata, and its "
+                "server lists no folders. Run zarr.consolidate_metadata on the store, or copy it."
+            )
         self.catalog = Catalog.of(location.name, fields, attrs)
 
     def cut(self, plan: Plan) -> Cut:
@@ -67,7 +77,7 @@ def _stamp(location: Location) -> list[Location]:
     marks = [""] if location.name.endswith(".zip") else ["/zarr.json", "/.zmetadata", "/.zgroup"]
     if location.url != location.path and location.remote:
         return []
-    return [Location(location.url + mark, location.options).expand()[0][0] for mark in marks]
+    return [Location(location.url + mark, location.options).current() for mark in marks]
 
 
 def _field(path: str, array: Any) -> Field:
