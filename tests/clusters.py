@@ -43,27 +43,42 @@ def local_cluster(n_workers=2, **options):
 
 
 @contextmanager
-def separate_scheduler(folder, n_workers):
+def separate_scheduler(folder, n_workers, executable=sys.executable):
     """A client of a scheduler and workers started from the command line. They log to `folder`."""
-    common = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-    common.append(f"--scheduler-file={folder / 'scheduler.json'}")
-    worker = ["worker", "--no-nanny", "--nthreads=1", "--memory-limit=2GB"]
     with ExitStack() as stack:
-        log = stack.enter_context(open(folder / "cluster.log", "w"))
-        for command in [["scheduler", "--port=0"], *[worker] * n_workers]:
-            stack.enter_context(python("-m", "dask", *command, *common, stderr=log, cwd=folder))
+        stack.enter_context(_dask(folder, executable, "scheduler", "--port=0"))
+        for _ in range(n_workers):
+            stack.enter_context(separate_worker(folder, executable))
         client = Client(scheduler_file=str(folder / "scheduler.json"), set_as_default=False)
         stack.enter_context(client)
         eventually(lambda: len(client.nthreads()) >= n_workers, 120)
         yield client
 
 
+def separate_worker(folder, executable=sys.executable):
+    """The process of one more worker for the `separate_scheduler` of this folder."""
+    return _dask(folder, executable, "worker", "--no-nanny", "--nthreads=1", "--memory-limit=2GB")
+
+
 @contextmanager
-def python(*arguments, **options):
+def _dask(folder, executable, *command):
+    common = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    common.append(f"--scheduler-file={folder / 'scheduler.json'}")
+    with (
+        open(folder / "cluster.log", "a") as log,
+        python(
+            "-m", "dask", *command, *common, executable=executable, stderr=log, cwd=folder
+        ) as process,
+    ):
+        yield process
+
+
+@contextmanager
+def python(*arguments, executable=sys.executable, **options):
     """A Python process that can import this module. It ends, with its children, on leaving."""
     paths = [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
-    command = [sys.executable, *map(str, arguments)]
+    command = [executable, *map(str, arguments)]
     with subprocess.Popen(command, env=environment, start_new_session=True, **options) as process:
         try:
             yield process

@@ -14,6 +14,7 @@ from typing import Any
 import dask.config
 from dask.utils import parse_timedelta
 
+from dsspline.engine.pythons import check_cluster
 from dsspline.errors import InputError, ResourceError
 
 
@@ -35,6 +36,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             yield client
     elif scheduler is not None:
         with _join(scheduler) as client:
+            check_cluster(client)
             yield client
     else:
         yield None

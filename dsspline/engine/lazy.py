@@ -10,6 +10,8 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.engine.blas import blas_threads
+from dsspline.engine.parcel import Parcel
+from dsspline.engine.pythons import check_default_cluster
 
 # About a tenth of a second of work at a thousand knots.
 POINTS_A_CHUNK = 32_768
@@ -42,6 +44,7 @@ def map_points(
     import dask
     import dask.array as da
 
+    check_default_cluster()
     points = np.broadcast_shapes(*(array.shape for array in arrays))
     chunks = -1 if any(map(is_lazy, arrays)) else chunk_shape(points)
     axes = tuple(range(len(shape) + 1, len(shape) + 1 + len(points)))
@@ -49,7 +52,7 @@ def map_points(
     for array in arrays:
         operands += [array if is_lazy(array) else da.from_array(array, chunks), axes]
     token = uuid.uuid4().hex
-    shared = dask.delayed([function], name=f"model-{token}", traverse=False)
+    shared = dask.delayed(Parcel(function), name=f"model-{token}", traverse=False)
     own_axes = dict(enumerate(shape, start=1))
     return da.blockwise(
         _call,
@@ -61,6 +64,6 @@ def map_points(
     )
 
 
-def _call(shared: list[Callable[..., Array]], part: Array, *blocks: Array) -> Array:
+def _call(shared: Parcel[Callable[..., Array]], part: Array, *blocks: Array) -> Array:
     with blas_threads(1):
-        return shared[0](int(part[0]), *blocks)[None]
+        return shared.content(int(part[0]), *blocks)[None]

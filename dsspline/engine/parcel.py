@@ -11,6 +11,7 @@ import cloudpickle
 import numpy as np
 
 from dsspline.core.rows import Array
+from dsspline.engine.pythons import PYTHON, python_mismatch
 
 Content = TypeVar("Content")
 
@@ -31,13 +32,37 @@ class Parcel(Generic[Content]):
     def __sizeof__(self) -> int:
         return _size(self.content, set())
 
-    def __reduce__(self) -> tuple[Callable[..., Parcel[Any]], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         buffers: list[pickle.PickleBuffer] = []
         head = cloudpickle.dumps(self.content, protocol=5, buffer_callback=buffers.append)
-        return _unpack, (head, *(np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers))
+        return _unpack, (
+            PYTHON,
+            head,
+            *(np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers),
+        )
 
 
-def _unpack(head: bytes, *buffers: Array) -> Parcel[Any]:
+class _Foreign:
+    """A parcel from another Python, which stays shut because it may hold bytecode.
+
+    It refuses only when a task asks for its content: an error in unpickling would close the
+    worker instead of reaching the client.
+    """
+
+    def __init__(self, python: str, *packed: Any) -> None:
+        self._python, self._packed = python, packed
+
+    @property
+    def content(self) -> Any:
+        raise python_mismatch("A worker", PYTHON, self._python)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _unpack, (self._python, *self._packed)
+
+
+def _unpack(python: str, head: bytes, *buffers: Array) -> Parcel[Any] | _Foreign:
+    if python != PYTHON:
+        return _Foreign(python, head, *buffers)
     aligned = [buffer.copy() if buffer.ctypes.data % 16 else buffer for buffer in buffers]
     return Parcel(pickle.loads(head, buffers=aligned))
 

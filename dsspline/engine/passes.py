@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
 import dask.base
@@ -44,12 +45,17 @@ class Engine:
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, options)
         self._remote: Remote | None = None
         self._in_memory = False
+        self._until_exit: ExitStack | None = None
 
     def __enter__(self) -> Self:
+        self._until_exit = ExitStack()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._progress.close()
+        if self._until_exit is not None:
+            self._until_exit.close()
+            self._until_exit = None
 
     def announce(self, text: str) -> None:
         """Write a line beside the bar, unless progress is False."""
@@ -108,6 +114,8 @@ class Engine:
             from dsspline.engine.remote import Remote
 
             self._remote = Remote(client, self.announce)
+            if self._until_exit is not None:
+                self._until_exit.enter_context(self._remote.kept_awake())
         return self._remote
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import platform
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +16,7 @@ from distributed.client import FutureCancelledError, FuturesCancelledError
 from distributed.comm import CommClosedError
 
 from dsspline.core.blocks import Tally
-from dsspline.engine import on_scheduler, tasks
+from dsspline.engine import on_scheduler, pythons, tasks
 from dsspline.engine.graph import Pass
 from dsspline.engine.memory import Resources, configured_memory, solver_threads
 from dsspline.engine.parcel import Parcel
@@ -30,19 +32,27 @@ _FETCH_ATTEMPTS = 20
 
 
 class Remote:
-    """Runs work through a client, once its cluster is known to have this release."""
+    """Runs work through a client, once its cluster is known to have this Python and release."""
 
     def __init__(self, client: Client, announce: Callable[[str], None]) -> None:
         self.client = client
         self._announce = announce
-        probe = _version_probe()
-        _require_version("The scheduler", client.run_on_scheduler(probe))
-        # A worker that dies just now is no reason to stop.
-        versions = client.run(probe, on_error="ignore")
-        for address, version in versions.items():
-            _require_version(f"The worker {address}", version)
-        self._has_seen_worker = bool(versions)
+        pythons.check_scheduler(client)
+        _require_version("The scheduler", client.run_on_scheduler(_version_probe()))
+        self._has_seen_worker = self._check_workers()
         self._is_idle = False
+
+    @contextmanager
+    def kept_awake(self) -> Iterator[None]:
+        """Suspend the scheduler's idle timeout, for the steps that the client takes alone."""
+        name = f"dsspline-awake-{uuid.uuid4().hex}"
+        try:
+            self.client.run_on_scheduler(on_scheduler.keep_awake, name, self.client.id)
+            yield
+        finally:
+            if self.client.status == "running":
+                with suppress(OSError):  # The scheduler may be gone.
+                    self.client.run_on_scheduler(on_scheduler.let_sleep, name)
 
     def resources(self) -> Resources:
         """What the cluster has now. Until a worker joins, one like the scheduler is assumed."""
@@ -80,14 +90,28 @@ class Remote:
             for future in futures.values():
                 future.release()
 
+    def _check_workers(self) -> bool:
+        """Refuse a worker with another Python or release; False if there is no worker."""
+        addresses = pythons.check_workers(self.client)
+        if not addresses:
+            return False
+        # A worker that dies just now is no reason to stop.
+        versions = self.client.run(_version_probe(), workers=addresses, on_error="ignore")
+        for address, version in versions.items():
+            _require_version(f"The worker {address}", version)
+        return bool(versions)
+
     def _await_first_worker(self) -> None:
         if self._has_seen_worker:
+            pythons.check_workers(self.client)  # Some may have joined since the last pass.
             return
-        # A task, unlike a wait, makes an adaptive cluster start a worker.
+        # A task, unlike a wait, makes an adaptive cluster start a worker. This one travels by
+        # name, which is safe on any Python, and its result keeps the worker there.
         self._announce("Waiting for the cluster's first worker.")
-        future = self.client.submit(_version_probe(), pure=False)
+        future = self.client.submit(platform.python_version, pure=False)
         try:
-            _require_version("The first worker", future.result())
+            future.result()
+            self._check_workers()
         finally:
             future.release()
         self._has_seen_worker = True
@@ -120,7 +144,7 @@ class Remote:
             watch.advance(1)
 
     def _report(self, watch: Watch, groups: dict[Key, float]) -> None:
-        was_idle, self._is_idle = self._is_idle, not self.client.nthreads()
+        was_idle, self._is_idle = self._is_idle, not pythons.check_workers(self.client)
         if self._is_idle and not was_idle:
             self._announce("The cluster has lost all its workers. Waiting for another.")
         if watch.advance:

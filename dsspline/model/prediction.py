@@ -15,6 +15,7 @@ from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import Formula, Term, effect_label
 from dsspline.engine.lazy import is_lazy, map_points
 from dsspline.engine.memory import within_configured_memory
+from dsspline.engine.pythons import check_default_cluster
 from dsspline.errors import InputError, warn
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
@@ -71,6 +72,8 @@ def warn_beyond_mesh() -> None:
 
 def find_points(state: State, points: Any, names: Iterable[str] | None = None) -> Points:
     """The predictors among a user's points."""
+    if hasattr(points, "npartitions") and hasattr(points, "columns"):
+        check_default_cluster()  # Reading a Dask DataFrame counts its rows there.
     known = state.specification.predictors
     variables = [known[name] for name in (known if names is None else names)]
     return read_points(points, variables, state.specification.request, "points")
