@@ -29,11 +29,14 @@ class DatasetAccessor:
 
         return fit(self._dataset, y, x, **options)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a map as Zarr (``.zarr``) or netCDF. An earlier copy stays until it is complete."""
-        from dsspline.io.maps import write_map
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a map as Zarr (``.zarr``) or netCDF. An earlier copy stays until it is complete.
 
-        write_map(self._dataset, path)
+        Without `overwrite`, only an earlier map is replaced, and none that the model was fitted on.
+        """
+        from dsspline.pipeline.writing import write_result
+
+        write_result(self._dataset, path, overwrite)
 
 
 @xr.register_dataarray_accessor("ss")
@@ -53,6 +56,6 @@ class DataArrayAccessor:
 
         return fit(self._named, str(self._named.name), x, **options)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write it as a map; see ``Dataset.ss.write``."""
-        DatasetAccessor(self._named.to_dataset()).write(path)
+        DatasetAccessor(self._named.to_dataset()).write(path, overwrite=overwrite)

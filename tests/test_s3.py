@@ -6,14 +6,17 @@ import traceback
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 from clusters import bits, fit_store, separate_scheduler, using, write_store
+from references import on_globe
 from zarr.core.buffer import cpu
 
 import dsspline
 from dsspline.datasets import write_granules
+from dsspline.io import model_places
 
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")
@@ -109,6 +112,29 @@ def test_a_model_returns_from_s3_and_holds_no_credential(model, options, s3):
     stored = stored_text(s3.open("bucket/ozone.ss"))
     assert "s3://bucket/L2" in stored
     assert_no_credential(stored)
+
+
+def test_on_s3_a_save_replaces_no_granule_and_no_other_update(model, options, s3, monkeypatch):
+    granule = model.ledger.path[0]
+    with pytest.raises(dsspline.DssplineError, match="fitted on"):
+        model.save(granule, storage_options=options)
+    assert s3.cat(granule).startswith(b"\x89HDF")
+
+    url, rows = "s3://bucket/raced.ss", pd.DataFrame(on_globe(300))
+    dsspline.fit(rows[:100], "v", knots=10).save(url)
+    first, second = (dsspline.load(url).update(part) for part in (rows[100:150], rows[150:]))
+    check = model_places._check_object
+
+    def overtaken(*args):
+        version = check(*args)
+        monkeypatch.undo()
+        first.save(url)
+        return version
+
+    monkeypatch.setattr(model_places, "_check_object", overtaken)
+    with pytest.raises(dsspline.DssplineError, match="50 rows that this one lacks"):
+        second.save(url)
+    assert dsspline.load(url).n_obs == 150
 
 
 def stored_text(file):

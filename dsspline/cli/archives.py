@@ -10,6 +10,7 @@ from dsspline.cli.files import check_output, require_suffix, split_data
 from dsspline.cli.options import (
     cluster,
     cluster_options,
+    overwrite_option,
     progress_option,
     reader_options,
     storage_option,
@@ -35,6 +36,7 @@ def inspect(data: tuple[str, ...], storage_options: Any) -> None:
 @click.command(short_help="Write an archive's usable rows to one Zarr store.")
 @click.argument("words", metavar="DATA... Y [VARIABLE]...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="STORE", required=True, help="Such as rows.zarr.")
+@overwrite_option
 @where_option
 @click.option(
     "--chunk-rows",
@@ -50,6 +52,7 @@ def inspect(data: tuple[str, ...], storage_options: Any) -> None:
 def ingest(
     words: tuple[str, ...],
     output: str,
+    overwrite: bool,
     where: str | None,
     chunk_rows: int,
     progress: bool | None,
@@ -69,10 +72,12 @@ def ingest(
     if not names:
         raise click.UsageError("Name the variables after DATA. 'dsspline inspect' lists them.")
     require_suffix(output, [".zarr"])
-    check_output(output, paths)
+    check_output(output, paths, overwrite)
     from dsspline.io.granules import Granules
+    from dsspline.io.protection import check_replaceable
     from dsspline.pipeline import ingesting
 
+    check_replaceable(output, ingesting.ROW_STORES, overwrite)
     data = Granules(paths, **reading)
     with cluster(workers, scheduler):
         stored = ingesting.ingest(data, names, output, where, chunk_rows, progress)

@@ -7,9 +7,8 @@ from typing import Any
 
 import click
 
-from dsspline.cli.files import check_output
 from dsspline.cli.maps import INSTALL_MATPLOTLIB, can_draw, save_picture
-from dsspline.cli.options import cluster, cluster_options
+from dsspline.cli.options import cluster, cluster_options, overwrite_option
 from dsspline.cli.reporting import say
 from dsspline.errors import StorageError
 
@@ -20,17 +19,18 @@ _OUTPUTS = ("swaths.zarr", "ozone.ss", "map.nc", "map.png")
 
 @click.command(short_help="Fit and map made-up satellite data, and measure the error.")
 @click.argument("folder", default="dsspline-demo", type=click.Path(path_type=Path))
+@overwrite_option
 @cluster_options
-def demo(folder: Path, workers: int | None, scheduler: str | None) -> None:
+def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | None) -> None:
     """Write a day of made-up ozone swaths, fit them on a cluster, and map the fit.
 
     Everything goes to FOLDER (default: dsspline-demo), replacing the files of an earlier demo.
     Two worker processes are started unless --workers or --scheduler says otherwise.
     """
-    store, model_path, map_path, picture = _prepare(folder)
+    store, model_path, map_path, picture = _prepare(folder, overwrite)
     from dsspline.datasets import write_swath_zarr
     from dsspline.fitting import fit
-    from dsspline.io.maps import write_map
+    from dsspline.pipeline.writing import write_result
 
     say(f"Writing a day of made-up ozone swaths, with gaps, clouds and noise, to {store}")
     write_swath_zarr(store, _ROWS, _CHUNK_ROWS)
@@ -43,8 +43,8 @@ def demo(folder: Path, workers: int | None, scheduler: str | None) -> None:
         say(f"\n{model!r}\n")
         cells = model.grid(_STEP, data=store).compute()
         coarse = model.grid(_COARSE_STEP, data=store, se=False)
-    model.save(model_path)
-    write_map(cells, map_path)
+    model.save(model_path, overwrite=overwrite)
+    write_result(cells, map_path, overwrite)
     _report_errors(cells, coarse)
     say(f"\nWrote the model to {model_path} and its {_STEP}° map to {map_path}")
     if can_draw():
@@ -54,7 +54,11 @@ def demo(folder: Path, workers: int | None, scheduler: str | None) -> None:
         say(f"For a picture, {INSTALL_MATPLOTLIB} and run the demo again.")
 
 
-def _prepare(folder: Path) -> list[Path]:
+def _prepare(folder: Path, overwrite: bool) -> list[Path]:
+    from dsspline.cli.earlier import PICTURES
+    from dsspline.io.model_places import MODELS
+    from dsspline.io.protection import MAPS, Kind, check_replaceable
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -63,9 +67,19 @@ def _prepare(folder: Path) -> list[Path]:
             "'dsspline demo FOLDER'."
         ) from error
     paths = [folder / name for name in _OUTPUTS]
-    for path in paths:
-        check_output(str(path), ())
+    kinds = [Kind("made-up swaths", _is_made_up), MODELS, MAPS, PICTURES]
+    for path, kind in zip(paths, kinds, strict=True):
+        check_replaceable(path, kind, overwrite)
     return paths
+
+
+def _is_made_up(path: Path) -> bool:
+    from dsspline.datasets.instrument import GLOBAL_ATTRIBUTES
+    from dsspline.io.locations import Location
+    from dsspline.io.own_results import read_metadata
+
+    catalog = read_metadata(Location.of(path))
+    return catalog is not None and catalog.attrs.get("source") == GLOBAL_ATTRIBUTES["source"]
 
 
 def _report_errors(cells: Any, coarse: Any) -> None:

@@ -11,13 +11,15 @@ from typing import Any
 import click
 
 from dsspline.errors import InputError, StorageError
-from dsspline.io.atomic import check_writable
+from dsspline.io.atomic import check_writable, is_store
 
-NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
+NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 MAP_SUFFIXES = (*NETCDF_SUFFIXES, ".zarr")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_RASTER_SUFFIXES = (".tif", ".tiff", ".grib", ".grib2", ".grb", ".grb2")
 _DATA_SUFFIXES = (
     *NETCDF_SUFFIXES,
-    *(".nc3", ".cdf", ".h5", ".he5", ".hdf5", ".hdf"),
+    *(".nc3", ".h5", ".he5", ".hdf5", ".hdf"),
     *(".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq"),
 )
 
@@ -69,45 +71,67 @@ def require_suffix(path: str, suffixes: Sequence[str], option: str = "-o") -> No
         raise click.BadParameter(f"the name must end in one of {listed}.", param_hint=option)
 
 
-def check_output(output: str, inputs: Iterable[str]) -> None:
-    """Give now the error that writing would give later, and protect every input."""
+def check_output(
+    output: str, inputs: Iterable[str], overwrite: bool, data: Sequence[str] = ()
+) -> None:
+    """Give now the error that writing would give later, and protect every input.
+
+    `data` are inputs too, but for an earlier map among them, which the reader passes over.
+    """
     if "://" in output:
         raise StorageError(
             "Only a model can be written to a URL. Write this to a file system and copy it."
         )
     target = check_writable(output)
-    for given in inputs:
+    if overwrite:
+        return
+    for given in [*inputs, *(() if _is_passed_over(target, data) else data)]:
         if "://" not in (path := os.path.expanduser(given.removeprefix("file://"))):
             for found in [path] if os.path.exists(path) else _matches(path):
                 _protect(Path(found).resolve(), target, output)
 
 
+def _is_passed_over(target: Path, data: Sequence[str]) -> bool:
+    from dsspline.io.locations import Location
+    from dsspline.io.own_results import holds_results, read_metadata
+
+    if not data or not target.exists():
+        return False
+    alone = os.path.expanduser(data[0].removeprefix("file://"))
+    if len(data) == 1 and os.path.exists(alone) and target.samefile(alone):
+        return False
+    catalog = read_metadata(Location.of(target))
+    return catalog is not None and holds_results(catalog)
+
+
 def _protect(source: Path, target: Path, output: str) -> None:
+    from dsspline.io.protection import refusal
+
     inside = source in target.parents
-    is_store = inside and any((source / mark).exists() for mark in ("zarr.json", ".zgroup"))
     is_member = inside and target.is_file() and target.name.lower().endswith(_DATA_SUFFIXES)
     # On a file system that ignores case, one file has many names.
     is_same = target.exists() and source.exists() and target.samefile(source)
-    if is_same or target in source.parents or is_store or is_member:
-        raise StorageError(
-            f"Writing {output} would change the input {source}. Choose another name."
-        )
+    if is_same or target in source.parents or (inside and is_store(source)) or is_member:
+        raise refusal(f"Writing {output} would change the input {source}")
 
 
-def check_model_output(output: str, inputs: Iterable[str]) -> None:
+def check_model_output(output: str, inputs: Iterable[str], overwrite: bool) -> None:
     """As `check_output`, for a model, which may also go to a URL."""
-    if "://" in output:
-        return
-    check_output(output, inputs)
-    # After '-o L2/*.nc' the shell has made the first granule the output.
-    if _names_data(output) and (target := Path(output).expanduser()).exists():
-        try:
-            load_model(str(target), None)
-        except (InputError, StorageError):
-            raise StorageError(
-                f"{output} holds data, not a model, so it is not replaced. Choose a name such as "
-                "model.ss."
-            ) from None
+    from dsspline.io.model_places import check_model_path, local_path
+
+    if suffix_of(output) in (*PICTURE_SUFFIXES, *_RASTER_SUFFIXES):
+        problem = f"a model is not written as {suffix_of(output)}. Name it such as model.ss."
+        raise click.BadParameter(problem, param_hint="-o")
+    if (path := local_path(output)) is not None:
+        check_output(path, inputs, overwrite)
+        check_model_path(path, overwrite)
+
+
+def check_result(output: str, kind: Any, overwrite: bool, model: Any) -> None:
+    """Refuse an output that is among a model's data, or is not an earlier one of its `Kind`."""
+    from dsspline.io.protection import Sources, check_replaceable
+
+    check_replaceable(output, kind, overwrite, Sources.of(model._state.provenance.ledger))
 
 
 def options_for(path: str, storage_options: Any) -> Any:

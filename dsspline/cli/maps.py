@@ -8,12 +8,20 @@ from typing import Any
 import click
 import numpy as np
 
-from dsspline.cli.files import MAP_SUFFIXES, check_output, load_model, require_suffix
+from dsspline.cli.files import (
+    MAP_SUFFIXES,
+    PICTURE_SUFFIXES,
+    check_output,
+    check_result,
+    load_model,
+    require_suffix,
+)
 from dsspline.cli.options import (
     assignments,
     cluster,
     cluster_options,
     number_or_text,
+    overwrite_option,
     progress_option,
     reader_options,
 )
@@ -22,8 +30,6 @@ from dsspline.errors import DssplineError
 from dsspline.io.atomic import replacing
 
 INSTALL_MATPLOTLIB = "pip install 'dsspline[plot]'"
-_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_DOTS_AN_INCH = 150
 
 
 class _GridCommand(click.Command):
@@ -52,6 +58,7 @@ def _are_numbers(text: str) -> bool:
 @click.argument("model_path", metavar="MODEL")
 @click.argument("more_data", metavar="", nargs=-1)
 @click.option("-o", "--output", metavar="MAP", help="The map to write: .nc or .zarr.")
+@overwrite_option
 @click.option(
     "--step",
     multiple=True,
@@ -87,6 +94,7 @@ def grid(
     model_path: str,
     more_data: tuple[str, ...],
     output: str | None,
+    overwrite: bool,
     step: tuple[str, ...],
     region: tuple[str, ...],
     at: tuple[str, ...],
@@ -108,19 +116,24 @@ def grid(
     if more_data and not data:
         raise click.UsageError(f"Got unexpected extra argument ({more_data[0]})")
     paths = [*data, *more_data]
-    _check_outputs(output, plot, bool(step), [model_path, *paths])
+    _check_outputs(output, plot, bool(step), overwrite, model_path, paths)
     steps, extent, held = _steps(step), _region(region), _held(at)
+    from dsspline.cli.earlier import PICTURES
     from dsspline.io.granules import Granules
-    from dsspline.io.maps import write_map
+    from dsspline.io.protection import MAPS
+    from dsspline.pipeline.writing import write_result
 
     model = load_model(model_path, reading["storage_options"])
+    for path, kind in [(output, MAPS), (plot, PICTURES)]:
+        if path is not None:
+            check_result(path, kind, overwrite, model)
     # Drawing is quick, so its errors come before the long work.
     figure = model.plot(region=extent, at=held, group=_label(group)) if plot else None
     if output is not None:
         observations = Granules(paths, **reading) if paths else None
         with cluster(workers, scheduler):
             cells = model.grid(steps, extent, at=held, data=observations, se=se, progress=progress)
-            write_map(cells, output)
+            write_result(cells, output, overwrite)
         shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items())
         say(f"Wrote {output}: {', '.join(cells.data_vars)} on {shape}")
     if plot is not None:
@@ -135,21 +148,30 @@ def can_draw() -> bool:
 
 def save_picture(figure: Any, path: Any) -> None:
     """Write a figure in one step."""
+    from dsspline.cli.earlier import DOTS_AN_INCH
+
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=_DOTS_AN_INCH)
+        figure.savefig(partial, dpi=DOTS_AN_INCH)
 
 
-def _check_outputs(output: str | None, plot: str | None, has_step: bool, inputs: list[str]) -> None:
+def _check_outputs(
+    output: str | None,
+    plot: str | None,
+    has_step: bool,
+    overwrite: bool,
+    model: str,
+    data: list[str],
+) -> None:
     if output is None and plot is None:
         raise click.UsageError("Say what to write: -o map.nc, -o map.zarr or --plot map.png.")
     if output is not None:
         if not has_step:
             raise click.UsageError("Give the width of the cells, as in --step 1.")
         require_suffix(output, MAP_SUFFIXES)
-        check_output(output, inputs)
+        check_output(output, [model], overwrite, data)
     if plot is not None:
-        require_suffix(plot, _PICTURE_SUFFIXES, "--plot")
-        check_output(plot, inputs)
+        require_suffix(plot, PICTURE_SUFFIXES, "--plot")
+        check_output(plot, [model], overwrite, data)
         if not can_draw():
             raise DssplineError(f"--plot needs matplotlib. Install it: {INSTALL_MATPLOTLIB}")
 

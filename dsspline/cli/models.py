@@ -8,11 +8,12 @@ from typing import Any
 
 import click
 
-from dsspline.cli.files import check_model_output, load_model, options_for, split_data
+from dsspline.cli.files import check_model_output, check_output, load_model, options_for, split_data
 from dsspline.cli.fit_options import fit_keywords, fit_options
 from dsspline.cli.options import (
     cluster,
     cluster_options,
+    overwrite_option,
     progress_option,
     reader_options,
     storage_option,
@@ -29,6 +30,7 @@ _LEDGER_COLUMNS = ("name", "status", "n_read", "n_used", "detail")
 @click.command(short_help="Fit a smoothing spline and save the model.")
 @click.argument("words", metavar="DATA... Y [X]...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="MODEL", help="The file or URL to save, such as model.ss.")
+@overwrite_option
 @click.option("-y", metavar="Y", help="The response, if every argument is to be taken as data.")
 @click.option("-x", metavar="X", multiple=True, help="A predictor or the formula. Repeatable.")
 @fit_options
@@ -38,6 +40,7 @@ _LEDGER_COLUMNS = ("name", "status", "n_read", "n_used", "detail")
 def fit(
     words: tuple[str, ...],
     output: str | None,
+    overwrite: bool,
     y: str | None,
     x: tuple[str, ...],
     dry_run: bool,
@@ -67,7 +70,7 @@ def fit(
     if output is None and not dry_run:
         raise click.UsageError("Say where to save the model, as in -o model.ss.")
     if output is not None:
-        check_model_output(output, [*paths, *filter(None, [flags["knots"]])])
+        check_model_output(output, [*paths, *filter(None, [flags["knots"]])], overwrite)
     from dsspline import fitting
     from dsspline.io.granules import Granules
 
@@ -79,13 +82,15 @@ def fit(
         if dry_run or output is None:
             say(fitting.estimate(data, response, formula, **keywords))
         else:
-            _save(fitting.fit(data, response, formula, **keywords), output, storage_options)
+            model = fitting.fit(data, response, formula, **keywords)
+            _save(model, output, storage_options, overwrite)
 
 
 @click.command(short_help="Add new data to a model.")
 @click.argument("model_path", metavar="MODEL")
 @click.argument("data", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="MODEL", help="Where to save.  [default: MODEL itself]")
+@overwrite_option
 @progress_option
 @reader_options
 @cluster_options
@@ -93,6 +98,7 @@ def update(
     model_path: str,
     data: tuple[str, ...],
     output: str | None,
+    overwrite: bool,
     progress: bool | None,
     workers: int | None,
     scheduler: str | None,
@@ -107,22 +113,28 @@ def update(
     dsspline update ozone.ss 'L2/*.nc'
     """
     from dsspline.io.granules import Granules
+    from dsspline.io.model_places import local_path, place_of
 
     destination = model_path if output is None else output
-    check_model_output(destination, data)
+    if output is None or place_of(output) == place_of(model_path):
+        overwrite = False  # MODEL needs no leave to be replaced, and another update's rows stay.
+        if (path := local_path(destination)) is not None:
+            check_output(path, data, overwrite)
+    else:
+        check_model_output(destination, data, overwrite)
     model = load_model(model_path, reading["storage_options"])
     with cluster(workers, scheduler):
         updated = model.update(Granules(data, **reading), progress=progress)
         is_same = updated.ledger.equals(model.ledger)
         if output is not None or not is_same:
-            _save(updated, destination, reading["storage_options"])
+            _save(updated, destination, reading["storage_options"], overwrite)
     say("The data hold nothing new." if is_same else f"Added {updated.n_obs - model.n_obs:,} rows.")
 
 
-def _save(model: Any, output: str, storage_options: Any) -> None:
+def _save(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:
     from dsspline.io.locations import redact
 
-    model.save(output, storage_options=options_for(output, storage_options))
+    model.save(output, storage_options=options_for(output, storage_options), overwrite=overwrite)
     say(f"{model!r}\nWrote {redact(output)}")
 
 

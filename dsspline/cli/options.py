@@ -92,6 +92,12 @@ where_option = click.option(
     "--where", metavar="FILTER", help="Keep the rows that pass, as in 'qa_value >= 0.5'."
 )
 
+overwrite_option = click.option(
+    "--overwrite",
+    is_flag=True,
+    help="Replace the output even if it is not an earlier one, or is among the data.",
+)
+
 progress_option = click.option(
     "--progress/--no-progress",
     default=None,

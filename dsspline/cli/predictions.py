@@ -5,13 +5,21 @@ from __future__ import annotations
 import shutil
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import click
 
-from dsspline.cli.files import MAP_SUFFIXES, check_output, load_model, require_suffix, suffix_of
-from dsspline.cli.options import cluster, cluster_options, storage_option
+from dsspline.cli.files import (
+    MAP_SUFFIXES,
+    check_output,
+    check_result,
+    load_model,
+    require_suffix,
+    suffix_of,
+)
+from dsspline.cli.options import cluster, cluster_options, overwrite_option, storage_option
 from dsspline.cli.reporting import say
 from dsspline.io.atomic import replacing
 
@@ -27,6 +35,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".gz")
     metavar="FILE",
     help="What to write: .csv, .csv.gz, .tsv, .parquet, .nc or .zarr.  [default: CSV to stdout]",
 )
+@overwrite_option
 @click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
 @click.option(
     "--term",
@@ -41,6 +50,7 @@ def predict(
     model_path: str,
     points: str,
     output: str | None,
+    overwrite: bool,
     se: bool,
     terms: tuple[str, ...],
     storage_options: Any,
@@ -58,7 +68,7 @@ def predict(
     output = None if output == "-" else output
     if output is not None:
         require_suffix(output, (*_TABLE_SUFFIXES, *MAP_SUFFIXES))
-        check_output(output, [model_path, points])
+        check_output(output, [model_path, points], overwrite)
     from dsspline.cli.results import Predicting, open_results
 
     model = load_model(model_path, storage_options)
@@ -69,7 +79,9 @@ def predict(
         with cluster(workers, scheduler):
             # Stdout gets the table only once it is whole, so an error leaves no rows behind.
             table = Path(scratch, "stdout.csv")
-            _write(open_results(predicting, points, storage_options), output or str(table))
+            results = open_results(predicting, points, storage_options)
+            write = _write_arrays if output and suffix_of(output) in MAP_SUFFIXES else _write_table
+            write(results, output or str(table), overwrite)
         if output is None:
             with table.open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
@@ -85,14 +97,23 @@ def _spool_stdin(path: Path) -> str:
     return str(path)
 
 
-def _write(results: Any, output: str) -> None:
+def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
+    from dsspline.io.protection import MAPS
+    from dsspline.pipeline.writing import write_result
+
+    check_result(output, MAPS, overwrite, results.predicting.model)
+    write_result(results.dataset(), output, overwrite)
+
+
+def _write_table(results: Any, output: str, overwrite: bool) -> None:
+    from dsspline.cli.earlier import EarlierTable
     from dsspline.cli.results import spell_bytes
-    from dsspline.io.maps import write_map
+    from dsspline.io.protection import Kind
     from dsspline.io.tables import is_parquet, write_table
 
-    if suffix_of(output) in MAP_SUFFIXES:
-        write_map(results.dataset(), output)
-    else:
-        frames = results.frames()
-        with replacing(output) as partial:
-            write_table(frames if is_parquet(output) else map(spell_bytes, frames), partial)
+    model, frames = results.predicting.model, results.frames()
+    first = next(frames)
+    check_result(output, Kind("predictions", EarlierTable(model, first)), overwrite, model)
+    frames = chain([first], frames)
+    with replacing(output) as partial:
+        write_table(frames if is_parquet(output) else map(spell_bytes, frames), partial)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 
 import click
 
+from dsspline.core.spelling import spelt_for
 from dsspline.errors import DssplineError, DssplineWarning
 
 # As a shell reports a process that a signal ended.
@@ -24,6 +26,14 @@ class Program(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def main(self, *args: Any, **options: Any) -> Any:
+        # Our own text is spelt out for the console. This catches the rest, such as a user's
+        # words in click's messages.
+        for stream in (sys.stdout, sys.stderr):
+            if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*args, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with _plain_warnings(), handling(signal.SIGTERM, _interrupt):
@@ -33,7 +43,7 @@ class Program(click.Group):
             stopper = signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT
             ctx.exit(_SIGNAL_STATUS + stopper)
         except DssplineError as error:
-            raise click.ClickException(printable(str(error))) from error
+            raise click.ClickException(printable(str(error), sys.stderr)) from error
         except MemoryError as error:
             advice = "Use fewer knots, a coarser grid or smaller chunks."
             raise click.ClickException(f"Memory ran out. {advice}") from error
@@ -46,12 +56,12 @@ class Program(click.Group):
 
 def say(text: str) -> None:
     """Print a result."""
-    click.echo(printable(text))
+    click.echo(printable(text, sys.stdout))
 
 
-def printable(text: str) -> str:
-    """Text from a file, without the characters that would drive a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+def printable(text: str, stream: object) -> str:
+    """Text from a file, without the characters that would drive a terminal or that it lacks."""
+    return spelt_for(stream, "".join(c if c.isprintable() or c == "\n" else " " for c in text))
 
 
 @contextmanager
@@ -63,7 +73,7 @@ def _plain_warnings() -> Iterator[None]:
             usual(message, category, *place, **more)
         elif (text := " ".join(str(message).split())) not in shown:
             shown.add(text)
-            click.echo(f"Warning: {printable(text)}", err=True)
+            click.echo(f"Warning: {printable(text, sys.stderr)}", err=True)
 
     with warnings.catch_warnings(action="always", category=DssplineWarning):
         # The graph of a map holds the model, once. Dask's advice on that is for programmers.

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,16 @@ import xarray as xr
 
 from dsspline.cli.points import holds_arrays, open_arrays, read_batches
 from dsspline.engine.lazy import POINTS_A_CHUNK, chunk_shape
-from dsspline.errors import InputError, warn
-from dsspline.io.tables import BATCH_ROWS
+from dsspline.engine.relay import Workers
+from dsspline.errors import InputError, ResourceError, warn
+from dsspline.io.locations import Location
 from dsspline.model.model import Model
 
 _POINT = "point"
+# Every point has a value for each group and term, so batches are sized by those values.
+_VALUES_A_BATCH = 250_000
+# Fewer rows than this are not worth a task for each group.
+_LEAST_ROWS_A_TASK = 2_000
 _SPELT_OUT = {"lon": "longitude", "lat": "latitude"}
 _NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
@@ -35,12 +41,30 @@ class Predicting:
     def __call__(self, points: Any) -> xr.Dataset:
         return self.model.predict(points, self.se, terms=self.terms)
 
+    @property
+    def rows_a_batch(self) -> int:
+        """How many points give a bounded number of values."""
+        state = self.model._state
+        n_terms = 1 if self.terms is None else 1 + len(state.specification.formula.fixed.effects)
+        return max(1, _VALUES_A_BATCH // (len(state.groups) * n_terms))
+
 
 def open_results(predicting: Predicting, path: str, storage_options: Any) -> AtRows | AtArrays:
     """The predictions at the points of a file, not yet computed."""
     if holds_arrays(path, storage_options):
+        _check_shared(Location.of(path))
         return AtArrays(predicting, open_arrays(path, storage_options))
     return AtRows(predicting, read_batches(path, storage_options))
+
+
+def _check_shared(points: Location) -> None:
+    """Arrays are read by the workers, for whom the absent chunks of a store would be values."""
+    workers = Workers.current()
+    if not points.remote and workers is not None and workers.see(points.url) is False:
+        raise ResourceError(
+            f"Some workers do not see {points.path}. Put it on a disk that they share, or leave "
+            "out --scheduler."
+        )
 
 
 @dataclass(frozen=True)
@@ -53,18 +77,25 @@ class AtRows:
     def frames(self) -> Iterator[pd.DataFrame]:
         """Each row with its results; once for each group or term, where there are several."""
         for rows, result in self._predicted():
+            rows = _make_room(rows, result)
             others = [dim for dim in result.dims if dim != _POINT]
             table = result.reset_coords(drop=True).to_dataframe([_POINT, *others]).reset_index()
             repeated = rows.iloc[table.pop(_POINT)].reset_index(drop=True)
             yield pd.concat([repeated, table], axis=1)
 
     def dataset(self) -> xr.Dataset:
-        """All rows and results along the dimension ``point``, in memory."""
-        batches, results = zip(*self._predicted(), strict=True)
-        result: Any = xr.concat(
-            results, _POINT, data_vars="all", coords="minimal", compat="override"
-        )
-        rows = spell_bytes(pd.concat(batches, ignore_index=True))
+        """All rows and results along the dimension ``point``. The rows are held in memory."""
+        batches = list(self.batches)
+        rows = pd.concat(batches, ignore_index=True)
+        if len(batches) == 1 and len(rows) <= self.predicting.rows_a_batch:
+            ((_, result),) = replace(self, batches=iter(batches))._predicted()
+        else:
+            # A pass without the costly errors gives now what lazy results could not tell.
+            for _ in AtRows(replace(self.predicting, se=False), iter(batches))._predicted():
+                pass
+            with warnings.catch_warnings(action="ignore"):
+                result = self._lazy(rows)
+        rows = spell_bytes(_make_room(rows, result))
         if odd := [name for name in rows if not _NETCDF_NAME.fullmatch(name)]:
             raise InputError(
                 f"netCDF and Zarr cannot hold a column named {odd[0]!r}. Rename it, or write a "
@@ -75,13 +106,13 @@ class AtRows:
 
     def _predicted(self) -> Iterator[tuple[pd.DataFrame, xr.Dataset]]:
         n_rows = n_missing = 0
-        for rows in self.batches:
+        for rows in self._bounded():
             with _naming_the_line(rows):
                 result = self._predict(rows)
             first = next(iter(result.data_vars.values()))
             n_missing += int(first.isnull().all([d for d in first.dims if d != _POINT]).sum())
             n_rows += len(rows)
-            yield _make_room(rows, result), result
+            yield rows, result
         if n_missing:
             warn(
                 f"{n_missing:,} of {n_rows:,} rows have no prediction: a predictor is missing, or "
@@ -91,13 +122,23 @@ class AtRows:
     def _predict(self, rows: pd.DataFrame) -> xr.Dataset:
         if not len(rows):  # Columns without cells have no type, and objects pass for any.
             return self.predicting(rows.astype(object))
-        if len(rows) <= POINTS_A_CHUNK:
+        n_values = len(rows) * _VALUES_A_BATCH // self.predicting.rows_a_batch
+        if n_values <= POINTS_A_CHUNK or len(rows) < _LEAST_ROWS_A_TASK:
             return self.predicting(rows)
+        return self._lazy(rows).compute()
+
+    def _lazy(self, rows: pd.DataFrame) -> xr.Dataset:
         # One row shows which columns are predictors. Chunked, they spread the work.
-        names = _point_coordinates(self.predicting(rows.iloc[:1]))
+        with warnings.catch_warnings(action="ignore"):
+            names = _point_coordinates(self.predicting(rows.iloc[:1]))
         columns = {name: xr.DataArray(_plain(rows[name]), dims=_POINT) for name in names}
-        lazy = {name: column.chunk(POINTS_A_CHUNK) for name, column in columns.items()}
-        return self.predicting(lazy).compute()
+        return self.predicting({name: c.chunk(POINTS_A_CHUNK) for name, c in columns.items()})
+
+    def _bounded(self) -> Iterator[pd.DataFrame]:
+        step = self.predicting.rows_a_batch
+        for rows in self.batches:
+            for start in range(0, max(len(rows), 1), step):
+                yield rows.iloc[start : start + step]
 
 
 @contextmanager
@@ -167,17 +208,18 @@ class AtArrays:
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """One row for each value, in the arrays' order."""
-        result = self.dataset()
+        whole = self._lazy({})
         own = {dim for array in self.arrays.values() for dim in array.dims}
-        dims = sorted(next(iter(result.data_vars.values())).dims, key=lambda dim: dim not in own)
-        if not dims:
-            result, dims = result.expand_dims(_POINT), [_POINT]
-        result = result.assign_coords({dim: result[dim] for dim in dims})
-        result = result[[*result.coords, *result.data_vars]].reset_coords()
-        step = max(1, BATCH_ROWS // max(1, math.prod(result.sizes[dim] for dim in dims[1:])))
-        for start in range(0, max(result.sizes[dims[0]], 1), step):
-            batch = result.isel({dims[0]: slice(start, start + step)}).compute()
-            yield batch.to_dataframe(dims).reset_index()
+        dims = sorted(next(iter(whole.data_vars.values())).dims, key=lambda dim: dim not in own)
+        sizes = {dim: whole.sizes[dim] for dim in dims if dim in own}
+        for region in _regions(sizes, self.predicting.rows_a_batch):
+            # The points are cut and not the result, whose chunks each hold a whole group.
+            arrays = {n: a.isel(region, missing_dims="ignore") for n, a in self.arrays.items()}
+            result = replace(self, arrays=arrays).dataset().compute()
+            labels = {dim: whole[dim].variable[region.get(dim, slice(None))] for dim in dims}
+            result = result.assign_coords(labels) if dims else result.expand_dims({_POINT: [0]})
+            result = result[[*result.coords, *result.data_vars]].reset_coords()
+            yield result.to_dataframe(dims or [_POINT]).reset_index()
 
     def _lazy(self, chunks: Mapping[Any, int]) -> xr.Dataset:
         def chunked(array: xr.DataArray) -> xr.DataArray:
@@ -186,3 +228,14 @@ class AtArrays:
             return xr.DataArray(values, array.chunk(own).coords)
 
         return self.predicting({name: chunked(array) for name, array in self.arrays.items()})
+
+
+def _regions(sizes: Mapping[Any, int], room: int) -> Iterator[dict[Any, slice]]:
+    """Boxes of at most `room` points, which together run through an array in its order."""
+    spans = {}
+    for dim, size in reversed(list(sizes.items())):
+        step = max(room, 1)
+        spans[dim] = [slice(start, start + step) for start in range(0, max(size, 1), step)]
+        room //= max(size, 1)
+    for box in product(*(spans[dim] for dim in sizes)):
+        yield dict(zip(sizes, box, strict=True))

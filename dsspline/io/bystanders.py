@@ -8,9 +8,8 @@ from collections.abc import Iterable, Sequence
 
 from dsspline.errors import InputError, warn
 from dsspline.io.locations import Location
-from dsspline.io.own_results import holds_results, passed_over
+from dsspline.io.own_results import holds_results, passed_over, read_metadata
 from dsspline.io.tables import is_parquet, is_table
-from dsspline.io.zarr_store import ZarrStore
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _HIDDEN = ("_", ".")
@@ -89,10 +88,8 @@ def _table_root(url: str) -> str:
 
 
 def _is_map(store: Location) -> bool:
-    try:
-        return holds_results(ZarrStore(store).catalog)
-    except InputError:
-        return False
+    catalog = read_metadata(store)
+    return catalog is not None and holds_results(catalog)
 
 
 def _folder(url: str) -> str:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dsspline.core.stored import stored
+from dsspline.core.stored import added, stored
 from dsspline.errors import InputError
 from dsspline.io.catalog import listed
 from dsspline.io.plan import Plan
@@ -81,6 +81,7 @@ class DataRecord:
     ----------
     witnesses : the hashes of a few of its rows, by which other data are seen to include them.
     repeats : it holds equal rows, so that a row met again may be a new observation.
+    files : what the rows were read from where `path` does not say, which no output may replace.
     """
 
     name: str
@@ -92,6 +93,7 @@ class DataRecord:
     witnesses: str
     repeats: bool
     units: str
+    files: tuple[str, ...] = added(())
 
 
 def units_of(plan: Plan) -> str:

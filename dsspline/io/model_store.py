@@ -18,33 +18,33 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
-from dsspline.io.atomic import replacing
 from dsspline.io.locations import redact
+from dsspline.io.model_places import FORMAT, ROOT, Saving, local_path, put_at_url, put_on_disk
 from dsspline.io.model_tree import Labelled, flatten, rebuild
 from dsspline.version import __version__
 
-FORMAT = "dsspline model"
 # Version 2 may lay the arrays of many groups end to end; a file of version 1 reads as one of 2.
 FORMAT_VERSION = 2
 _CHUNK_VALUES = 2**22
-_ROOT = "zarr.json"
 
 Location = str | os.PathLike[str]
 
 
-def write_model(state: Any, path: Location, storage_options: Mapping[str, Any] | None) -> None:
+def write_model(
+    state: Any, path: Location, storage_options: Mapping[str, Any] | None, saving: Saving
+) -> None:
     """Store a tree of registered classes."""
-    if os.path.isdir(os.path.expanduser(path)) and os.listdir(os.path.expanduser(path)):
-        raise StorageError(f"{path} is a folder, and a model is one file. Choose another name.")
-    entries = _zarr_entries(*flatten(state))
-    if "://" not in str(path):
-        with replacing(path) as partial, partial.open("wb") as file:
-            _write_zip(entries, file)
+
+    def write(file: IO[bytes]) -> None:
+        _write_zip(_zarr_entries(*flatten(state)), file)
+
+    if (local := local_path(path)) is not None:
+        put_on_disk(write, local, saving)
         return
     try:
-        system, key = fsspec.url_to_fs(str(path), **(storage_options or {}))
-        with system.transaction, system.open(key, "wb") as file:
-            _write_zip(entries, file)
+        put_at_url(write, str(path), storage_options or {}, saving)
+    except StorageError:
+        raise
     except Exception as error:
         raise _unreachable("write", path, error) from None
 
@@ -141,8 +141,8 @@ def _zarr_entries(manifest: Any, arrays: dict[str, Labelled]) -> dict[str, bytes
     }
     packed = {name: entries.pop(name).to_bytes() for name in list(entries)}
     # Zarr would indent the manifest, which is several times slower.
-    metadata = json.loads(packed[_ROOT]) | {"attributes": attributes}
-    return packed | {_ROOT: json.dumps(metadata).encode()}
+    metadata = json.loads(packed[ROOT]) | {"attributes": attributes}
+    return packed | {ROOT: json.dumps(metadata).encode()}
 
 
 def _write_zip(entries: dict[str, bytes], file: IO[bytes]) -> None:

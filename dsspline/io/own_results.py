@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dsspline.io.catalog import Catalog, Field, counted, listed
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.locations import Location
+from dsspline.io.netcdf import read_catalog
+from dsspline.io.zarr_store import ZarrStore
 
 # Every result of a model has the first attribute. `ss.write` gives the second to anything else,
 # which may then be replaced like a map but may well hold observations.
@@ -22,6 +24,14 @@ def holds_results(catalog: Catalog) -> bool:
     if RESULT_MARK in catalog.attrs:
         return True
     return all(name == WRITER_MARK for name in catalog.attrs) and _is_bare_result(catalog)
+
+
+def read_metadata(place: Location) -> Catalog | None:
+    """The catalog of a Zarr store or a netCDF file; None for anything else."""
+    try:
+        return ZarrStore(place).catalog if place.is_zarr() else read_catalog(place, place.name)
+    except Exception:  # The libraries raise all sorts for a file of another kind.
+        return None
 
 
 def refuse_results(catalog: Catalog) -> None:

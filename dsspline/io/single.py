@@ -50,10 +50,12 @@ class Store(ABC):
     Attributes
     ----------
     path : where they lie, free of credentials; empty for an object in memory.
+    files : see `DataRecord`.
     """
 
     catalog: Catalog
     path: str = ""
+    files: tuple[str, ...] = ()
 
     @abstractmethod
     def cut(self, plan: Plan) -> Cut:
@@ -151,6 +153,7 @@ class SingleSource:
             witnesses=" ".join(f"{witness:x}" for witness in mark.witnesses),
             repeats=mark.repeats,
             units=units_of(Plan.of(self.store.catalog, request)),
+            files=self.store.files,
         )
 
     def _overlaps(self, record: DataRecord, mark: Fingerprint) -> list[str]:

@@ -35,6 +35,7 @@ def open_source(data: Any) -> Source:
     if isinstance(data, Archive | SingleSource):
         return data
     if (store := _object_store(data)) is not None:
+        store.files = _opened_from(data)
         return SingleSource(store)
     several = isinstance(data, Iterable) and not isinstance(data, np.ndarray | pd.Series | bytes)
     named = isinstance(data, np.ndarray | pd.Series) and data.dtype.kind in "OU"
@@ -60,6 +61,19 @@ def _object_store(data: Any) -> Store | None:
     return None
 
 
+def _opened_from(data: Any) -> tuple[str, ...]:
+    """The files and stores from which xarray says that it read an object's arrays."""
+    parts: list[Any] = []
+    if isinstance(data, xr.DataArray):
+        parts = [data, *data.coords.values()]
+    elif isinstance(data, xr.Dataset | xr.DataTree):
+        parts = [data, *data.variables.values()]
+    elif isinstance(data, Mapping):
+        parts = [array for array in data.values() if isinstance(array, xr.DataArray)]
+    sources = (part.encoding.get("source") for part in parts)
+    return tuple(sorted({Location.of(path).path for path in sources if isinstance(path, str)}))
+
+
 def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) > 1:
@@ -78,7 +92,9 @@ def _open_paths(options: Granules) -> Source:
         refuse_delta(tables)
     if tables or (len(files) == 1 and _is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
-        return SingleSource(TableStore(description, path, files))
+        store = TableStore(description, path, files)
+        store.files = () if path else tuple(file.path for file in files)
+        return SingleSource(store)
     return Archive.of(description, options, files)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dsspline.core.rows import Array
+from dsspline.io.own_results import RESULT_MARK
 from dsspline.io.points import decode
+from dsspline.io.protection import SOURCES, Sources
 from dsspline.io.request import Variable
 from dsspline.pipeline.state import State
 
@@ -73,6 +75,7 @@ def estimate_dataset(
         variables[name].attrs["ancillary_variables"] = f"{name}_se"
         variables[f"{name}_se"] = grouped(state, errors, dims, **_error_attrs(attrs))
     dataset = xr.Dataset(variables, attrs=provenance(state))
+    dataset.encoding[SOURCES] = Sources.of(state.provenance.ledger)
     free = {key: value for key, value in coordinates.items() if key not in dataset.variables}
     return dataset.assign_coords(free)
 
@@ -96,7 +99,7 @@ def provenance(state: State) -> dict[str, Any]:
         "title": f"Smoothing spline of {name}",
         "source": "; ".join(origin.sources),
         "history": f"dsspline {origin.version}: fit of {name} to {formula}",
-        "dsspline_formula": formula,
+        RESULT_MARK: formula,
         "dsspline_n_obs": origin.n_obs,
         **{f"dsspline_{key}": value for key, value in options.items() if value is not None},
     }

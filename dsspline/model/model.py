@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.core.rows import length
+from dsspline.core.spelling import spelt_for
 from dsspline.errors import StorageError
+from dsspline.io.model_places import Saving, place_of
 from dsspline.io.model_store import read_model, write_model
+from dsspline.io.protection import Sources
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group
 from dsspline.model.random_effects import random_effects
@@ -50,13 +54,27 @@ class Model:
     2
     """
 
-    __slots__ = ("_state",)
+    __slots__ = ("_origins", "_places", "_state")
 
     def __init__(self, state: State) -> None:
         self._state = state
+        # Where this model has been stored, and where those from which it was made had been.
+        self._places: set[str] = set()
+        self._origins: frozenset[str] = frozenset()
+
+    def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
+        # A pickle of an earlier release has only the state.
+        self._places, self._origins = set(), frozenset()
+        for name, value in pickled[1].items():
+            setattr(self, name, value)
+
+    def _successor(self, state: State) -> Model:
+        model = Model(state)
+        model._origins = self._origins | self._places
+        return model
 
     def __repr__(self) -> str:
-        return summary.as_text(self._state)
+        return spelt_for(sys.stdout, summary.as_text(self._state))
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._state)
@@ -83,7 +101,8 @@ class Model:
     @property
     def ledger(self) -> pd.DataFrame:
         """One row for each file that was read, with what became of it."""
-        return pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
+        records = pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
+        return records.drop(columns="files", errors="ignore")
 
     @property
     def n_knots(self) -> int:
@@ -249,7 +268,7 @@ class Model:
 
     def refit(self, smoothing: Any = None) -> Model:
         """The model for another `smoothing`, from the stored sums. No data are read."""
-        return Model(updating.refit(self._state, smoothing))
+        return self._successor(updating.refit(self._state, smoothing))
 
     def update(self, data: Any, *, progress: bool | None = None) -> Model:
         """The model with the granules that its ledger lacks: the same knots, λ chosen again.
@@ -258,13 +277,27 @@ class Model:
         holds. New rows are read twice, with the options of the fit. Repeating an update changes
         nothing, and a reprocessed granule is an error, since rows cannot be taken out.
         """
-        return Model(updating.update(self._state, data, progress))
+        return self._successor(updating.update(self._state, data, progress))
 
     def save(
-        self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """Write one file, or one object at a URL. An earlier copy stays until it is complete."""
-        write_model(self._state, path, storage_options)
+        """Write one file, or one object at a URL. An earlier copy stays until it is complete.
+
+        Without `overwrite`, only an earlier model is replaced. A model from `update` or `refit`
+        does not replace the file that it came from if that has since gained other rows.
+        """
+        ledger, place = self._state.provenance.ledger, place_of(path)
+        contents = None
+        if place in self._origins and not overwrite:
+            contents = frozenset(record.content for record in ledger if record.n_used)
+        saving = Saving(overwrite, Sources.of(ledger), contents)
+        write_model(self._state, path, storage_options, saving)
+        self._places.add(place)
 
 
 def load(
@@ -274,4 +307,6 @@ def load(
     state = read_model(path, storage_options)
     if not isinstance(state, State):
         raise StorageError(f"{os.path.basename(path)} holds no model. Give a file from Model.save.")
-    return Model(state)
+    model = Model(state)
+    model._places.add(place_of(path))
+    return model

@@ -8,13 +8,17 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError
 from dsspline.io.atomic import replacing
 from dsspline.io.ledger import USED
+from dsspline.io.locations import Location
 from dsspline.io.naming import GRANULE
+from dsspline.io.own_results import read_metadata
+from dsspline.io.protection import Kind
 from dsspline.io.request import Request, Review, Source, Variable
 from dsspline.io.row_store import GRANULE_NAME, ROW, RowStore, Spilling
 from dsspline.io.sources import open_source
@@ -33,6 +37,14 @@ class Ingested:
     names: tuple[str, ...]
     n_rows: int
     dropped: dict[str, int]
+
+
+def _is_ingested(path: Path) -> bool:
+    catalog = read_metadata(Location.of(path))
+    return catalog is not None and "dsspline_files_left_out" in catalog.attrs
+
+
+ROW_STORES = Kind("a store from ingest", _is_ingested)
 
 
 def ingest(

@@ -51,7 +51,8 @@ def test_a_closed_pipe_ends_the_program_quietly(saved, tmp_path):
     ("stopper", "flags"), [(signal.SIGINT, ["--workers", "1"]), (signal.SIGTERM, [])]
 )
 def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_path, stopper, flags):
-    (tmp_path / "map.zarr").write_text("earlier")
+    earlier = dsspline.load(saved["globe"]).grid(30, "global")
+    earlier.ss.write(tmp_path / "map.zarr")
     command = [*PROGRAM, "grid", saved["globe"], "--step", "0.05", "-o", "map.zarr", *flags]
     command += ["--region", "global"]
     # A shell starts its background jobs with SIGINT ignored, and children inherit that.
@@ -65,7 +66,7 @@ def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_pat
     assert process.returncode == 128 + stopper
     assert complaint.strip() == "Interrupted. Outputs that were not complete are unchanged."
     assert [path.name for path in tmp_path.iterdir()] == ["map.zarr"]
-    assert (tmp_path / "map.zarr").read_text() == "earlier"
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "map.zarr"), earlier)
 
 
 def test_the_demo_prints_the_true_error_of_its_map(tmp_path):

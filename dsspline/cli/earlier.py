@@ -1,0 +1,110 @@
+"""Knowing the earlier pictures and tables of the commands, which the next run may replace."""
+
+from __future__ import annotations
+
+import mmap
+import re
+import struct
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dsspline.errors import DssplineError
+from dsspline.io.locations import Location
+from dsspline.io.protection import Kind
+from dsspline.io.tables import arrow_frame, holds_parquet
+from dsspline.model.model import Model
+
+DOTS_AN_INCH = 150
+
+_HEAD_ROWS = 20
+# Matplotlib signs every format but JPEG, of which we know only the resolution.
+_SIGNATURE = re.compile(rb"Matplotlib (v|version)\d")
+_JPEG_START = b"\xff\xd8\xff\xe0\0\x10JFIF\0\1\1\1" + struct.pack(">2H", *[DOTS_AN_INCH] * 2)
+
+
+def _is_plot(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return content[: len(_JPEG_START)] == _JPEG_START or bool(_SIGNATURE.search(content))
+
+
+PICTURES = Kind("a plot", _is_plot)
+
+
+@dataclass(frozen=True)
+class EarlierTable:
+    """Tells predictions from observations, though a table has no place for a mark.
+
+    Attributes
+    ----------
+    new : the first rows of the table that is to be written.
+    """
+
+    model: Model
+    new: pd.DataFrame
+
+    def __call__(self, path: Path) -> bool:
+        old, specification = _head(path), self.model._state.specification
+        names, response = list(old.columns), specification.response.short_name
+        if len(names) < 2 or _is_rounded(old.iloc[:, -1]):
+            return False
+        is_renamed = f"{response}_input" in names
+        if names[-1] == f"{names[-2]}_se":
+            # Observations may have such a pair too, and then the fit has used it.
+            is_sigma = names[-1] == specification.request.sigma
+            return is_renamed or not is_sigma or self._has_our_values(old, response)
+        if names[-1] != response:
+            return False
+        return is_renamed or self._has_our_points(old) or self._has_our_values(old, response)
+
+    def _has_our_points(self, old: pd.DataFrame) -> bool:
+        names = list(old.columns[:-1])
+        if names != list(self.new.columns[: len(names)]):
+            return False
+        n_rows = min(len(old), len(self.new))
+        ours = self.new[names][:n_rows].select_dtypes("number")
+        theirs = old[ours.columns][:n_rows].apply(pd.to_numeric, errors="coerce")
+        return np.allclose(_floats(ours), _floats(theirs), rtol=1e-6, atol=0, equal_nan=True)
+
+    def _has_our_values(self, old: pd.DataFrame, response: str) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                ours = self.model.predict(old, se=False)[response].values.reshape(-1, len(old))
+            close = np.isclose(ours, _floats(old[response]), rtol=1e-6, atol=0, equal_nan=True)
+        except (DssplineError, ValueError, TypeError):
+            return False
+        return bool(close.any(axis=0).all())
+
+
+def _is_rounded(cells: pd.Series) -> bool:
+    """Measurements come with a few digits or as float32, and our results with all sixteen."""
+    values = _floats(pd.to_numeric(cells, errors="coerce"))
+    values = values[(np.abs(values) < 1e38) & (values != 0)]
+    short = [
+        value == float(f"{value:.9g}") or value == float(np.float32(value)) for value in values
+    ]
+    return bool(short) and all(short)
+
+
+def _floats(cells: pd.DataFrame | pd.Series) -> np.ndarray:
+    return cells.to_numpy(float, na_value=np.nan)
+
+
+def _head(path: Path) -> pd.DataFrame:
+    """The first rows of a table as we write them; nothing for any other file."""
+    import pyarrow.parquet as pq
+
+    try:
+        if not holds_parquet(Location.of(path)):
+            delimiter = "\t" if ".tsv" in path.name.lower() else ","
+            return pd.read_csv(path, sep=delimiter, nrows=_HEAD_ROWS)
+        with pq.ParquetFile(path) as table:
+            empty = table.schema_arrow.empty_table()
+            return arrow_frame(next(table.iter_batches(_HEAD_ROWS), empty))
+    except (DssplineError, OSError, ValueError, EOFError):
+        return pd.DataFrame()

@@ -1,0 +1,37 @@
+"""Text for a console that lacks some of its characters, as cp1252 lacks λ."""
+
+_SPELT_OUT = {
+    "λ": "lambda",
+    "θ": "theta",
+    "σ": "sigma",
+    "°": " deg",
+    "×": "x",
+    "±": "+/-",
+    "−": "-",
+    "–": "-",
+    "²": "^2",
+    "³": "^3",
+    "≤": "<=",
+    "≥": ">=",
+    "…": "...",
+}
+
+
+def spelt_for(stream: object, text: str) -> str:
+    """The text with a stand-in for each character that the stream cannot encode."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    if _fits(text, encoding):
+        return text
+    return "".join(c if _fits(c, encoding) else _stand_in(c) for c in text)
+
+
+def _fits(text: str, encoding: str) -> bool:
+    try:
+        text.encode(encoding)
+    except (UnicodeError, LookupError):
+        return text.isascii()
+    return True
+
+
+def _stand_in(character: str) -> str:
+    return _SPELT_OUT.get(character) or character.encode("ascii", "backslashreplace").decode()
