@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from dsspline.core.groups import Solving
+from dsspline.core.selection.methods import parse_selection
 from dsspline.core.survey import SAMPLE_SIZE, Survey, Surveying
 from dsspline.core.terms.base import Formula
 from dsspline.engine.passes import Engine
@@ -15,7 +16,7 @@ from dsspline.io.sources import open_source
 from dsspline.model.model import Model
 from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit
 from dsspline.pipeline.bases import Fit, Job
-from dsspline.pipeline.basis_choice import choose_basis
+from dsspline.pipeline.basis_choice import BasisChoice, choose_basis
 from dsspline.pipeline.condensing import CondensedFit, check_condensable, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
 from dsspline.pipeline.estimating import LONG_SECONDS, Estimate
@@ -95,7 +96,8 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     specification = _specify(source, y, x, settings)
     tuning, choice = settings.tuning(specification.formula), choose_basis(specification, settings)
     request, surveying = specification.request, _surveying(specification, settings, choice.n_knots)
-    with Engine(settings.progress, settings.checkpoint, repr((request, tuning, choice))) as engine:
+    identity = repr((request, tuning, choice)), _decisive(specification, settings, choice)
+    with Engine(settings.progress, settings.checkpoint, *identity) as engine:
         cost = _cost(engine, source, specification, settings, choice.n_knots)
         if settings.method == "exact" and cost.seconds > LONG_SECONDS:
             engine.announce(str(cost))
@@ -130,6 +132,20 @@ def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
     choice = choose_basis(specification, settings)
     with Engine(progress=False) as engine:
         return str(_cost(engine, source, specification, settings, choice.n_knots))
+
+
+def _decisive(
+    specification: Specification, options: Options, choice: BasisChoice
+) -> dict[str, Any]:
+    """What changes a fit beyond its request and tuning, so that a checkpoint must share it."""
+    return {
+        "x": specification.formula,
+        "knots": getattr(choice, "knots", choice.n_knots),
+        "selection": parse_selection(options.selection),
+        "method": options.method,
+        "robust": bool(options.robust),
+        "seed": int(options.seed),
+    }
 
 
 def _cost(

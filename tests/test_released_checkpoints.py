@@ -1,6 +1,7 @@
 """Checkpoints that release 0.1.0 wrote must resume in every later release.
 
-The files in format_1/checkpoints are never rewritten. expected.json has what each fit predicted.
+The files in format_1/checkpoints are never rewritten, nor those of the same data in
+format_2/checkpoints. expected.json has what each fit predicted.
 """
 
 import json
@@ -10,7 +11,11 @@ import shutil
 import numpy as np
 import pytest
 import released_fits
+import zarr
 from released_fits import FITS, FOLDER, POINTS, STOPPED
+
+import dsspline
+from dsspline.errors import StorageError
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
@@ -44,3 +49,34 @@ def test_a_finished_checkpoint_gives_its_model_without_a_survey(name):
 def test_a_stopped_checkpoint_goes_on_where_it_was(stored):
     name, stop = STOPPED[stored]
     assert resume(stored, name).count("surveying") == (stop == "surveying")
+
+
+def test_granules_that_it_knows_by_their_dates_are_not_read_again():
+    assert "checking" not in resume("mesh_granules", "mesh_granules")
+
+
+def test_a_store_is_compared_once_and_then_known_by_its_chunks():
+    assert "checking" in resume("mesh_zarr", "mesh_zarr")
+    assert released_fits.fit("mesh_zarr", "checkpoint")[1] == []
+
+
+@pytest.mark.parametrize("stored", ["mesh_zarr", "mesh_zarr_stopped"])
+def test_a_value_written_in_place_is_refused_whatever_its_date(stored):
+    zarr.open_array("rows.zarr/v", mode="r+")[0] += 1
+    os.utime("rows.zarr/v/c/0", (released_fits.WRITTEN, released_fits.WRITTEN))
+    with pytest.raises(StorageError, match=r"0:\d+ of rows.zarr have changed"):
+        resume(stored, "mesh_zarr")
+
+
+def test_another_seed_is_refused_and_the_progress_kept():
+    shutil.copytree(FOLDER / "mesh_zarr", "checkpoint")
+    with pytest.raises(StorageError, match=r"other options.*seed"):
+        dsspline.fit(released_fits.ZARR, "v", resolution="4000km", seed=1, checkpoint="checkpoint")
+    assert "surveying" not in released_fits.fit("mesh_zarr", "checkpoint")[1]
+
+
+@pytest.mark.parametrize("stored", ["mesh_granules_stopped", "mesh_zarr_stopped"])
+def test_a_checkpoint_of_format_2_goes_on_where_it_was(stored):
+    name, stop = STOPPED[stored]
+    passes = resume(FOLDER.parents[1] / "format_2" / "checkpoints" / stored, name)
+    assert passes.count("surveying") == (stop == "surveying")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -46,6 +46,23 @@ class Reader(Protocol):
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """How a checkpoint tells that blocks with an equal token also hold equal values.
+
+    Attributes
+    ----------
+    stamps : gives a digest of the files' sizes and dates, or None where they cannot be trusted.
+    agree : whether two notes of one block saw the same values. Each block must give one note.
+    dated : the token holds the size and date of every file, which suffices for a checkpoint
+        that has no stamps.
+    """
+
+    stamps: Callable[[], str | None]
+    agree: Callable[[Any, Any], bool]
+    dated: bool = False
+
+
+@dataclass(frozen=True)
 class Blocks:
     """Data cut into blocks that can be read one at a time.
 
@@ -58,6 +75,7 @@ class Blocks:
     in_memory : the reader holds the data, so the work stays in this process.
     token : equal for the same data read in the same way, also in another process; None when
         that cannot be known. The engine adds the names of `lazy`.
+    evidence : for the first pass of a fit, unless the token settles the values.
     """
 
     reader: Reader
@@ -65,6 +83,7 @@ class Blocks:
     lazy: Mapping[str, Any] = field(default_factory=dict)
     in_memory: bool = False
     token: str | None = None
+    evidence: Evidence | None = None
 
 
 class Reduction(Protocol[Summary]):

@@ -6,6 +6,7 @@ import asyncio
 import random
 import re
 import time
+import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
@@ -44,6 +45,20 @@ def redact(text: str) -> str:
 def credentials_in(url: str) -> list[str]:
     """The parts of a URL that `redact` removes."""
     return [*_USER.findall(url), url.partition("?")[2]]
+
+
+def quotable(error: BaseException) -> BaseException | None:
+    """The error to raise another from; None if its traceback would show a credential."""
+    text = "".join(traceback.format_exception(error))
+    return error if redact(text) == text else None
+
+
+def why_not_computed(error: BaseException) -> str:
+    """The cause and the remedy, when lazy data fail."""
+    remedy = "Check what computes it; if a file is damaged, write or fetch it again"
+    if is_passing(error):
+        remedy = "Trying again did not help. Check the server, then run again"
+    return f"{type(error).__name__}: {redact(str(error)).strip().rstrip('.')}. {remedy}."
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:

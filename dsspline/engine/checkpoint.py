@@ -3,7 +3,8 @@
 A checkpoint is a folder:
 
 ``checkpoint.json``
-    the format's version, the release that wrote it, and a digest of the options;
+    the format's version, the release that wrote it, digests of the options, and one of the sizes
+    and dates of the data's files (format 1 lacks that, and some of the options);
 ``pass-N.json``
     digests of the data that pass N reads and of the work that it does on them;
 ``pass-N.part-LEVEL-INDEX.npz``
@@ -21,7 +22,7 @@ import os
 import re
 import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -37,7 +38,7 @@ from dsspline.errors import InputError, StorageError, warn
 from dsspline.version import __version__
 
 FORMAT = "dsspline checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Every stored part travels to this process. With 33 to 128 of them to a pass, each worker loses
 # at most 3% of it.
@@ -50,14 +51,19 @@ _REMEDY = "Delete it, or give another path as checkpoint."
 class Checkpoint:
     """The folder of one fit's checkpoint, created or checked on opening."""
 
-    def __init__(self, path: str | os.PathLike[str], options: str) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], options: str, settings: Mapping[str, Any]
+    ) -> None:
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise InputError("checkpoint must be the path of a folder on a mounted file system.")
         self.folder = Path(path).expanduser()
         self._n_passes = 0
         self._has_warned = False
+        self._settings = {name: fingerprint(value) for name, value in settings.items()}
+        self._new_header = {"format": FORMAT, "version": FORMAT_VERSION, "dsspline": __version__}
+        self._new_header |= {"options": fingerprint(options), "settings": self._settings}
         try:
-            self._release = self._open(fingerprint(options))
+            self._header = self._open()
         except OSError as error:
             raise StorageError(
                 f"Cannot use {self.folder} as a checkpoint: {error.strerror}. Give the path of a "
@@ -72,11 +78,45 @@ class Checkpoint:
                 "checkpoint. Fit from files or a Zarr store, or leave checkpoint out."
             )
         self._n_passes += 1
-        names = {name: collection.__dask_keys__()[0] for name, collection in blocks.lazy.items()}
-        data = fingerprint((blocks.token, sorted(names.items()), np.asarray(blocks.sizes)))
-        stored = StoredPass(self, f"pass-{self._n_passes}", plan)
-        stored.claim(data, fingerprint((work, np.asarray(plan.edges))))
+        stored = StoredPass(self, self._n_passes, plan)
+        stored.claim(_data_digest(blocks), fingerprint((work, np.asarray(plan.edges))))
         return stored
+
+    def began_with(self, blocks: Callable[[], Blocks]) -> bool:
+        """Whether a first pass is stored, and was over the blocks that this gives."""
+        data = _read_json(self.folder / "pass-1.json").get("data")
+        return data is not None and data == _data_digest(blocks())
+
+    def require_settings(self) -> None:
+        """Refuse format 1, in which only the first pass's work tells the seed and the formula."""
+        if "settings" not in self._header:
+            raise self._other_options(["the formula or the seed"])
+
+    def trusts(self, stamps: str | None, dated: bool) -> bool:
+        """Whether the files' stamps show that they have not changed; see `Evidence`."""
+        is_unstamped = self._header["version"] == 1 and dated
+        return stamps is not None and (is_unstamped or stamps == self._header.get("stamps"))
+
+    def seal(self, stamps: str | None) -> None:
+        """Record the stamps of data that agree with all that is stored, in the latest format."""
+        header = self._new_header | {"stamps": stamps}
+        if header != self._header and self.store(_HEADER, _json_writer(header)):
+            self._header = header | {"dsspline": self._header.get("dsspline")}
+
+    def stale(self, block: str, n_others: int) -> StorageError:
+        """The error for data whose values have changed."""
+        others = f" and {n_others:,} more" if n_others else ""
+        return StorageError(
+            f"The checkpoint {self.folder} belongs to other data: the values in {block}{others} "
+            f"have changed since it was written. {_REMEDY}"
+        )
+
+    def drop_later_passes(self) -> None:
+        """Forget the passes after the present one, which built on what it had found."""
+        for path in self.folder.glob("pass-*"):
+            number = re.match(r"pass-(\d+)\.", path.name)
+            if number and int(number[1]) > self._n_passes:
+                path.unlink()
 
     def store(self, name: str, write: Callable[[IO[bytes]], object]) -> bool:
         """Write a file. If the disk refuses, the fit goes on without it."""
@@ -100,46 +140,53 @@ class Checkpoint:
         except FileNotFoundError:
             return None
         except encoding.UnknownClassError as error:
+            release = self._header.get("dsspline")
             raise StorageError(
-                f"The checkpoint {self.folder} was written by dsspline {self._release}, whose "
+                f"The checkpoint {self.folder} was written by dsspline {release}, whose "
                 f"passes this release ({__version__}) cannot resume. {_REMEDY}"
             ) from error
         except (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile):
             warn(f"{self.folder / name} is damaged. That part of the fit is done again.")
             return None
 
-    def _open(self, options: str) -> str:
+    def _open(self) -> dict[str, Any]:
         self.folder.mkdir(parents=True, exist_ok=True)
         if all(path.name.startswith(_UNFINISHED) for path in self.folder.iterdir()):
-            new = {"format": FORMAT, "version": FORMAT_VERSION, "dsspline": __version__}
-            _write_whole(self.folder / _HEADER, _json_writer(new | {"options": options}))
+            _write_whole(self.folder / _HEADER, _json_writer(self._new_header))
         header = _read_json(self.folder / _HEADER)
         if header.get("format") != FORMAT:
             raise StorageError(
                 f"{self.folder} holds files, but no readable dsspline checkpoint. Give a new or "
                 "empty folder as checkpoint."
             )
-        if header.get("version") != FORMAT_VERSION:
+        if header.get("version") not in range(1, FORMAT_VERSION + 1):
             raise StorageError(
                 f"The checkpoint {self.folder} has format {header.get('version')}, and this "
-                f"release reads format {FORMAT_VERSION}. Use dsspline {header.get('dsspline')} "
+                f"release reads up to {FORMAT_VERSION}. Use dsspline {header.get('dsspline')} "
                 "to resume it, or give another path as checkpoint."
             )
-        if header.get("options") != options:
-            raise StorageError(
-                f"The checkpoint {self.folder} belongs to a fit with other options. {_REMEDY}"
-            )
+        recorded = header.get("settings", {})
+        others = [name for name, new in self._settings.items() if recorded.get(name, new) != new]
+        if others or header.get("options") != self._new_header["options"]:
+            raise self._other_options(others)
         for path in self.folder.glob(f"{_UNFINISHED}*"):  # Left by a run that was killed.
             with suppress(OSError):
                 path.unlink()
-        return str(header.get("dsspline"))
+        return header
+
+    def _other_options(self, names: list[str]) -> StorageError:
+        which = f" ({', '.join(names)})" if names else ""
+        return StorageError(
+            f"The checkpoint {self.folder} belongs to a fit with other options{which}. {_REMEDY}"
+        )
 
 
 class StoredPass:
     """One pass in a checkpoint."""
 
-    def __init__(self, checkpoint: Checkpoint, name: str, plan: Plan) -> None:
-        self._checkpoint, self._name, self._plan = checkpoint, name, plan
+    def __init__(self, checkpoint: Checkpoint, number: int, plan: Plan) -> None:
+        self._checkpoint, self._name, self._plan = checkpoint, f"pass-{number}", plan
+        self.is_first = number == 1
         self._is_claimed = False
         self._parts: set[Node] = set()
 
@@ -152,11 +199,14 @@ class StoredPass:
                 f"The checkpoint {folder} belongs to other data, or to files that have changed "
                 f"since it was written. {_REMEDY}"
             )
+        if self.is_first and record.get("work", work) != work:
+            self._checkpoint.require_settings()
         self._is_claimed = record.get("work") == work
         if not self._is_claimed:
             # Another CPU may round a basis differently, and sums on two bases must not be mixed.
             for path in folder.glob(f"{self._name}.*.npz"):
                 path.unlink()
+            self._checkpoint.drop_later_passes()
             claim = _json_writer({"data": data, "work": work})
             self._is_claimed = self._checkpoint.store(name, claim)
 
@@ -209,6 +259,11 @@ class StoredPass:
 
     def _part_name(self, node: Node) -> str:
         return f"{self._name}.part-{node[0]}-{node[1]}.npz"
+
+
+def _data_digest(blocks: Blocks) -> str:
+    names = {name: collection.__dask_keys__()[0] for name, collection in blocks.lazy.items()}
+    return fingerprint((blocks.token, sorted(names.items()), np.asarray(blocks.sizes)))
 
 
 def _write_whole(path: Path, write: Callable[[IO[bytes]], object]) -> None:

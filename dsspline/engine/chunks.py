@@ -20,6 +20,7 @@ from dask.optimization import cull
 from dask.typing import Key
 
 from dsspline.core.blocks import Blocks, Reader
+from dsspline.engine.guards import computed, guarded
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Inlined:
         keys = [self.keys(reader, block) for block in blocks]
         graph = self.graph({key for wanted in keys for key in wanted})
         for wanted in keys:
-            chunks = dask.core.get(cull(graph, wanted)[0], wanted) if wanted else ()
+            tasks = cull(graph, wanted)[0]
+            chunks = computed(wanted[0], dask.core.get, tasks, wanted) if wanted else ()
             yield dict(zip(self.names, chunks, strict=True))
             del chunks
 
@@ -161,7 +163,8 @@ def _link(collections: Mapping[str, Any], n_blocks: int) -> Linked:
             lowered = _optimised_frame(frame)
             names[name] = lowered.__dask_keys__()[0][0]
             graph.update(lowered.__dask_graph__())
-    return Linked(names, graph, any(4 * c.npartitions > n_blocks for c in collections.values()))
+    bulky = any(4 * c.npartitions > n_blocks for c in collections.values())
+    return Linked(names, guarded(graph), bulky)
 
 
 def _optimised_together(arrays: list[Any]) -> dict[Key, Any]:

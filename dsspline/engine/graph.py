@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
+from dask.core import get_deps
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
@@ -28,11 +29,11 @@ class Pass:
     """
 
     def __init__(self, blocks: Blocks, reduction: Reduction[Any], label: str) -> None:
-        inlined, self._linked = chunks.split(blocks)
+        self._inlined, self._linked = chunks.split(blocks)
         self.blocks = blocks
         self.plan = Plan.of(blocks.sizes, tasks.BATCH_ROWS if self._linked.bulky else math.inf)
         self.name = uuid.uuid4().hex
-        self._job = tasks.Job(self.name, blocks.reader, reduction, inlined)
+        self._job = tasks.Job(self.name, blocks.reader, reduction, self._inlined)
         self._words = "-".join(re.findall("[a-z]+", label.lower())[:3])
         self._nodes = {self.key(node): node for node in self.plan.walk(self.plan.root)}
 
@@ -83,9 +84,21 @@ class Pass:
             return "a merge of summaries"
         if node is not None:
             return self._describe_blocks(list(self.plan.blocks(node[1])))
-        keys = self._linked.keys(self.blocks.reader, range(len(self.blocks.sizes)))
-        users = sorted({block for (block, _), chunk in keys.items() if chunk == key})
+        users = self._users(key)
         return self._describe_blocks(users) if users else f"the task {key!r}"
+
+    def _users(self, key: Key) -> list[int]:
+        """The blocks that need a chunk of a collection, or a task behind one."""
+        reader, blocks = self.blocks.reader, range(len(self.blocks.sizes))
+        if inlined := [block for block in blocks if key in self._inlined.keys(reader, block)]:
+            return inlined
+        dependents, pending, reached = get_deps(self._linked.graph)[1], [key], {key}
+        while pending:
+            later = dependents.get(pending.pop(), set()) - reached
+            reached |= later
+            pending += later
+        keys = self._linked.keys(reader, blocks)
+        return sorted({block for (block, _), chunk in keys.items() if chunk in reached})
 
     def _describe_blocks(self, blocks: list[int]) -> str:
         def named(block: int) -> str:

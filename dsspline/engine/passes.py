@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,12 +12,17 @@ import dask.base
 import dask.config
 
 from dsspline.core.blocks import Blocks, Reduction, Tally
+from dsspline.engine import checking
 from dsspline.engine.checkpoint import Checkpoint
 from dsspline.engine.graph import Pass
+from dsspline.engine.guards import ChunkError
 from dsspline.engine.local import Local
 from dsspline.engine.memory import Resources
+from dsspline.engine.plan import Node
 from dsspline.engine.progress import Progress
+from dsspline.engine.tasks import Partial
 from dsspline.engine.watch import Watch
+from dsspline.errors import InputError
 
 if TYPE_CHECKING:
     from dsspline.engine.remote import Remote
@@ -33,6 +38,7 @@ class Engine:
     checkpoint : a folder in which passes are stored as they advance. The same sequence of
         `reduce` calls resumes from it.
     options : the fit's options as a stable string; a checkpoint made with others is refused.
+    settings : more options, by name, which checkpoints of format 1 did not record.
     """
 
     def __init__(
@@ -40,9 +46,12 @@ class Engine:
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         options: str = "",
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         self._progress = Progress(progress)
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, options)
+        self._checkpoint = None
+        if checkpoint is not None:
+            self._checkpoint = Checkpoint(checkpoint, options, settings or {})
         self._remote: Remote | None = None
         self._in_memory = False
         self._until_exit: ExitStack | None = None
@@ -71,6 +80,10 @@ class Engine:
         """Call a function where the solve runs for the blocks last given."""
         return self._place().call(function, *args)
 
+    def resumes(self, blocks: Callable[[], Blocks]) -> bool:
+        """Whether there is a checkpoint, and its first pass was over the blocks that this gives."""
+        return self._checkpoint is not None and self._checkpoint.began_with(blocks)
+
     def reduce(
         self,
         blocks: Blocks,
@@ -86,22 +99,60 @@ class Engine:
         self._in_memory = blocks.in_memory
         if not len(blocks.sizes):
             return None, Tally()
-        place, work = self._place(), Pass(blocks, reduction, label)
-        self._progress.start(label, "" if finish is None else "solving")
-        advance = self._progress.advance if self._progress.enabled else None
+        work = Pass(blocks, reduction, label)
         if self._checkpoint is None:
-            outcome = place.run(work, Watch(advance), finish)
+            self._start(label, finish)
+            outcome = self._run(work, Watch(self._advance), finish)
         else:
             stored = self._checkpoint.next_pass(blocks, work.plan, (reduction, finish))
-            if (ended := stored.result()) is not None:
+            ended = stored.result()
+            known = stored.known() if ended is None else {work.plan.root: Partial(*ended)}
+            if stored.is_first:
+                self._confirm(self._checkpoint, blocks, known, ended is not None)
+            self._start(label, finish)
+            if ended is not None:
                 outcome = ended
             else:
-                known = stored.known()
-                watch = Watch(advance, known, stored.wanted(known), stored.keep)
-                outcome = place.run(work, watch, finish)
+                watch = Watch(self._advance, known, stored.wanted(known), stored.keep)
+                outcome = self._run(work, watch, finish)
                 stored.conclude(outcome)
         self._progress.advance(1)
         return outcome
+
+    @property
+    def _advance(self) -> Callable[[float], None] | None:
+        return self._progress.advance if self._progress.enabled else None
+
+    def _start(self, label: str, finish: Callable[[Any], Any] | None) -> None:
+        self._progress.start(label, "" if finish is None else "solving")
+
+    def _run(
+        self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
+    ) -> tuple[Any, Tally]:
+        try:
+            return self._place().run(work, watch, finish)
+        except ChunkError as error:
+            why, key = error.args
+            raise InputError(f"Cannot compute {work.describe(key)}: {why}") from error.__cause__
+
+    def _confirm(
+        self, checkpoint: Checkpoint, blocks: Blocks, known: Mapping[Node, Partial], ended: bool
+    ) -> None:
+        """Make sure that what the checkpoint holds came from the data as they are now."""
+
+        def run(work: Pass, skipped: Mapping[Node, Partial]) -> Tally:
+            self._start(checking.LABEL, None)
+            return self._run(work, Watch(self._advance, skipped), None)[1]
+
+        evidence = blocks.evidence
+        stamps = "" if evidence is None else evidence.stamps()
+        if evidence is not None and not checkpoint.trusts(stamps, evidence.dated):
+            tallies = {node: part.tally for node, part in known.items()}
+            if known and (changed := checking.changed_blocks(blocks, evidence, tallies, run)):
+                raise checkpoint.stale(blocks.reader.describe(changed[0]), len(changed) - 1)
+            if not ended:  # Then some of what later passes read has not been compared.
+                checkpoint.drop_later_passes()
+        checkpoint.seal(stamps)
 
     def _place(self) -> Local | Remote:
         get = _configured_scheduler()

@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import ceil, prod
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dsspline.core.blocks import Blocks, Tally
+from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.errors import InputError
+from dsspline.io import stamps
 from dsspline.io.archive_review import Account, unreadable_error
 from dsspline.io.catalog import Catalog
 from dsspline.io.fingerprints import token
-from dsspline.io.granule_reader import Granule, GranuleReader, file_tiling
+from dsspline.io.granule_reader import Granule, GranuleReader, Note, file_tiling
 from dsspline.io.granules import Granules
 from dsspline.io.ledger import UNREADABLE, GranuleRecord
 from dsspline.io.locations import Location, is_circumstantial
@@ -147,7 +149,14 @@ class Archive:
         reader = GranuleReader(self.granules, ends, request, kinds, audit, self.options.prefer)
         if len(self.granules) == 1 and is_named_alone(self.options, self.granules[0].location):
             reader = replace(reader, takes_maps=True)
-        return Blocks(reader, sizes, token=token(self.granules, request, audit, reader.prefer))
+        noted = {name: note.checksums for name, note in self.account.notes.items()}
+        files = [granule.location for granule in self.granules]
+        return Blocks(
+            replace(reader, checksums=noted),
+            sizes,
+            token=token(self.granules, request, audit, reader.prefer),
+            evidence=Evidence(partial(stamps.of_files, files), Note.agrees_with, dated=True),
+        )
 
     def _sample_plan(self, request: Request) -> tuple[Granule, Catalog, Plan]:
         def plan(granule: Granule, catalog: Catalog) -> tuple[Granule, Catalog, Plan]:
@@ -169,6 +178,15 @@ class Archive:
         account.check(self.description, request)
         warning, groups = account.warning(self.options), account.findings().groups
         return Review(source, False, account.dropped, account.ledger, warning, groups)
+
+    def former(self) -> Archive | None:
+        def undated(granule: Granule) -> Granule:
+            bare = replace(granule.location, size=0, modified="")
+            return replace(granule, location=bare) if bare.linked else granule
+
+        if not any(granule.location.linked for granule in self.granules):
+            return None
+        return replace(self, granules=tuple(map(undated, self.granules)))
 
     def since(self, ledger: tuple[Any, ...]) -> Archive | None:
         records = [record for record in ledger if isinstance(record, GranuleRecord)]

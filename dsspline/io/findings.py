@@ -12,6 +12,13 @@ from dsspline.io import reasons
 from dsspline.io.catalog import counted, listed
 from dsspline.io.request import Request
 
+ABSENT_ATTRIBUTE = "dsspline_absent_chunks"
+ABSENT_REMEDY = (
+    "If absent chunks mean the store's fill value, as in dry spells of rain, say so with "
+    "dsspline.Granules(path, absent_chunks='fill'), with --absent-chunks fill, or for a Dataset "
+    f"with assign_attrs({ABSENT_ATTRIBUTE}='fill')."
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Findings:
@@ -77,7 +84,7 @@ def left_out(dropped: Mapping[str, int], files: Iterable[str] = ()) -> list[str]
     if any(reason.endswith(reasons.ABSENT_CHUNK) for reason in odd):
         sentences.append(
             "A missing chunk was lost, or held only fill values and was never written; a store "
-            "written with write_empty_chunks=True lacks only lost ones."
+            "written with write_empty_chunks=True lacks only lost ones. " + ABSENT_REMEDY
         )
     return sentences
 

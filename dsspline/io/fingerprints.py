@@ -15,6 +15,8 @@ from dsspline.core.rows import Array, Rows
 _N_WITNESSES = 16
 _NONE = 2**64 - 1
 _SLAB_ROWS = 1024
+# A few roundings of float32.
+_ROUNDING = 5e-7
 
 
 @compiled
@@ -91,8 +93,7 @@ class Fingerprint:
     @staticmethod
     def of_rows(rows: Rows, sought: Sequence[int] = ()) -> Fingerprint:
         """Of all that a fit uses."""
-        optional = [column for column in (rows.weights, rows.group) if column is not None]
-        return Fingerprint.of([rows.y, *rows.x.values(), *optional], sought)
+        return Fingerprint.of(_columns(rows), sought)
 
     def __add__(self, other: Fingerprint) -> Fingerprint:
         hashes = np.minimum(self.least[0], other.least[0])
@@ -109,6 +110,29 @@ class Fingerprint:
     def repeats(self) -> bool:
         """Whether the data hold equal rows, so that a row met again may be a new observation."""
         return bool((self.least[1] > 1).any())
+
+
+def moments(rows: Rows) -> Array:
+    """Each column's mean, its mean product with the response, and its mean square.
+
+    Unlike a hash, they stay close when another kind of CPU rounds the rows differently.
+    """
+    columns = list(map(_floats, _columns(rows)))
+    with np.errstate(all="ignore"):
+        return np.array([[c.sum(), c @ columns[0], c @ c] for c in columns]).T / len(rows)
+
+
+def within_rounding(first: Array, second: Array) -> bool:
+    """Whether two results of `moments` may be of the same rows."""
+    sizes = np.sqrt(first[2])
+    with np.errstate(all="ignore"):
+        scales = np.array([sizes, sizes * sizes[0], sizes**2])
+        return bool((abs(first - second) <= _ROUNDING * scales).all())
+
+
+def _columns(rows: Rows) -> list[Array]:
+    optional = [column for column in (rows.weights, rows.group) if column is not None]
+    return [rows.y, *rows.x.values(), *optional]
 
 
 def _floats(column: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.columns import Piece
 from dsspline.io.findings import Findings
+from dsspline.io.locations import Location
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Tiling
@@ -92,9 +94,20 @@ class FrameStore(Store):
             raise InputError(f"The DataFrame has two columns named {twice[0]!r}. Rename one.")
         if self._lazy:
             sizes = [_NOMINAL_ROWS] * frame.npartitions
-            return Cut(_Partitions(paths), sizes, {"table": frame[used]}, False, paths)
+            lazy, files = {"table": frame[used]}, tuple(_parquet_behind(frame))
+            return Cut(_Partitions(paths), sizes, lazy, False, paths, computed=True, files=files)
         tiling = Tiling.regular([len(frame)], [MEMORY_BLOCK_ROWS])
-        return Cut(_Slices(paths, frame, tiling), tiling.sizes(), {}, True, None)
+        return Cut(_Slices(paths, frame, tiling), tiling.sizes(), {}, True, None, steady=True)
+
+
+def _parquet_behind(frame: Any) -> Iterator[Location]:
+    """The files and folders that a Dask DataFrame was read from, to name them in a message."""
+    for step in frame.expr.walk() if hasattr(frame, "expr") else ():
+        given = step.path if type(step).__name__.startswith("ReadParquet") else []
+        for path in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(path, str | os.PathLike):
+                place = Location.of(path)
+                yield place if place.remote else place.current()
 
 
 @dataclass(frozen=True)

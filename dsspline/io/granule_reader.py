@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dsspline.core.blocks import Tally
+from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Rows
 from dsspline.core.stored import added
 from dsspline.errors import InputError
@@ -17,14 +19,15 @@ from dsspline.io.columns import Column, Piece
 from dsspline.io.decoding import Decoded
 from dsspline.io.findings import Findings
 from dsspline.io.fingerprints import Fingerprint
+from dsspline.io.giant_chunks import GiantChunks
 from dsspline.io.ledger import units_of
-from dsspline.io.locations import Location, is_circumstantial
+from dsspline.io.locations import Location, changed_error, is_circumstantial
 from dsspline.io.naming import GRANULE, Names
 from dsspline.io.netcdf import OpenFile, open_file
 from dsspline.io.own_results import refuse_results
 from dsspline.io.plan import Plan, needed
 from dsspline.io.request import Request
-from dsspline.io.tiling import FILE_BLOCK_ROWS, Tiling, common_chunk, region_shape
+from dsspline.io.tiling import FILE_BLOCK_ROWS, Region, Tiling, common_chunk, region_shape
 from dsspline.io.times import microseconds
 
 _ROLES = ("longitude", "latitude", "time")
@@ -41,7 +44,10 @@ class Granule:
 
 @dataclass(frozen=True, slots=True)
 class Note:
-    """What an audited read found in a granule, or in part of one; see `GranuleRecord`."""
+    """What an audited read found in a granule, or in part of one; see `GranuleRecord`.
+
+    `checksums` has one of the usable rows of each part, which later passes must find again.
+    """
 
     name: str
     tally: Tally = field(default_factory=Tally)
@@ -54,6 +60,7 @@ class Note:
     units: str = "{}"
     version: str = ""
     observations: Fingerprint | None = None
+    checksums: tuple[int, ...] = added(())
 
     def __add__(self, other: Note) -> Note:
         places = [note.place for note in (self, other) if note.place is not None]
@@ -71,7 +78,16 @@ class Note:
             units=max(self.units, other.units, key=len),
             version=self.version or other.version,
             observations=sum(marks[1:], marks[0]) if marks else None,
+            checksums=self.checksums + other.checksums,
         )
+
+    def agrees_with(self, other: Note) -> bool:
+        """Whether two reads of one part found the same."""
+        mine, theirs = (
+            (note.content, note.tally.n_used, note.units, note.version, bool(note.failure))
+            for note in (self, other)
+        )
+        return mine == theirs
 
 
 def file_tiling(plan: Plan, catalog: Catalog) -> Tiling:
@@ -100,6 +116,7 @@ class GranuleReader:
     ends : the number of blocks up to and including each granule's.
     kinds : what each column holds in the files that the source described.
     takes_maps : our own maps count as data.
+    checksums : by name, those of the granules that an audit has read; see `Note`.
     """
 
     granules: tuple[Granule, ...]
@@ -109,12 +126,14 @@ class GranuleReader:
     audit: bool
     prefer: str | None
     takes_maps: bool = added(False)
+    checksums: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    _giants: GiantChunks = field(default_factory=GiantChunks)
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
         granule, part, n_parts = self._locate(block)
         try:
             with open_file(granule.location, "it") as file:
-                loaded = self._load(file, granule.name, part, n_parts)
+                loaded = self._load(file, granule, part, n_parts)
         except MemoryError:
             raise
         except Exception as error:  # The libraries raise all sorts for a damaged file.
@@ -122,7 +141,12 @@ class GranuleReader:
                 raise granule.location.failure(error) from None
             failure = granule.location.explain(error)
         else:
-            return self._extract(granule.name, loaded)
+            rows, note = self._extract(granule.name, loaded)
+            checksum = _checksum(rows, self.request)
+            if self._has_changed(granule, part, n_parts, checksum):
+                raise changed_error(granule.location.path)
+            notes = (replace(note, checksums=(checksum,)),) if self.audit else ()
+            return rows, replace(note.tally, notes=notes)
         if self.audit:
             return None, Tally(notes=(Note(granule.name, failure=failure),))
         raise InputError(
@@ -142,16 +166,23 @@ class GranuleReader:
         first = int(self.ends[index - 1]) if index else 0
         return self.granules[index], block - first, int(self.ends[index]) - first
 
-    def _load(self, file: OpenFile, name: str, part: int, n_parts: int) -> _Loaded:
+    def _has_changed(self, granule: Granule, part: int, n_parts: int, checksum: int) -> bool:
+        if (noted := self.checksums.get(granule.name)) is None:
+            return False
+        # An audit that comes from a checkpoint of format 1 has no checksums.
+        return noted[part] != checksum if len(noted) == n_parts else granule.location.has_changed()
+
+    def _load(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> _Loaded:
         if self.audit and not self.takes_maps:
             refuse_results(file.catalog)
         try:
-            plan = Plan.of(file.catalog, self.request, name)
+            plan = Plan.of(file.catalog, self.request, granule.name)
             self._check_kinds(plan)
-            return self._read(file, plan, part, n_parts)
+            return self._read(file, granule, plan, part, n_parts)
         except InputError:
             # A granule with nothing in it often lacks the units and shapes of its neighbours.
-            loaded = self._read(file, Plan.of(file.catalog, Request(self.request.y, ())), 0, 1)
+            bare = Plan.of(file.catalog, Request(self.request.y, ()))
+            loaded = self._read(file, granule, bare, 0, 1)
             if any(loaded.plan.extract(piece)[0] is not None for piece in loaded.pieces):
                 raise
             return loaded if part == 0 else replace(loaded, pieces=[])
@@ -168,19 +199,25 @@ class GranuleReader:
                     * ("time" in (kind, variable.kind))
                 )
 
-    def _read(self, file: OpenFile, plan: Plan, part: int, n_parts: int) -> _Loaded:
+    def _read(
+        self, file: OpenFile, granule: Granule, plan: Plan, part: int, n_parts: int
+    ) -> _Loaded:
+        def read(path: str, index: Region) -> Array:
+            item, name = file.catalog.fields[path], (granule.name, path)
+            return self._giants.read(name, item.shape, item.chunks, index, partial(file.read, path))
+
         coordinates = _coordinates(file.catalog, plan.request.y) if self.audit else {}
         needs = needed([*plan.columns.values(), *coordinates.values()])
         tiling = file_tiling(plan, file.catalog)
         share = range(len(tiling) * part // n_parts, len(tiling) * (part + 1) // n_parts)
         pieces = [
-            Piece(region, {path: file.read(path, c.index(region)) for path, c in needs.items()})
+            Piece(region, {path: read(path, c.index(region)) for path, c in needs.items()})
             for region in map(tiling.region, share)
         ]
         version = as_text(file.catalog.attrs.get(self.prefer, "")) if self.prefer else ""
         return _Loaded(plan, coordinates, pieces, version)
 
-    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Tally]:
+    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Note]:
         parts, note = [], Note(name, units=units_of(loaded.plan), version=loaded.version)
         for piece in loaded.pieces:
             decoded = loaded.plan.decode(piece)
@@ -190,13 +227,20 @@ class GranuleReader:
             if self.audit:
                 note += _identify(name, loaded, piece, decoded)
         rows = Rows.concatenate(parts) if parts else None
-        if not self.audit:
-            return rows, note.tally
-        if rows is not None:
+        if self.audit and rows is not None:
             rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
             if angles := [rows.x[key] for pair in loaded.plan.request.positions for key in pair]:
                 note = replace(note, observations=Fingerprint.of([rows.y, *angles]))
-        return rows, replace(note.tally, notes=(note,))
+        return rows, note
+
+
+def _checksum(rows: Rows | None, request: Request) -> int:
+    if rows is None:
+        return 0
+    # Text is slow to hash, and the file's name cannot change.
+    columns = [rows.y, rows.weights, None if request.by == GRANULE else rows.group]
+    columns += [values for name, values in rows.x.items() if name != GRANULE]
+    return int(hash_rows((c for c in columns if c is not None), len(rows), 0).sum())
 
 
 def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:

@@ -30,6 +30,9 @@ class Granules:
         of a file attribute whose highest value wins, such as ``"processor_version"``;
         ``"newest"`` (by modification time); ``"name"`` (the name that sorts last); or ``"all"``.
         By default such files are an error.
+    absent_chunks : {"missing", "fill"}
+        What the chunks that a Zarr store lacks stand for: rows that are left out with a warning,
+        or the array's fill value, since Zarr writes no chunk that holds only that.
     storage_options : mapping, optional
         For fsspec, when the paths are URLs. They travel to the workers, but are never shown or
         saved. Credentials are safer still in the workers' environment.
@@ -44,6 +47,7 @@ class Granules:
     _: KW_ONLY
     bad_files: Literal["error", "skip"] = "error"
     prefer: str | None = None
+    absent_chunks: Literal["missing", "fill"] = "missing"
     storage_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -58,6 +62,8 @@ class Granules:
             raise InputError("No file was named. Pass a file, a folder or a pattern.")
         if self.bad_files not in ("error", "skip"):
             raise InputError(f"bad_files is {self.bad_files!r}. Use 'error' or 'skip'.")
+        if self.absent_chunks not in ("missing", "fill"):
+            raise InputError(f"absent_chunks is {self.absent_chunks!r}. Use 'missing' or 'fill'.")
         if not isinstance(self.prefer, str | None):
             raise InputError("prefer= takes 'newest', 'name', 'all' or a file attribute's name.")
         if not isinstance(self.storage_options, Mapping | None):
@@ -69,6 +75,7 @@ class Granules:
         parts = [paths[0] if len(paths) == 1 else f"[{listed(paths, 3)}]"]
         parts += [f"bad_files={self.bad_files!r}"] * (self.bad_files != "error")
         parts += [f"prefer={self.prefer!r}"] * (self.prefer is not None)
+        parts += [f"absent_chunks={self.absent_chunks!r}"] * (self.absent_chunks != "missing")
         parts += ["storage_options=..."] * bool(self.storage_options)
         return f"Granules({', '.join(parts)})"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
 
@@ -11,16 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dsspline.core.failures import quotable, retried, why_not_computed
 from dsspline.core.rows import Array
-from dsspline.errors import InputError
-from dsspline.io.catalog import Catalog, Field
+from dsspline.errors import DssplineError, InputError
+from dsspline.io import stamps
+from dsspline.io.absent_chunks import is_lenient, means_fill
+from dsspline.io.catalog import Catalog, Field, listed
 from dsspline.io.columns import Piece, StoredColumn
 from dsspline.io.decoding import Packing
 from dsspline.io.findings import Findings
 from dsspline.io.frames import frame_column, object_type
+from dsspline.io.giant_chunks import GiantChunks
+from dsspline.io.origins import Masking, Origin, masked, with_sources
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
-from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Tiling, region_text
+from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Region, Tiling, region_text
 
 # Beside chunked variables, plain ones up to this size travel with the reader.
 _MAX_HELD_VALUES = 100_000
@@ -53,28 +58,83 @@ class LabelledStore(Store):
     def cut(self, plan: Plan) -> Cut:
         needs = plan.needs
         variables = {path: self._variables[path].to_base_variable() for path in needs}
-        blanks = {path: _blank(variable) for path, variable in variables.items()}
         chunked = sorted(
             (p for p in needs if variables[p].chunks), key=lambda p: -variables[p].size
         )
+        if chunked:
+            lengths = _common_lengths(plan, [(needs[path], variables[path]) for path in chunked])
+            tiling = Tiling(plan.shape, tuple((0, *accumulate(along[:-1])) for along in lengths))
+            lazy = _aligned(variables, needs, lengths)
+        else:
+            stored = _stored_chunk(variables[next(iter(needs))])
+            tiling, lazy = Tiling.of_about(MEMORY_BLOCK_ROWS, plan.shape, stored), {}
+        origins = {path: Origin.of(lazy.get(path, variables[path])) for path in needs}
+        filled = [path for path in needs if means_fill(variables[path].attrs, self.catalog.attrs)]
+        maskings = _maskings(plan, variables, origins, filled)
+        held = {
+            path: _Held(variable, maskings.get(path, {}).get(""))
+            for path, variable in variables.items()
+            if path not in lazy
+        }
+        blanks = {p: _blank(variables[p]) for p in needs if p not in filled and p not in maskings}
+        name = self.catalog.name
+        pieces = _Pieces(name, plan.dims, tiling, needs, held, frozenset(maskings), blanks)
+        files = tuple({file.url: file for o in origins.values() for file in o.files()}.values())
         if not chunked:
-            response = self._variables[next(iter(needs))]
-            tiling = Tiling.of_about(MEMORY_BLOCK_ROWS, plan.shape, _stored_chunk(response))
-            pieces = _Pieces(self.catalog.name, plan.dims, tiling, needs, variables, blanks)
-            return Cut(pieces, tiling.sizes(), {}, True, None)
-        lengths = _common_lengths(plan, [(needs[path], variables[path]) for path in chunked])
-        tiling = Tiling(plan.shape, tuple((0, *accumulate(along[:-1])) for along in lengths))
-        lazy, held = {}, {}
-        for path, variable in variables.items():
-            if variable.chunks or variable.size > _MAX_HELD_VALUES:
-                axes = zip(variable.dims, needs[path].axes, strict=True)
-                chunks = {dim: -1 if axis is None else lengths[axis] for dim, axis in axes}
-                lazy[path] = variable.chunk(chunks).data
-            else:
-                held[path] = xr.Variable(variable.dims, variable.values)
-        pieces = _Pieces(self.catalog.name, plan.dims, tiling, needs, held, blanks)
-        contents = [pd.util.hash_array(part.values.ravel()).tobytes() for part in held.values()]
-        return Cut(pieces, tiling.sizes(), lazy, False, (plan.columns, contents))
+            steady = not any(origin.sources for origin in origins.values())
+            return Cut(pieces, tiling.sizes(), {}, True, None, steady=steady, files=files)
+        held = {path: part.loaded(repr(path)) for path, part in held.items()}
+        contents = [pd.util.hash_array(p.variable.values.ravel()).tobytes() for p in held.values()]
+        return Cut(
+            replace(pieces, held=held),
+            tiling.sizes(),
+            {p: with_sources(a, maskings[p]) if p in maskings else a for p, a in lazy.items()},
+            False,
+            (plan.columns, contents, *filled),
+            lambda: stamps.joined(origins[path].stamp() for path in lazy),
+            computed=any(origin.is_computed for origin in origins.values()),
+            files=files,
+        )
+
+
+def _aligned(
+    variables: Mapping[str, xr.Variable],
+    needs: Mapping[str, StoredColumn],
+    lengths: list[tuple[int, ...]],
+) -> dict[str, Any]:
+    """The chunked and the large variables, as Dask arrays with a chunk for each block."""
+    lazy = {}
+    for path, variable in variables.items():
+        if variable.chunks or variable.size > _MAX_HELD_VALUES:
+            axes = zip(variable.dims, needs[path].axes, strict=True)
+            chunks = {dim: -1 if axis is None else lengths[axis] for dim, axis in axes}
+            lazy[path] = variable.chunk(chunks).data
+    return lazy
+
+
+def _maskings(
+    plan: Plan,
+    variables: Mapping[str, xr.Variable],
+    origins: Mapping[str, Origin],
+    filled: list[str],
+) -> dict[str, dict[str, Masking]]:
+    """For each variable whose absent chunks can be found and are to be left out, its new sources.
+
+    A mask would change what a user's computation gives, so a source that feeds one gets none.
+    """
+    unmasked = [p for p, origin in origins.items() if origin.is_computed or p in filled]
+    taken = {key for path in unmasked for key in origins[path].sources if key}
+    found = {}
+    for path, origin in origins.items():
+        if path in unmasked or taken & origin.sources.keys():
+            continue
+        if any(is_lenient(plan, path, array.dtype, array.attrs) for array in origin.arrays):
+            continue
+        views = {key: source if key else variables[path] for key, source in origin.sources.items()}
+        maskings = {key: Masking.of(view, origin.sources[key]) for key, view in views.items()}
+        if usable := {key: masking for key, masking in maskings.items() if masking is not None}:
+            found[path] = usable
+    return found
 
 
 def from_array(array: xr.DataArray) -> xr.Dataset:
@@ -152,22 +212,73 @@ def _blank(variable: xr.Variable) -> float | None:
 
 
 @dataclass(frozen=True, repr=False)
+class _Held:
+    """A variable without Dask: in memory, or read by xarray on demand.
+
+    Attributes
+    ----------
+    masking : finds its absent chunks.
+    absent : their mask, once it is loaded.
+    """
+
+    variable: xr.Variable
+    masking: Masking | None
+    absent: Array | None = None
+    _giants: GiantChunks = field(default_factory=GiantChunks)
+
+    def read(self, index: Region, name: str) -> Any:
+        try:
+            return retried(self._read, index)
+        except (DssplineError, MemoryError):
+            raise
+        except Exception as error:
+            files = listed(file.path for file in Origin.of(self.variable).files())
+            message = f"Cannot read {name}{files and f' from {files}'}: {why_not_computed(error)}"
+            raise InputError(message) from quotable(error)
+
+    def loaded(self, name: str) -> _Held:
+        """In memory, so that it can travel."""
+        values = self.read((slice(None),) * self.variable.ndim, name)
+        absent = None if self.masking is None else np.ma.getmaskarray(values)
+        return _Held(xr.Variable(self.variable.dims, np.asarray(values)), None, absent)
+
+    def _read(self, index: Region) -> Any:
+        variable = self.variable
+        chunk = _stored_chunk(variable) if Origin.of(variable).sources else None
+        values = self._giants.read("", variable.shape, chunk, index, lambda i: variable[i].data)
+        if self.masking is not None:
+            return masked(values, self.masking.mask(index, values))
+        return masked(values, None if self.absent is None else self.absent[index])
+
+
+@dataclass(frozen=True, repr=False)
 class _Pieces:
+    """The `masked` variables arrive with their absent chunks masked. Others may have `blanks`."""
+
     name: str
     dims: tuple[str, ...]
     tiling: Tiling
     needs: Mapping[str, StoredColumn]
-    held: Mapping[str, xr.Variable]
+    held: Mapping[str, _Held]
+    masked: frozenset[str]
     blanks: Mapping[str, float | None]
 
     def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Piece, Findings]:
-        region = self.tiling.region(block)
-        arrays = {path: _plain(chunk) for path, chunk in chunks.items()}
-        for path, variable in self.held.items():
-            arrays[path] = _plain(variable[self.needs[path].index(region)].data)
-        blank = [path for path, array in arrays.items() if _is_blank(array, self.blanks[path])]
-        absent = {path: np.ones(arrays[path].shape, bool) for path in blank}
-        return Piece(region, arrays, absent), Findings()
+        region, found = self.tiling.region(block), dict(chunks)
+        for path, held in self.held.items():
+            found[path] = held.read(self.needs[path].index(region), repr(path))
+        arrays, absent, remarks = {}, {}, {}
+        for path, values in found.items():
+            arrays[path] = np.asarray(values) if path in self.masked else _plain(values)
+            if path in self.masked and np.ma.is_masked(values):
+                absent[path] = np.ma.getmaskarray(values)
+            elif _is_blank(arrays[path], blank := self.blanks.get(path)):
+                # A whole block at the offset of the packing is no measurement. One of zeros may be.
+                if blank:
+                    absent[path] = np.ones(arrays[path].shape, bool)
+                else:
+                    remarks[_doubtful(path)] = arrays[path].size
+        return Piece(region, arrays, absent), Findings(remarks=remarks)
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
         index = self.tiling.index(block)
@@ -175,6 +286,14 @@ class _Pieces:
 
     def describe(self, block: int) -> str:
         return f"{region_text(self.dims, self.tiling.region(block))} of {self.name}"
+
+
+def _doubtful(path: str) -> str:
+    return (
+        f"{path} is 0 throughout blocks of {{}}, which were used; but chunks that a Zarr store "
+        "lacks also read as 0. To tell them apart, pass the store's path, or the Dataset before it "
+        "is loaded."
+    )
 
 
 def _plain(array: Any) -> Array:

@@ -193,8 +193,20 @@ class Location:
             system.invalidate_cache(path)
             return self._described(self.url, _details(system, path) or {})
 
+    def has_changed(self) -> bool:
+        """Whether it has another size or date than it was listed with, if it had any."""
+        now = self.current() if self.size or self.modified else self
+        return (now.size, now.modified) != (self.size, self.modified)
+
     def _described(self, url: str, details: Mapping[str, Any]) -> Location:
         return Location(url, self.options, int(details.get("size") or 0), stamp_of(details))
+
+
+def changed_error(what: str) -> InputError:
+    """The error for data that differ between two passes."""
+    return InputError(
+        f"{what} changed while it was read. Wait until it is completely written, then run again."
+    )
 
 
 def is_circumstantial(error: BaseException) -> bool:

@@ -103,5 +103,8 @@ class Source(Protocol):
     def review(self, request: Request, tally: Tally) -> Review:
         """Judge an audited pass, raising an error where no fit can follow."""
 
+    def former(self) -> Source | None:
+        """The source cut into the blocks that checkpoints of format 1 hold, where those differ."""
+
     def since(self, ledger: tuple[Any, ...]) -> Source | None:
         """The part that a model with this ledger has not seen, or None if there is none."""

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from dsspline.core.blocks import Blocks, Tally
-from dsspline.core.rows import Rows
+from dsspline.core.blocks import Blocks, Evidence, Tally
+from dsspline.core.rows import Array, Rows
 from dsspline.errors import InputError
-from dsspline.io.catalog import Catalog
+from dsspline.io.catalog import Catalog, listed
 from dsspline.io.columns import Piece
 from dsspline.io.findings import Findings, left_out, no_rows, stale_ranges
-from dsspline.io.fingerprints import Fingerprint, token
+from dsspline.io.fingerprints import Fingerprint, moments, token, within_rounding
 from dsspline.io.ledger import USED, DataRecord, check_units, units_of
+from dsspline.io.locations import Location, changed_error
 from dsspline.io.naming import Names
 from dsspline.io.plan import Plan
 from dsspline.io.request import Request, Review, Variable
@@ -35,13 +36,27 @@ class Pieces(Protocol):
 
 @dataclass(frozen=True)
 class Cut:
-    """Data cut into pieces; see `Blocks`. `identity` tells them from other data, if it can."""
+    """Data cut into pieces; see `Blocks`.
+
+    Attributes
+    ----------
+    identity : tells them from other data, if it can.
+    stamps, dated : see `Evidence`.
+    steady : their values cannot change, so passes need not be compared.
+    computed : they come from a computation, whose last bits may differ between CPUs.
+    files : those behind them that the pieces do not name.
+    """
 
     pieces: Pieces
     sizes: Sequence[int]
     lazy: Mapping[str, Any]
     in_memory: bool
     identity: object | None
+    stamps: Callable[[], str | None] = lambda: None
+    dated: bool = False
+    steady: bool = False
+    computed: bool = False
+    files: tuple[Location, ...] = ()
 
 
 class Store(ABC):
@@ -61,36 +76,87 @@ class Store(ABC):
     def cut(self, plan: Plan) -> Cut:
         """Cut the arrays that a plan needs into blocks, without reading them."""
 
+    def former(self) -> Store | None:
+        """See `Source.former`."""
+        return None
+
+
+class _Checksum(NamedTuple):
+    """Of a block's usable rows. Only computed ones have `moments`."""
+
+    total: int
+    moments: Array | None
+
+    @staticmethod
+    def of(note: tuple[Any, ...]) -> _Checksum:
+        _, mark, *more = note
+        return _Checksum(0 if mark is None else mark.total, more[0] if more else None)
+
+    def matches(self, other: _Checksum) -> bool:
+        if self.total == other.total or self.moments is None or other.moments is None:
+            return self.total == other.total
+        return within_rounding(self.moments, other.moments)
+
+
+def _agree(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    return _Checksum.of(first).matches(_Checksum.of(second))
+
 
 @dataclass(frozen=True, repr=False)
 class _Reader:
+    """Its note on a block holds the findings, the fingerprint, and the moments if `computed`."""
+
     plan: Plan
     pieces: Pieces
     audit: bool
     sought: tuple[int, ...]
+    expected: tuple[_Checksum, ...]
+    computed: bool
+    files: tuple[Location, ...]
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
         piece, remarks = self.pieces.fetch(block, chunks)
         rows, tally, findings = self.plan.extract(piece)
-        if not self.audit:
+        if not self.audit and not self.expected:
             return rows, tally
         mark = None if rows is None else Fingerprint.of_rows(rows, self.sought)
-        return rows, replace(tally, notes=((findings + remarks, mark),))
+        note: tuple[Any, ...] = (findings + remarks, mark)
+        is_other = self.expected and self.expected[block].total != _Checksum.of(note).total
+        if self.computed and rows is not None and (self.audit or is_other):
+            note += (moments(rows),)
+        if is_other and not self.expected[block].matches(_Checksum.of(note)):
+            raise self._changed(block)
+        return rows, replace(tally, notes=(note,)) if self.audit else tally
+
+    def _changed(self, block: int) -> InputError:
+        touched = tuple(file for file in self.files if file.has_changed())
+        error = changed_error(f"The part {self._named(block, touched or self.files)}")
+        if self.computed:
+            return InputError(f"{error} If each computation gives other values, persist it first.")
+        return error
+
+    def _named(self, block: int, files: tuple[Location, ...]) -> str:
+        names = listed((file.path for file in files), 3)
+        return self.pieces.describe(block) + (f" from {names}" if names else "")
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
         return self.pieces.chunk_index(block, name)
 
     def describe(self, block: int) -> str:
-        return self.pieces.describe(block)
+        return self._named(block, self.files)
 
 
 @dataclass(frozen=True, repr=False)
 class SingleSource:
-    """A `Source` over one store; `known` once a review has found it in the ledger."""
+    """A `Source` over one store; `known` once a review has found it in the ledger.
+
+    `checksums` are those of the blocks, once they have been audited.
+    """
 
     store: Store
     ledger: tuple[Any, ...] = ()
     known: bool = False
+    checksums: tuple[_Checksum, ...] = ()
 
     @property
     def description(self) -> str:
@@ -109,16 +175,18 @@ class SingleSource:
         plan = Plan.of(self.store.catalog, request)
         cut = self.store.cut(plan)
         sought = tuple({hash_ for record in self._earlier() for hash_ in _witnesses(record)})
-        reader = _Reader(plan, cut.pieces, audit, sought)
+        expected = () if cut.steady else self.checksums
+        reader = _Reader(plan, cut.pieces, audit, sought, expected, cut.computed, cut.files)
         if self.known:
             return Blocks(reader, [], in_memory=True, token=token(request))
         identity = None if cut.identity is None else token(cut.identity, request, audit, sought)
-        return Blocks(reader, cut.sizes, cut.lazy, cut.in_memory, identity)
+        evidence = Evidence(cut.stamps, _agree, cut.dated)
+        return Blocks(reader, cut.sizes, cut.lazy, cut.in_memory, identity, evidence)
 
     def review(self, request: Request, tally: Tally) -> Review:
         if self.known:
             return Review(self, False, {}, self.ledger, None)
-        findings = sum((found for found, _ in tally.notes), Findings())
+        findings = sum((found for found, *_ in tally.notes), Findings())
         findings.check_positions(request, tally.n_used)
         dropped = dict(tally.dropped)
         sentences = left_out(dropped) + stale_ranges(dropped, tally.n_used) + findings.sentences()
@@ -127,14 +195,19 @@ class SingleSource:
         if not tally.n_used:
             nothing = f"{self.description} has no usable rows, so nothing was added."
             return Review(self, False, {}, self.ledger, " ".join([nothing, *sentences]))
-        mark = sum((mark for _, mark in tally.notes if mark is not None), Fingerprint.empty())
+        mark = sum((mark for _, mark, *_ in tally.notes if mark is not None), Fingerprint.empty())
         record = self._record(request, tally, mark)
         if any(record.content == earlier.content for earlier in self._earlier()):
             return Review(replace(self, known=True), True, {}, self.ledger, None)
         check_units([*self.ledger, record])
         sentences += self._overlaps(record, mark)
         warning = " ".join(sentences) or None
-        return Review(self, False, dropped, (*self.ledger, record), warning, findings.groups)
+        audited = replace(self, checksums=tuple(map(_Checksum.of, tally.notes)))
+        return Review(audited, False, dropped, (*self.ledger, record), warning, findings.groups)
+
+    def former(self) -> SingleSource | None:
+        store = self.store.former()
+        return None if store is None else replace(self, store=store)
 
     def since(self, ledger: tuple[Any, ...]) -> SingleSource:
         return SingleSource(self.store, tuple(ledger))

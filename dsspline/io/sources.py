@@ -79,7 +79,7 @@ def _open_paths(options: Granules) -> Source:
     if len(given) > 1:
         given = without_maps(given)
     if len(given) == 1 and given[0].is_zarr():
-        return SingleSource(ZarrStore(given[0]))
+        return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"))
     files = _distinct(file for place in given for file in _find_files(place))
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]

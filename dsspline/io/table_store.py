@@ -8,6 +8,7 @@ import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 from urllib.parse import unquote
@@ -15,12 +16,14 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from dsspline.core.rows import Array
 from dsspline.errors import InputError
+from dsspline.io import stamps
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.columns import Piece
 from dsspline.io.findings import Findings
 from dsspline.io.frames import frame_catalog, frame_piece
-from dsspline.io.locations import Location
+from dsspline.io.locations import Location, changed_error
 from dsspline.io.naming import GRANULE
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
@@ -94,9 +97,11 @@ class TableStore(Store):
         sizes = [size for file in self._files for size in file.groups]
         local = self._scratch is not None
         files, paths = tuple(self._files), tuple(plan.needs)
+        numbers = frozenset(path for path in paths if _kind(self.catalog.fields[path]) == "numbers")
         # The reader keeps this store alive, and with it the temporary files.
-        pieces = _RowGroups(paths, files, np.array(places, int), self if local else None)
-        return Cut(pieces, sizes, {}, local, [file.given for file in files])
+        pieces = _RowGroups(paths, numbers, files, np.array(places, int), self if local else None)
+        given = [file.given for file in files]
+        return Cut(pieces, sizes, {}, local, given, partial(stamps.of_files, given), dated=True)
 
     def _check_columns(self, plan: Plan, catalog: Catalog) -> None:
         for path in plan.needs:
@@ -111,6 +116,15 @@ class TableStore(Store):
 
 def _kind(item: Field) -> str:
     return {"M": "times", "m": "durations", "O": "text"}.get(item.dtype.kind, "numbers")
+
+
+def _is_text(values: Array) -> bool:
+    return values.dtype.kind == "O" and isinstance(next(iter(values[pd.notna(values)]), 0), str)
+
+
+def _is_laid_out_as(metadata: Any, groups: tuple[int, ...], group: int) -> bool:
+    is_same = (metadata.num_row_groups, metadata.num_rows) == (len(groups), sum(groups))
+    return is_same and metadata.row_group(group).num_rows == groups[group]
 
 
 def _constants(locations: Sequence[Location]) -> list[dict[str, Any]]:
@@ -129,6 +143,7 @@ def _constants(locations: Sequence[Location]) -> list[dict[str, Any]]:
 @dataclass(frozen=True, repr=False)
 class _RowGroups:
     paths: tuple[str, ...]
+    numbers: frozenset[str]
     files: tuple[_File, ...]
     places: np.ndarray
     owner: TableStore | None
@@ -139,10 +154,20 @@ class _RowGroups:
         file, group = self.files[self.places[block, 0]], int(self.places[block, 1])
         stored = [path for path in self.paths if path not in file.constants]
         arrays = {}
+        # The copy of a text table cannot change, so there the original's size and date must tell.
+        if file.parquet != file.given and group == 0 and file.given.has_changed():
+            raise changed_error(file.given.path)
         if file.groups[group]:
             with file.given.reading(f"row group {group} of "), file.parquet.open() as opened:
-                table = pq.ParquetFile(opened).read_row_group(group, stored, use_threads=False)
+                parquet = pq.ParquetFile(opened)
+                if not _is_laid_out_as(parquet.metadata, file.groups, group):
+                    raise changed_error(file.given.path)
+                table = parquet.read_row_group(group, stored, use_threads=False)
+            if set(stored) - set(table.column_names):
+                raise changed_error(file.given.path)
             arrays = dict(frame_piece(arrow_frame(table), stored).arrays)
+            if any(_is_text(arrays[path]) for path in stored if path in self.numbers):
+                raise changed_error(file.given.path)
         arrays |= {key: np.array([value]) for key, value in file.constants.items()}
         return Piece((slice(0, file.groups[group]),), arrays), Findings()
 

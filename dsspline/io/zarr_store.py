@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import base64
+import copy
 import struct
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import product
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -15,14 +16,23 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
+from dsspline.io import stamps
+from dsspline.io.absent_chunks import absent_mask, all_equal, is_lenient, means_fill
 from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.columns import Piece, StoredColumn
-from dsspline.io.decoding import Packing
-from dsspline.io.findings import Findings
+from dsspline.io.findings import ABSENT_REMEDY, Findings
+from dsspline.io.giant_chunks import GiantChunks
 from dsspline.io.locations import Location
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
-from dsspline.io.tiling import MAX_BLOCK_ROWS, Region, Tiling, common_chunk, region_text
+from dsspline.io.tiling import (
+    FILE_BLOCK_ROWS,
+    MAX_BLOCK_ROWS,
+    Region,
+    Tiling,
+    common_chunk,
+    region_text,
+)
 
 
 def _open_group(location: Location) -> Any:
@@ -40,10 +50,10 @@ def _open_group(location: Location) -> Any:
 
 
 class ZarrStore(Store):
-    """A Zarr group and all the groups below it."""
+    """A Zarr group and all the groups below it. With `fill`, absent chunks hold the fill value."""
 
-    def __init__(self, location: Location) -> None:
-        self._location = location
+    def __init__(self, location: Location, fill: bool = False) -> None:
+        self._location, self._fill = location, fill
         self.path = location.path
         with location.reading(), warnings.catch_warnings(action="ignore"):  # Of stray files.
             root = _open_group(location)
@@ -53,6 +63,8 @@ class ZarrStore(Store):
             attrs = {k: v for group in [*groups, root] for k, v in group.attrs.items()}
             fields = [_field(path, array) for path, array in arrays.items()]
             self._stamp = _stamp(location)
+        self._arrays = arrays
+        self._shard_block_rows = FILE_BLOCK_ROWS
         if location.on_web and not members:
             raise InputError(
                 f"No array can be found in {self.path}: it has no consolidated metadata, and its "
@@ -63,13 +75,28 @@ class ZarrStore(Store):
     def cut(self, plan: Plan) -> Cut:
         fields, needs = self.catalog.fields, plan.needs
         chunks = plan.chunks(fields) or [[1] * len(plan.shape)]
-        tiling = Tiling.of_about(1, plan.shape, common_chunk(plan.shape, chunks))
-        vital = [plan.request.y, *(name for pair in plan.request.positions for name in pair)]
-        vital = [stored.path for name in vital for stored in plan.columns[name].needs]
-        lenient = {path for path in needs if path not in vital and _is_exact(fields[path])}
-        pieces = _Pieces(self._location, plan.dims, tiling, needs, frozenset(lenient))
-        identity = (self.path, self._stamp, plan.columns, plan.shape, chunks)
-        return Cut(pieces, tiling.sizes(), {}, False, identity)
+        arrays = [self._arrays[path] for path in needs]
+        # Each read from a shard first reads its index, which in a giant one outweighs a chunk.
+        rows = self._shard_block_rows if any(map(_has_giant_shards, arrays)) else 1
+        tiling = Tiling.of_about(rows, plan.shape, common_chunk(plan.shape, chunks))
+        lenient = [p for p in needs if is_lenient(plan, p, fields[p].dtype, fields[p].attrs)]
+        filled = [p for p in needs if self._fill or means_fill(fields[p].attrs, self.catalog.attrs)]
+        pieces = _Pieces(
+            self._location, plan.dims, tiling, needs, frozenset(lenient), frozenset(filled)
+        )
+        identity = (self.path, self._stamp, plan.columns, plan.shape, chunks, *filled)
+        return Cut(pieces, tiling.sizes(), {}, False, identity, partial(stamps.of_arrays, arrays))
+
+    def former(self) -> ZarrStore | None:
+        if not any(map(_has_giant_shards, self._arrays.values())):
+            return None
+        store = copy.copy(self)
+        store._shard_block_rows = 1
+        return store
+
+
+def _has_giant_shards(array: Any) -> bool:
+    return bool(array.shards) and prod(array.shards) > MAX_BLOCK_ROWS
 
 
 def _stamp(location: Location) -> list[Location]:
@@ -91,8 +118,7 @@ def _field(path: str, array: Any) -> Field:
         attrs.setdefault("_FillValue", array.fill_value)  # Where xarray keeps it in format 2.
     dims = tuple(name or f"{UNNAMED}{i}" for i, name in enumerate(named or [""] * array.ndim))
     # A shard is one file, and is best read whole.
-    whole = array.shards and prod(array.shards) <= MAX_BLOCK_ROWS
-    chunks = array.shards if whole else array.chunks
+    chunks = array.chunks if _has_giant_shards(array) else array.shards or array.chunks
     return Field(path, dims, array.shape, array.dtype, attrs, chunks=chunks)
 
 
@@ -103,20 +129,20 @@ def _xarray_fill(text: str) -> float:
         return float(text)
 
 
-def _is_exact(item: Field) -> bool:
-    """Flags, labels and whole days are often all zero in a chunk, which Zarr then leaves out."""
-    return item.dtype.kind != "f" and Packing.of(item.attrs) is None
-
-
 @dataclass(frozen=True, repr=False)
 class _Pieces:
-    """An absent chunk of the `lenient` arrays is read as their fill value, and reported."""
+    """An absent chunk of the `lenient` arrays is read as their fill value, and reported.
+
+    One of the `filled` arrays is read so without a word.
+    """
 
     location: Location
     dims: tuple[str, ...]
     tiling: Tiling
     needs: Mapping[str, StoredColumn]
     lenient: frozenset[str]
+    filled: frozenset[str]
+    _giants: GiantChunks = field(default_factory=GiantChunks)
     _opened: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -128,8 +154,9 @@ class _Pieces:
         for path, column in self.needs.items():
             with self.location.reading(f"{path!r} at {region_text(self.dims, region)} of "):
                 array, index = self._array(path), column.index(region)
-                arrays[path] = np.asarray(array[index])
-                mask = _absent(array, index, arrays[path])
+                read = partial(_values, array)
+                arrays[path] = self._giants.read(path, array.shape, array.chunks, index, read)
+                mask = None if path in self.filled else _absent(array, index, arrays[path])
             if mask is not None and path in self.lenient:
                 remarks[_assumed(path, array)] = int(mask.sum())
             elif mask is not None:
@@ -152,38 +179,16 @@ class _Pieces:
 def _assumed(path: str, array: Any) -> str:
     return (
         f"The store lacks chunks of {path} for {{}}. They were read as {array.fill_value or 0}, "
-        "since Zarr writes no chunk that holds only that value, unless write_empty_chunks=True."
+        "since Zarr writes no chunk that holds only that value, unless write_empty_chunks=True. "
+        + ABSENT_REMEDY
     )
 
 
+def _values(array: Any, index: Region) -> Array:
+    return np.asarray(array[index])
+
+
 def _absent(array: Any, index: Region, values: Array) -> Array | None:
-    """Where values come from chunks that are not there. Only all-fill chunks are looked up."""
-    from zarr.core.sync import sync
-
     fill = 0 if array.fill_value is None else array.fill_value
-    mask = None
-    for place, part in _chunks_within(index, array.shape, array.shards or array.chunks):
-        inside = np.asarray(values[part])
-        if not (inside.size and _all_equal(inside.flat[:1], fill) and _all_equal(inside, fill)):
-            continue
-        if not sync((array.store_path / array.metadata.encode_chunk_key(place)).exists()):
-            mask = np.zeros(values.shape, bool) if mask is None else mask
-            mask[part] = True
-    return mask
-
-
-def _all_equal(values: Array, fill: Any) -> bool:
-    return bool(np.all(values != values if fill != fill else values == fill))
-
-
-def _chunks_within(
-    index: Region, shape: tuple[int, ...], chunk: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, ...], Region]]:
-    """Each chunk that slices touch: its place in the array, and its part of what they select."""
-    along = []
-    for side, size, step in zip(index, shape, chunk, strict=True):
-        start, stop, _ = side.indices(size)
-        places = range(start // step, -(-stop // step))
-        along.append([(i, slice(max(i * step - start, 0), (i + 1) * step - start)) for i in places])
-    for pairs in product(*along):
-        yield tuple(place for place, _ in pairs), tuple(part for _, part in pairs)
+    picks = [range(size)[side] for side, size in zip(index, array.shape, strict=True)]
+    return absent_mask(array, picks, values, lambda value: all_equal(value, fill))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dsspline.core.blocks import Blocks, Reduction
@@ -36,6 +37,9 @@ def audit(
     engine: Engine, source: Source, request: Request, reduction: Reduction[Any], label: str
 ) -> tuple[Any, Reading]:
     """Run `reduction` over the files that count. Its result is None if there are no rows."""
+    former = source.former()
+    if former is not None and engine.resumes(partial(former.blocks, request, True)):
+        source = former
     while True:
         summary, tally = engine.reduce(source.blocks(request, audit=True), reduction, label)
         review = source.review(request, tally)

@@ -161,8 +161,8 @@ def test_a_checkpoint_of_format_1_resumes(format_1, undisturbed):
 
 def test_a_later_format_names_the_release_that_reads_it(format_1):
     header = json.loads((format_1 / "checkpoint.json").read_text())
-    (format_1 / "checkpoint.json").write_text(json.dumps(header | {"version": 2, "dsspline": "9"}))
-    with pytest.raises(StorageError, match=r"has format 2.*Use dsspline 9 "):
+    (format_1 / "checkpoint.json").write_text(json.dumps(header | {"version": 3, "dsspline": "9"}))
+    with pytest.raises(StorageError, match=r"has format 3.*Use dsspline 9 "):
         two_passes(format_1)
 
 
