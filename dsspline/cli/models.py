@@ -48,6 +48,7 @@ def fit(
     scheduler: str | None,
     bad_files: Any,
     prefer: str | None,
+    absent_chunks: Any,
     storage_options: Any,
     **flags: Any,
 ) -> None:
@@ -74,7 +75,13 @@ def fit(
     from dsspline import fitting
     from dsspline.io.granules import Granules
 
-    data = Granules(paths, bad_files=bad_files, prefer=prefer, storage_options=storage_options)
+    data = Granules(
+        paths,
+        bad_files=bad_files,
+        prefer=prefer,
+        absent_chunks=absent_chunks,
+        storage_options=storage_options,
+    )
     response, *predictors = [*names, *x]
     formula = predictors[0] if len(predictors) == 1 else predictors or None
     keywords = fit_keywords(flags, storage_options)

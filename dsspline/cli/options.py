@@ -85,6 +85,13 @@ reader_options = together(
         help="Which version of a reprocessed granule to use: newest, name, all, or a file "
         "attribute whose highest value wins.",
     ),
+    click.option(
+        "--absent-chunks",
+        type=click.Choice(["missing", "fill"]),
+        default="missing",
+        show_default=True,
+        help="Leave out the chunks that a Zarr store lacks, or read them as its fill value.",
+    ),
     storage_option,
 )
 

@@ -131,3 +131,12 @@ def test_the_command_that_inspect_suggests_runs(run, granules):
     listing = run("inspect", granules[0]).stdout
     (command,) = (line for line in listing.splitlines() if "dsspline fit" in line)
     assert "ozone ~ sphere" in run("", *shlex.split(command)[1:]).stdout
+
+
+def test_absent_chunks_can_be_read_as_the_fill_value(run):
+    x = np.arange(200.0)
+    counts = xr.Dataset({"n": ("x", np.where(x < 50, 0, 1 + np.arange(200) % 5))}, {"x": x})
+    counts.chunk(50).to_zarr("counts.zarr", consolidated=False)
+    for meaning, n_obs in [("missing", 150), ("fill", 200)]:
+        run(f"fit counts.zarr n x --knots 5 --absent-chunks {meaning} -o {meaning}.ss")
+        assert dsspline.load(f"{meaning}.ss").n_obs == n_obs
