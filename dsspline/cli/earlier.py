@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import mmap
+import os
 import re
 import struct
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,11 +18,13 @@ from dsspline.errors import DssplineError
 from dsspline.io.locations import Location
 from dsspline.io.protection import Kind
 from dsspline.io.tables import arrow_frame, holds_parquet
+from dsspline.model.labelling import group_dimension
 from dsspline.model.model import Model
 
 DOTS_AN_INCH = 150
 
 _HEAD_ROWS = 20
+_TABLE_MARK = "user.dsspline"
 # Matplotlib signs every format but JPEG, of which we know only the resolution.
 _SIGNATURE = re.compile(rb"Matplotlib (v|version)\d")
 _JPEG_START = b"\xff\xd8\xff\xe0\0\x10JFIF\0\1\1\1" + struct.pack(">2H", *[DOTS_AN_INCH] * 2)
@@ -36,9 +40,21 @@ def _is_plot(path: Path) -> bool:
 PICTURES = Kind("a plot", _is_plot)
 
 
+def mark_table(path: Path) -> None:
+    """CSV has no place for a mark, so it goes in an extended attribute, where there are any."""
+    with suppress(OSError, AttributeError):
+        os.setxattr(path, _TABLE_MARK, _mark(path))
+
+
+def _mark(path: Path) -> bytes:
+    """It lapses when another program rewrites the file in place."""
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns}".encode()
+
+
 @dataclass(frozen=True)
 class EarlierTable:
-    """Tells predictions from observations, though a table has no place for a mark.
+    """Tells predictions from observations, by `mark_table` or else by what the table holds.
 
     Attributes
     ----------
@@ -49,6 +65,9 @@ class EarlierTable:
     new: pd.DataFrame
 
     def __call__(self, path: Path) -> bool:
+        with suppress(OSError, AttributeError):
+            if os.getxattr(path, _TABLE_MARK) == _mark(path):
+                return True
         old, specification = _head(path), self.model._state.specification
         names, response = list(old.columns), specification.response.short_name
         if len(names) < 2 or _is_rounded(old.iloc[:, -1]):
@@ -63,13 +82,18 @@ class EarlierTable:
         return is_renamed or self._has_our_points(old) or self._has_our_values(old, response)
 
     def _has_our_points(self, old: pd.DataFrame) -> bool:
-        names = list(old.columns[:-1])
-        if names != list(self.new.columns[: len(names)]):
+        """By the first alone, since another model may repeat each for other groups."""
+        ours = [name for name in self.new if name != self._group]
+        names = [name for name in old.columns[:-1] if name != self._group]
+        if names != ours[: len(names)]:
             return False
-        n_rows = min(len(old), len(self.new))
-        ours = self.new[names][:n_rows].select_dtypes("number")
-        theirs = old[ours.columns][:n_rows].apply(pd.to_numeric, errors="coerce")
-        return np.allclose(_floats(ours), _floats(theirs), rtol=1e-6, atol=0, equal_nan=True)
+        first = self.new[names][: min(len(old), 1)].select_dtypes("number")
+        theirs = old[first.columns][: len(first)].apply(pd.to_numeric, errors="coerce")
+        return np.allclose(_floats(first), _floats(theirs), rtol=1e-6, atol=0, equal_nan=True)
+
+    @property
+    def _group(self) -> str | None:
+        return group_dimension(self.model._state)
 
     def _has_our_values(self, old: pd.DataFrame, response: str) -> bool:
         try:

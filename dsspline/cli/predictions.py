@@ -106,7 +106,7 @@ def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
 
 
 def _write_table(results: Any, output: str, overwrite: bool) -> None:
-    from dsspline.cli.earlier import EarlierTable
+    from dsspline.cli.earlier import EarlierTable, mark_table
     from dsspline.cli.results import spell_bytes
     from dsspline.io.protection import Kind
     from dsspline.io.tables import is_parquet, write_table
@@ -117,3 +117,4 @@ def _write_table(results: Any, output: str, overwrite: bool) -> None:
     frames = chain([first], frames)
     with replacing(output) as partial:
         write_table(frames if is_parquet(output) else map(spell_bytes, frames), partial)
+        mark_table(partial)

@@ -1,6 +1,7 @@
 """What the commands replace, and what they print on a narrow console."""
 
 import io
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -73,6 +74,21 @@ def test_a_suffix_that_is_not_written_is_refused(run, here):
 def test_released_predictions_are_replaced(run, here, name):
     shutil.copy(RELEASED / "outputs" / name, name)
     run("predict --no-se -o", name, RELEASED / "granules.ss", "p.csv")
+
+
+def test_predictions_of_another_model_are_replaced(run, table):
+    for days in (2, 1):
+        rows = table[table.when.dt.day <= days]
+        dsspline.fit(rows, "z", "a", by="when.1D", knots=10 * days).save(f"{days}.ss")
+        table[["a"]][days:].to_csv(f"{days}.csv", index=False)
+    run("predict 2.ss 2.csv --no-se -o out.csv")
+    shutil.copyfile("out.csv", "unmarked.csv")
+    run("predict 1.ss 2.csv --no-se -o unmarked.csv")
+    if not hasattr(os, "listxattr") or "user.dsspline" not in os.listxattr("out.csv"):
+        pytest.skip("needs extended attributes")
+    run("predict 1.ss 1.csv --no-se -o out.csv")
+    table[["a", "z"]].to_csv("out.csv", index=False)
+    assert "holds data" in run("predict 1.ss 1.csv --no-se -o out.csv", status=1).stderr
 
 
 def test_tables_of_observations_are_not_taken_for_predictions(run, table):
