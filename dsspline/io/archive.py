@@ -147,7 +147,8 @@ class Archive:
                 sizes += [ceil(rows / parts[-1])] * parts[-1]
         ends = np.cumsum(parts, dtype=np.int64)
         reader = GranuleReader(self.granules, ends, request, kinds, audit, self.options.prefer)
-        if len(self.granules) == 1 and is_named_alone(self.options, self.granules[0].location):
+        is_only = len(self.granules) == 1 and not self.account.earlier
+        if is_only and is_named_alone(self.options, self.granules[0].location):
             reader = replace(reader, takes_maps=True)
         noted = {name: note.checksums for name, note in self.account.notes.items()}
         files = [granule.location for granule in self.granules]

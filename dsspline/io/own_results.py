@@ -50,7 +50,7 @@ def passed_over(names: Sequence[str]) -> str:
     """The sentence that tells of results among the data."""
     return (
         f"Passed over {counted(len(names), 'map')} that dsspline made: {listed(names)}. To fit a "
-        "map or a prediction, name it alone or open it with xarray."
+        "map or a prediction, name it alone; to add one to a model, open it with xarray."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
 from dsspline.io.archive import Archive
 from dsspline.io.bystanders import outside_maps, outside_scratch, refuse_delta, without_maps
 from dsspline.io.catalog import counted, listed
@@ -20,7 +20,7 @@ from dsspline.io.frames import FrameStore
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.labelled import LabelledStore, from_array, from_mapping
 from dsspline.io.locations import Location
-from dsspline.io.own_results import is_named_alone
+from dsspline.io.own_results import holds_results, is_named_alone, passed_over
 from dsspline.io.request import Source
 from dsspline.io.single import SingleSource, Store
 from dsspline.io.table_store import TableStore
@@ -47,6 +47,16 @@ def open_source(data: Any) -> Source:
             "or the path of a Zarr store, a table or netCDF files."
         )
     return _open_paths(data)
+
+
+def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
+    """The data that a ledger lacks, if any. A shell may leave only our map of a pattern."""
+    source = open_source(data)
+    store = source.store if isinstance(source, SingleSource) else None
+    if isinstance(store, ZarrStore) and holds_results(store.catalog):
+        warn(passed_over([source.description]))
+        return None
+    return source.since(ledger)
 
 
 def _object_store(data: Any) -> Store | None:

@@ -13,7 +13,7 @@ from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
 from dsspline.errors import warn
-from dsspline.io.sources import open_source
+from dsspline.io.sources import open_update
 from dsspline.pipeline.advice import warn_of_empty_groups
 from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
@@ -36,7 +36,7 @@ def refit(state: State, smoothing: Any) -> State:
 
 def update(state: State, data: Any, progress: bool | None) -> State:
     """See `Model.update`."""
-    source = open_source(data).since(state.provenance.ledger)
+    source = open_update(data, state.provenance.ledger)
     if source is None:
         return state
     check_compatible(state, source)

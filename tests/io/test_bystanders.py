@@ -91,6 +91,14 @@ def test_a_map_is_fitted_only_when_it_is_named_alone(model, suffix):
         fit(glob.glob("*"))
 
 
+@pytest.mark.parametrize("name", ["map.nc", "map.zarr"])
+def test_an_update_takes_a_map_only_through_xarray(model, name):
+    model.grid(30).ss.write(name)
+    with pytest.warns(dsspline.DssplineWarning, match="Passed over 1 map.*open it with xarray"):
+        assert model.update(glob.glob("*")).n_obs == 300
+    assert model.update(xr.load_dataset(name)).n_obs == 300 + 12 * 6
+
+
 def test_observations_stay_so_when_we_wrote_them_or_they_lie_on_a_grid(model):
     ROWS[:100].to_xarray().ss.write("a.nc")
     cells = model.grid(30)
