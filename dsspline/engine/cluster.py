@@ -67,13 +67,11 @@ def _start(workers: int) -> Iterator[Any]:
 
 
 def _join(scheduler: str) -> Any:
-    from distributed import Client
-
     timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     is_file = "://" not in scheduler and (os.path.exists(scheduler) or ":" not in scheduler)
     address = _address_in(Path(scheduler), timeout) if is_file else scheduler
     try:
-        return Client(address, timeout=timeout)
+        return _client_of(address, timeout)
     except OSError as error:
         raise ResourceError(
             f"No Dask scheduler answered at {address} within {timeout:g} s. Check the address, "
@@ -84,6 +82,28 @@ def _join(scheduler: str) -> Any:
             f"Cannot use the scheduler address {address!r}: {error}. Give one such as "
             "tcp://node1:8786, or a scheduler file."
         ) from error
+
+
+def _client_of(address: str, timeout: float) -> Any:
+    from distributed import Client
+
+    earlier = _default_client()
+    try:
+        return Client(address, timeout=timeout)
+    except Exception:
+        # Older releases of Dask keep a client that failed as the default, and work waits on it.
+        if (failed := _default_client()) not in (None, earlier):
+            failed.close()
+        raise
+
+
+def _default_client() -> Any:
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
 
 
 def _address_in(path: Path, timeout: float) -> str:

@@ -81,6 +81,12 @@ def unfinished(keys: list[Key], dask_scheduler: Any) -> list[Key] | None:
     return [key for key, state in zip(keys, states, strict=True) if state not in done]
 
 
+def suspects(keys: list[Key], dask_scheduler: Any) -> list[Key]:
+    """Those of the keys that the scheduler gave up because their workers kept dying."""
+    known = (dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks)
+    return [task.key for task in known if task.suspicious > dask_scheduler.allowed_failures]
+
+
 def capacity(dask_scheduler: Any) -> tuple[int, list[tuple[int | None, int]]]:
     """The scheduler's free memory, and each worker's memory limit and threads."""
     workers = dask_scheduler.workers.values()

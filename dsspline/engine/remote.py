@@ -76,7 +76,7 @@ class Remote:
         self._await_first_worker()
         futures: dict[Node, Future] = {}
         try:
-            with _explained(work):
+            with self._explained(work):
                 futures.update(self._submit(work, watch))
                 self._follow(work, watch, futures)
                 root = work.plan.root
@@ -177,21 +177,24 @@ class Remote:
                 self.client.cancel(list(futures.values()))
                 self.client.run(tasks.cancel, work.name, on_error="ignore")
 
-
-@contextmanager
-def _explained(work: Pass) -> Iterator[None]:
-    try:
-        yield
-    except KilledWorker as error:
-        raise ResourceError(
-            f"{error.allowed_failures + 1} workers died on {work.describe(error.task)}, most "
-            f"likely for lack of memory. {tasks.MEMORY_REMEDY}"
-        ) from error
-    except (FutureCancelledError, FuturesCancelledError, CommClosedError) as error:
-        raise ResourceError(
-            "The cluster dropped the work: it was cancelled, or the scheduler stopped or "
-            "restarted. Run the fit again; with checkpoint= it resumes after such a loss."
-        ) from error
+    @contextmanager
+    def _explained(self, work: Pass) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as error:
+            # Dask blames the tasks that only waited on those workers too, and reports any one.
+            groups = [work.key((0, group)) for group in work.groups_left({})]
+            blamed = [error.task, *self.client.run_on_scheduler(on_scheduler.suspects, groups)]
+            places = " or on ".join(map(work.describe, dict.fromkeys(blamed)))
+            raise ResourceError(
+                f"{error.allowed_failures + 1} workers died on {places}, most likely for lack of "
+                f"memory. {tasks.MEMORY_REMEDY}"
+            ) from error
+        except (FutureCancelledError, FuturesCancelledError, CommClosedError) as error:
+            raise ResourceError(
+                "The cluster dropped the work: it was cancelled, or the scheduler stopped or "
+                "restarted. Run the fit again; with checkpoint= it resumes after such a loss."
+            ) from error
 
 
 def _solver() -> on_scheduler.Solver:

@@ -223,3 +223,21 @@ def test_connect_explains_what_it_cannot_join(tmp_path):
         ]:
             with pytest.raises(error, match=message), connect(*arguments):
                 pass
+            assert dask.base.get_scheduler() is None
+
+
+def test_a_task_that_waited_on_a_killed_worker_does_not_take_the_blame_alone(tmp_path):
+    gate = Gate(Log(tmp_path / "log"), free_reads=0)
+
+    def tolerate_no_death(dask_scheduler):
+        dask_scheduler.allowed_failures = 0
+
+    with ThreadPoolExecutor(1) as pool, separate_scheduler(tmp_path, 1) as client, using(client):
+        client.run_on_scheduler(tolerate_no_death)
+        (worker,) = client.run(os.getpid).values()
+        fit = pool.submit(reduce, one_block_a_task(2, gate))
+        gate.wait_until_holding(1)
+        eventually(lambda: sum(map(len, client.processing().values())) == 2)
+        os.kill(worker, signal.SIGKILL)
+        with pytest.raises(ResourceError, match=r"died on granule-\d .* or on granule-\d"):
+            fit.result(timeout=120)
