@@ -60,13 +60,18 @@ def clock(units: str, calendar: str = "") -> Clock | None:
     calendar = calendar.lower() or "standard"
     calendar = "standard" if calendar in ("utc", "tai") else calendar
     try:
-        origin = cftime.num2date(0, f"days since {match[2]}", calendar)
+        origin = cftime.num2date(0, f"days since {_spelt_out(match[2])}", calendar)
     except (ValueError, TypeError):
         return None
     # 1 January 1970 is 19 December 1969 in the Julian calendar.
     date = (1969, 12, 19) if calendar == "julian" else (1970, 1, 1)
     epoch = cftime.datetime(*date, calendar=calendar, has_year_zero=origin.has_year_zero)
     return Clock(per_day, (origin - epoch).total_seconds() * per_day / 86_400, calendar)
+
+
+def _spelt_out(origin: str) -> str:
+    # cftime silently drops a time of day that follows two spaces or has no minutes.
+    return re.sub(r"^(\d+-\d+-\d+[ T]\d\d?)(?![\d:.])", r"\1:00", " ".join(origin.split()))
 
 
 def _real_days(days: Array, calendar: str) -> Array:
