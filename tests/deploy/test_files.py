@@ -115,11 +115,11 @@ def project():
     return tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
-def test_the_conda_environment_has_every_dependency(project):
-    def names(requirements):
-        return {re.match(r"[\w-]+", r)[0].lower() for r in requirements if isinstance(r, str)}
+def test_the_conda_environment_has_every_dependency_with_its_bound(project):
+    def bounds(requirements):
+        return {re.sub(r"\[.*\]", "", r).lower() for r in requirements if isinstance(r, str)}
 
-    assert names(project["dependencies"]) <= names(read_yaml("environment.yml")["dependencies"])
+    assert bounds(project["dependencies"]) <= bounds(read_yaml("environment.yml")["dependencies"])
 
 
 def test_the_container_recipe_names_files_and_extras_that_exist(project):

@@ -158,7 +158,9 @@ def test_written_tables_read_back(tmp_path, name):
     frame = pd.DataFrame(
         {
             "v": [-1 / 3, np.nan, 1e-300],
-            "time": pd.to_datetime(["2020-01-01", "2020-01-02 03:04:05.5", None], format="mixed"),
+            "time": pd.to_datetime(
+                ["2020-01-01", "2020-01-02 03:04:05.5", None], format="mixed"
+            ).as_unit("us"),
             "site": ['a,"b"', "two\nlines", "東京"],
         }
     )
