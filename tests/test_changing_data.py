@@ -18,6 +18,7 @@ import dsspline
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, StorageError
 from dsspline.io import stamps
+from dsspline.io.sources import open_source
 from dsspline.selection import SpaceFilling
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:.*are outliers")
@@ -286,3 +287,13 @@ def test_a_store_that_xarray_opened_over_http_outlasts_a_503(rows, tmp_path):
         server.fault = lambda *request: 503 if request == ("GET", "/s.zarr/v/c/1", 1) else None
         data = xr.open_zarr(f"{server.url}/s.zarr").isel(n=rows)
         assert fit(data)[0].n_obs == len(X[rows])
+
+
+def test_a_checkpoint_over_links_without_sizes_or_dates_resumes_by_content(url):
+    write_granules(0)
+    first, _ = fit(open_source(f"{url}/g*.nc").former(), checkpoint="ck")  # As in format 1.
+    again, passes = fit(f"{url}/g*.nc", checkpoint="ck")
+    assert (again.smoothing, passes) == (first.smoothing, ["checking"])
+    write_granules(1)
+    with pytest.raises(StorageError, match=r"g1\.nc have changed"):
+        fit(f"{url}/g*.nc", checkpoint="ck")

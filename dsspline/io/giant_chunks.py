@@ -27,6 +27,11 @@ _MOST_CHUNKS = 16
 _SPARE_DISK = 4
 
 
+def is_giant(shape: Sequence[int], chunk: Sequence[int]) -> bool:
+    """Whether an array's chunks are read in parts."""
+    return prod(map(min, shape, chunk)) > tiling.MAX_BLOCK_ROWS
+
+
 class GiantChunks:
     """Those that one reader is in the middle of. Each process has its own."""
 
@@ -46,7 +51,7 @@ class GiantChunks:
         read: Callable[[Region], Array],
     ) -> Array:
         """``read(index)`` of the array with this name, shape and stored chunk."""
-        if chunk is None or prod(map(min, shape, chunk)) <= tiling.MAX_BLOCK_ROWS:
+        if chunk is None or not is_giant(shape, chunk):
             return read(index)
         index = tuple(slice(*side.indices(n)[:2]) for side, n in zip(index, shape, strict=True))
         values = None

@@ -22,7 +22,7 @@ from dsspline.io.decoding import Packing
 from dsspline.io.findings import Findings
 from dsspline.io.frames import frame_column, object_type
 from dsspline.io.giant_chunks import GiantChunks
-from dsspline.io.origins import Masking, Origin, masked, with_sources
+from dsspline.io.origins import Masking, Origin, Sharing, masked, with_sources
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Region, Tiling, region_text
@@ -56,31 +56,22 @@ class LabelledStore(Store):
         self.catalog = replace(Catalog.of(name, fields, attrs), flat=isinstance(data, xr.Dataset))
 
     def cut(self, plan: Plan) -> Cut:
-        needs = plan.needs
-        variables = {path: self._variables[path].to_base_variable() for path in needs}
-        chunked = sorted(
-            (p for p in needs if variables[p].chunks), key=lambda p: -variables[p].size
-        )
-        if chunked:
-            lengths = _common_lengths(plan, [(needs[path], variables[path]) for path in chunked])
-            tiling = Tiling(plan.shape, tuple((0, *accumulate(along[:-1])) for along in lengths))
-            lazy = _aligned(variables, needs, lengths)
-        else:
-            stored = _stored_chunk(variables[next(iter(needs))])
-            tiling, lazy = Tiling.of_about(MEMORY_BLOCK_ROWS, plan.shape, stored), {}
-        origins = {path: Origin.of(lazy.get(path, variables[path])) for path in needs}
-        filled = [path for path in needs if means_fill(variables[path].attrs, self.catalog.attrs)]
-        maskings = _maskings(plan, variables, origins, filled)
+        variables = {path: self._variables[path].to_base_variable() for path in plan.needs}
+        tiling, lazy = _tiled(plan, variables)
+        origins = {path: Origin.of(lazy.get(path, part)) for path, part in variables.items()}
+        filled = [path for path, v in variables.items() if means_fill(v.attrs, self.catalog.attrs)]
+        sharings = _sharings(variables, {path: origins[path] for path in lazy})
+        maskings = _maskings(plan, variables, origins, filled, sharings)
         held = {
             path: _Held(variable, maskings.get(path, {}).get(""))
             for path, variable in variables.items()
             if path not in lazy
         }
-        blanks = {p: _blank(variables[p]) for p in needs if p not in filled and p not in maskings}
-        name = self.catalog.name
-        pieces = _Pieces(name, plan.dims, tiling, needs, held, frozenset(maskings), blanks)
+        blanks = {p: _blank(v) for p, v in variables.items() if p not in (*filled, *maskings)}
+        name, is_masked = self.catalog.name, frozenset(maskings)
+        pieces = _Pieces(name, plan.dims, tiling, plan.needs, held, is_masked, blanks)
         files = tuple({file.url: file for o in origins.values() for file in o.files()}.values())
-        if not chunked:
+        if not lazy:
             steady = not any(origin.sources for origin in origins.values())
             return Cut(pieces, tiling.sizes(), {}, True, None, steady=steady, files=files)
         held = {path: part.loaded(repr(path)) for path, part in held.items()}
@@ -88,13 +79,25 @@ class LabelledStore(Store):
         return Cut(
             replace(pieces, held=held),
             tiling.sizes(),
-            {p: with_sources(a, maskings[p]) if p in maskings else a for p, a in lazy.items()},
+            {p: with_sources(a, sharings[p] | maskings.get(p, {})) for p, a in lazy.items()},
             False,
             (plan.columns, contents, *filled),
             lambda: stamps.joined(origins[path].stamp() for path in lazy),
             computed=any(origin.is_computed for origin in origins.values()),
             files=files,
         )
+
+
+def _tiled(plan: Plan, variables: Mapping[str, xr.Variable]) -> tuple[Tiling, dict[str, Any]]:
+    """The blocks, and the Dask arrays behind them; there are none unless a variable is chunked."""
+    needs = plan.needs
+    chunked = sorted((p for p in needs if variables[p].chunks), key=lambda p: -variables[p].size)
+    if not chunked:
+        stored = _stored_chunk(variables[next(iter(needs))])
+        return Tiling.of_about(MEMORY_BLOCK_ROWS, plan.shape, stored), {}
+    lengths = _common_lengths(plan, [(needs[path], variables[path]) for path in chunked])
+    tiling = Tiling(plan.shape, tuple((0, *accumulate(along[:-1])) for along in lengths))
+    return tiling, _aligned(variables, needs, lengths)
 
 
 def _aligned(
@@ -112,11 +115,24 @@ def _aligned(
     return lazy
 
 
+def _sharings(
+    variables: Mapping[str, xr.Variable], origins: Mapping[str, Origin]
+) -> dict[str, dict[str, Any]]:
+    """For each Dask array, new sources in place of those with giant chunks."""
+    found: dict[str, Sharing] = {}
+    for path, origin in origins.items():
+        for key, source in origin.sources.items():
+            if sharing := Sharing.of(source, variables[path].encoding):
+                found[key] = sharing
+    return {p: {key: found[key] for key in o.sources if key in found} for p, o in origins.items()}
+
+
 def _maskings(
     plan: Plan,
     variables: Mapping[str, xr.Variable],
     origins: Mapping[str, Origin],
     filled: list[str],
+    sharings: Mapping[str, dict[str, Any]],
 ) -> dict[str, dict[str, Masking]]:
     """For each variable whose absent chunks can be found and are to be left out, its new sources.
 
@@ -131,6 +147,7 @@ def _maskings(
         if any(is_lenient(plan, path, array.dtype, array.attrs) for array in origin.arrays):
             continue
         views = {key: source if key else variables[path] for key, source in origin.sources.items()}
+        views |= sharings.get(path, {})
         maskings = {key: Masking.of(view, origin.sources[key]) for key, view in views.items()}
         if usable := {key: masking for key, masking in maskings.items() if masking is not None}:
             found[path] = usable

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from dsspline.core.rows import Array
 from dsspline.io import stamps
 from dsspline.io.absent_chunks import absent_mask
+from dsspline.io.giant_chunks import GiantChunks, is_giant
 from dsspline.io.locations import Location
 
 # dask.array.from_array keeps what it wraps in a layer with such a name.
@@ -104,6 +105,32 @@ def _local_path(source: Any) -> str | None:
 
 
 @dataclass(frozen=True, repr=False)
+class Sharing:
+    """Stands for a source whose giant chunks Dask's chunks may cut, and decodes each once."""
+
+    source: Any
+    chunk: tuple[int, ...]
+    _giants: GiantChunks = field(default_factory=GiantChunks)
+
+    @staticmethod
+    def of(source: Any, encoding: Mapping[Any, Any]) -> Sharing | None:
+        """None unless its chunks are giant. `encoding` is that of a variable that reads it."""
+        chunk = getattr(zarr_array(source), "chunks", None) or encoding.get("chunksizes") or ()
+        is_shared = len(chunk) == source.ndim and is_giant(source.shape, chunk)
+        return Sharing(source, tuple(chunk)) if is_shared else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the source."""
+        return self.source.shape
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        is_box = all(isinstance(side, slice) and side.step in (None, 1) for side in index)
+        chunk = self.chunk if is_box and len(index) == len(self.chunk) else None
+        return self._giants.read("", self.shape, chunk, index, lambda i: np.asarray(self.source[i]))
+
+
+@dataclass(frozen=True, repr=False)
 class Masking:
     """Stands for a lazy view of a Zarr array, and masks the values of absent chunks.
 
@@ -122,7 +149,7 @@ class Masking:
         array = zarr_array(source)
         keys = [wrapper.key for wrapper in _wrappers(source) if hasattr(wrapper, "key")]
         is_outer = all(type(key).__name__ in ("BasicIndexer", "OuterIndexer") for key in keys)
-        if array is None or not is_outer or not view.ndim or array.dtype.kind not in "biuf":
+        if array is None or not is_outer or not view.shape or array.dtype.kind not in "biuf":
             return None
         picks: tuple[Any, ...] = tuple(map(range, array.shape))
         for key in reversed(keys):
@@ -150,6 +177,8 @@ def masked(values: Array, mask: Array | None) -> Array:
 
 def with_sources(lazy: Any, sources: Mapping[str, Any]) -> Any:
     """A Dask array that reads from other sources in place of those with these keys."""
+    if not sources:
+        return lazy
     graph = lazy.dask
     layers = {**graph.layers, **{key: {key: source} for key, source in sources.items()}}
     return type(lazy)(type(graph)(layers, graph.dependencies), lazy.name, lazy.chunks, meta=lazy)

@@ -133,12 +133,13 @@ def assert_reads_the_image(blocks, image=IMAGE):
     )
 
 
-@pytest.mark.parametrize("opener", ["path", "open_zarr", "open_dataset"])
+@pytest.mark.parametrize("opener", ["path", "open_zarr", "open_dataset", "cut by Dask"])
 @pytest.mark.parametrize("chunks", [(50, 40), (23, 15)])
 def test_a_giant_chunk_is_decoded_once_in_each_pass(tmp_path, decoded, opener, chunks, monkeypatch):
     monkeypatch.setattr("dsspline.io.labelled.MEMORY_BLOCK_ROWS", 100)
     IMAGE.to_zarr(path := tmp_path / "a.zarr", encoding={"v": {"chunks": chunks}})
-    blocks = open_source(OPENERS[opener](path)).blocks(Request("v", ("a", "b")))
+    openers = OPENERS | {"cut by Dask": lambda path: xr.open_dataset(path).chunk(a=7, b=40)}
+    blocks = open_source(openers[opener](path)).blocks(Request("v", ("a", "b")))
     decoded.clear()
     assert_reads_the_image(blocks)
     assert set(decoded.values()) == {1}
