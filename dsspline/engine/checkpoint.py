@@ -175,9 +175,9 @@ class Checkpoint:
         return header
 
     def _other_options(self, names: list[str]) -> StorageError:
-        which = f" ({', '.join(names)})" if names else ""
+        which = f" It differs in {', '.join(names)}." if names else ""
         return StorageError(
-            f"The checkpoint {self.folder} belongs to a fit with other options{which}. {_REMEDY}"
+            f"The checkpoint {self.folder} belongs to a fit with other options.{which} {_REMEDY}"
         )
 
 
