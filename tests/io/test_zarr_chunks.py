@@ -99,8 +99,9 @@ def test_unwritten_chunks_of_a_shard_are_found_in_two_dimensions(tmp_path, locat
     group = zarr.open_group(tmp_path / "a.zarr", mode="w")
     shards = {"shape": (4, 6), "index_location": location}
     options = {"dtype": "f4", "fill_value": 0, "dimension_names": ["a", "b"]}
+    options["config"] = {"write_empty_chunks": True}
     array = group.create_array("v", shape=(7, 9), chunks=(2, 3), shards=shards, **options)
-    array.with_config({"write_empty_chunks": True})[2:6, 3:] = 0
+    array[2:6, 3:] = 0
     column = xr.open_dataset(tmp_path / "a.zarr", consolidated=False).isel(b=4)
     assert read(column, x=["a"]).rows.x["a"].tolist() == [2, 3, 4, 5]
     found = read(tmp_path / "a.zarr", x=["a", "b"])
