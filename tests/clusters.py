@@ -21,6 +21,7 @@ from distributed import Client, LocalCluster
 import dsspline
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Rows
+from dsspline.engine.cluster import closing_soon
 from dsspline.engine.passes import Engine
 
 
@@ -36,7 +37,7 @@ def local_cluster(n_workers=2, **options):
     }
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
-        LocalCluster(n_workers=n_workers, **defaults | options) as cluster,
+        closing_soon(LocalCluster(n_workers=n_workers, **defaults | options)) as cluster,
         Client(cluster) as client,
     ):
         yield client

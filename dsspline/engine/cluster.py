@@ -7,7 +7,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,19 +51,34 @@ def _start(workers: int) -> Iterator[Any]:
     with (
         # After Dask's 15 s, a worker that is slow to restart is closed and never replaced.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            # The HTTP ports open even without a dashboard.
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
+        closing_soon(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                # The HTTP ports open even without a dashboard.
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address=None,
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
         ) as cluster,
         Client(cluster) as client,
     ):
         yield client
+
+
+@contextmanager
+def closing_soon(cluster: Any, seconds: float = 60) -> Iterator[Any]:
+    """Close a local cluster on leaving, and wait only so long. Its workers end with this process.
+
+    Older releases of Dask can wait for ever on a worker that is being restarted.
+    """
+    try:
+        yield cluster
+    finally:
+        with suppress(TimeoutError):
+            cluster.close(timeout=seconds)
 
 
 def _join(scheduler: str) -> Any:

@@ -1,5 +1,6 @@
 """Passes on worker processes, and solves on a scheduler."""
 
+import asyncio
 import json
 import operator
 import os
@@ -28,7 +29,7 @@ from clusters import (
 from distributed import Client
 
 from dsspline import __version__
-from dsspline.engine.cluster import connect
+from dsspline.engine.cluster import closing_soon, connect
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, ResourceError
 
@@ -207,6 +208,17 @@ def test_connect_starts_single_threaded_processes_on_loopback(capfd):
         assert address.startswith("tcp://127.0.0.1:") and threads == 1
         assert os.getpid() not in client.run(os.getpid).values()
     assert capfd.readouterr().err == ""
+
+
+def test_a_cluster_that_does_not_close_is_left_behind(monkeypatch):
+    async def hang():
+        await asyncio.sleep(300)
+
+    with local_cluster(0) as client, monkeypatch.context() as patch:
+        patch.setattr(client.cluster, "_close", hang)
+        with closing_soon(client.cluster, seconds=0.1):
+            pass
+        assert client.cluster.status.name == "running"
 
 
 def test_connect_explains_what_it_cannot_join(tmp_path):
