@@ -215,7 +215,10 @@ class AtArrays:
         for region in _regions(sizes, self.predicting.rows_a_batch):
             # The points are cut and not the result, whose chunks each hold a whole group.
             arrays = {n: a.isel(region, missing_dims="ignore") for n, a in self.arrays.items()}
-            result = replace(self, arrays=arrays).dataset().compute()
+            if self.predicting.rows_a_batch < _LEAST_ROWS_A_TASK:
+                result = self.predicting(arrays).compute()
+            else:
+                result = replace(self, arrays=arrays).dataset().compute()
             labels = {dim: whole[dim].variable[region.get(dim, slice(None))] for dim in dims}
             result = result.assign_coords(labels) if dims else result.expand_dims({_POINT: [0]})
             result = result[[*result.coords, *result.data_vars]].reset_coords()
