@@ -14,7 +14,7 @@ from dsspline.errors import InputError
 from dsspline.io.request import Source
 from dsspline.io.sources import open_source
 from dsspline.model.model import Model
-from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit
+from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit, warn_of_searches
 from dsspline.pipeline.bases import Fit, Job
 from dsspline.pipeline.basis_choice import BasisChoice, choose_basis
 from dsspline.pipeline.condensing import CondensedFit, check_condensable, warn_of_rough_cells
@@ -23,6 +23,7 @@ from dsspline.pipeline.estimating import LONG_SECONDS, Estimate
 from dsspline.pipeline.knots import with_domains_of
 from dsspline.pipeline.labels import group_labels
 from dsspline.pipeline.memory import check_dense_memory
+from dsspline.pipeline.oddities import check_extremes
 from dsspline.pipeline.options import Options
 from dsspline.pipeline.reading import audit
 from dsspline.pipeline.specification import (
@@ -102,11 +103,13 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         if settings.method == "exact" and cost.seconds > LONG_SECONDS:
             engine.announce(str(cost))
         survey, reading = audit(engine, source, request, surveying, "surveying")
+        check_extremes(specification, survey)
         job = Job(reading, survey, _resolve(specification.formula, survey), tuning, settings)
         state = _state(job, specification, choice.fit(job), choice.description)
         if settings.robust:
             state = _make_robust(job, state)
     warn_of_empty_groups(state)
+    warn_of_searches(state)
     warn_of_misfit(state, survey)
     warn_of_rough_cells(state.condensation)
     return Model(state)

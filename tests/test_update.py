@@ -106,3 +106,31 @@ def test_labels_of_another_type_are_refused(options):
     rows = swath_files.pooled(swath_files.granules()[:2])
     with pytest.raises(dsspline.DssplineError, match=r"orbit.*text"):
         rows.ss.fit("v", knots=20, **options).update(rows.assign(orbit=rows.orbit.astype(str)))
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        ("sphere(lon, lat)", {"knots": 60}),
+        ("sphere(lon, lat)", {"knots": 60, "by": "time.1D", "sigma": "sigma"}),
+        ("sphere(lon, lat) + random(granule)", {"knots": 60}),
+        ("mesh(lon, lat, spacing='2500km')", {}),
+    ],
+)
+def test_a_robust_update_rejects_a_whole_bad_granule_as_one_fit_does(tmp_path, x, options):
+    made = swath_files.granules()
+    made[-1].v.values += np.random.default_rng(0).choice([-40, 50], made[-1].v.shape)
+    files = swath_files.write_all(made, tmp_path)
+    updated = dsspline.fit(files[:-1], "v", x, robust=True, **options).update(files)
+    same_basis = options | ({"knots": updated.knots} if "knots" in options else {})
+    single = dsspline.fit(files, "v", x, robust=True, **same_basis)
+    assert np.abs(updated.grid(10).v - single.grid(10).v).max() < 0.03
+    assert np.sqrt(updated.sigma2 / single.sigma2) == pytest.approx(1, abs=0.01)
+
+
+def test_a_robust_update_keeps_good_rows_where_the_model_had_none(paths):
+    knots = dsspline.fit(paths, "v", knots=60).knots
+    updated = dsspline.fit(paths[:2], "v", knots=knots, robust=True).update(paths)
+    grid = updated.grid(10)
+    assert np.abs(grid.v - swath_files.truth(grid.lon, grid.lat)).max() < 0.3
+    assert updated._state.robustness.n_outliers < 5

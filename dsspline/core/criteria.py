@@ -14,6 +14,10 @@ from dsspline.errors import InputError
 
 _LEAST_SPARE_SHARE = 0.05
 
+# A search that ends on a bound has its answer if the objective has levelled off there: if it falls
+# by less than this as the value changes e-fold.
+LEVEL_SLOPE = 1.0
+
 
 class Diagnostics(Protocol):
     """What a criterion needs to know of one candidate fit.

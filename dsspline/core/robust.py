@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from dsspline.core.groups import (
     Solved,
@@ -15,8 +16,9 @@ from dsspline.core.groups import (
     scaled_residuals,
     split_groups,
 )
-from dsspline.core.rows import Array, Rows
-from dsspline.core.smoother import Smoother, Solution
+from dsspline.core.rows import Array, Columns, Rows
+from dsspline.core.smoother import Smoother, Solution, Sums
+from dsspline.core.terms.parametric import level_codes
 
 NORMAL_MEDIAN_DEVIATION = 0.674489750196
 _BISQUARE_REACH = 4.685  # 95% efficient for normal errors.
@@ -68,8 +70,7 @@ class Reweighting:
         sums, counts, n_outliers = {}, {}, 0
         for label, part in split_groups(rows):
             kept, z = self.reweigh(label, part)
-            sizes = np.log2(np.clip(np.abs(z), 2 ** _EDGES[0], 2 ** _EDGES[-1]))
-            counts[label] = np.histogram(sizes, len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))[0]
+            counts[label] = _by_size(z)
             n_outliers += len(part) - len(kept)
             if len(kept):
                 sums[label] = self.smoother.accumulate(kept)
@@ -99,3 +100,31 @@ def relative_scale(counts: Array) -> float:
         return 1.0
     cumulative = np.concatenate([[0], np.cumsum(counts)])
     return float(2 ** np.interp(cumulative[-1] / 2, cumulative, _EDGES) / NORMAL_MEDIAN_DEVIATION)
+
+
+def earlier_counts(
+    smoother: Smoother, sums: Sums, fits: tuple[Solution, Solution], probe: Columns, scale: float
+) -> Array:
+    """The counts that the rows of `sums` would give, had they been kept.
+
+    Their residuals from their own fit, the first, are taken as normal. From the second they are
+    further by the distance between the fits, at the places of `probe` that those rows determine.
+    """
+    (own, now), weight = fits, sums.weight / sums.n_obs
+    before, errors = smoother.evaluate(own, probe, True)
+    assert errors is not None
+    shift = smoother.evaluate(now, probe, False)[0] - before
+    variance = own.sigma2 / weight
+    for name, effect in own.random.items():
+        moved = now.random[name].effects[level_codes(now.random[name].levels, effect.levels)]
+        shift += np.mean(moved - effect.effects)
+        variance += effect.standard_deviation**2
+    known = shift[errors**2 <= max(variance, np.nanmin(errors) ** 2 * 2)]
+    noise = np.sqrt(own.sigma2) * ndtri((np.arange(100) + 0.5) / 100)
+    residuals = np.add.outer(np.sqrt(weight) * known, noise)
+    return _by_size(residuals / scale) * (sums.n_obs / max(residuals.size, 1))
+
+
+def _by_size(z: Array) -> Array:
+    sizes = np.log2(np.clip(np.abs(z), 2 ** _EDGES[0], 2 ** _EDGES[-1]))
+    return np.histogram(sizes, len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))[0]

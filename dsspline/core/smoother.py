@@ -10,7 +10,7 @@ import numpy as np
 
 from dsspline.core.criteria import Tuning
 from dsspline.core.rows import Array, Columns, Rows
-from dsspline.core.stored import stored
+from dsspline.core.stored import added, stored
 from dsspline.errors import InputError
 
 
@@ -28,10 +28,18 @@ class RandomEffect:
     standard_deviation: float
 
 
-@stored("solution")
+@stored("solution", unreached="unreached_knot")
 @dataclass(frozen=True)
 class Solution:
-    """A solved system. `posterior` is the smoother's own: its coefficients and their covariance."""
+    """A solved system. `posterior` is the smoother's own: its coefficients and their covariance.
+
+    Attributes
+    ----------
+    restraint : what overruled the criterion, if anything did; see `core.dense.restraint`.
+    unreached : the places in the list of knots of any that no row of this fit is near.
+    bounded : what was searched for up to a bound, with the criterion still improving there:
+        "smoothing", "theta", "tension" or the variable of a `random` term.
+    """
 
     n_obs: int
     smoothing: float
@@ -42,6 +50,9 @@ class Solution:
     posterior: Any
     random: dict[str, RandomEffect] = field(default_factory=dict)
     random_dof: float = 0.0
+    restraint: str = added("")
+    unreached: Array | None = added(None, derived=True)
+    bounded: tuple[str, ...] = added(())
 
 
 class Sums(Protocol):
@@ -49,6 +60,13 @@ class Sums(Protocol):
 
     @property
     def n_obs(self) -> int: ...
+    @property
+    def weight(self) -> float:
+        """Σw."""
+
+    @property
+    def squares(self) -> float:
+        """Σw(y − mean)²."""
 
     def merge(self, other: Self) -> Self:
         """The sums of both sets of rows; neither input changes."""

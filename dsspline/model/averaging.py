@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsspline.core.dense.remainder import thinned
 from dsspline.core.rows import Array, Columns, length, slabs
 from dsspline.engine.memory import within_configured_memory
 from dsspline.errors import InputError
@@ -25,11 +26,13 @@ from dsspline.model.axes import (
 )
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.prediction import find_points, warn_beyond_mesh
+from dsspline.pipeline.extrapolation import Extrapolation
 from dsspline.pipeline.state import State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
 _POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
 _BATCH = 250_000
+_MOST_FAR_SHARE = 0.1
 
 
 @within_configured_memory()
@@ -53,11 +56,22 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
                 results[row, column] = state.smoother.integrate(group.solution, batches)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
         warn_beyond_mesh()
+    _warn_of_far_parts(state, points, weights, fixed)
     means, errors = (results[..., part].reshape(len(results), *shape) for part in (0, 1))
     dims = [axis.name for axis in fixed if axis.values.ndim]
     extent = "; ".join(f"{n} {v.min():.4g} to {v.max():.4g}" for n, v in points.items())
     result = estimate_dataset(state, means, errors, dims, _coordinates(fixed))
     return result.assign_attrs(dsspline_averaged_over=extent)
+
+
+def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:
+    points, weights = thinned(points, weights)
+    rng = np.random.default_rng(0)
+    held = {axis.variable.name: rng.choice(axis.values.ravel(), len(weights)) for axis in fixed}
+    what, remedy = "the region of this mean", "Give a region near the data, or a mask."
+    Extrapolation.of(state).warn_of_region(
+        {**points, **held}, weights, _MOST_FAR_SHARE, what, remedy
+    )
 
 
 def _coordinates(axes: list[Axis]) -> dict[str, Any]:
@@ -80,10 +94,11 @@ def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:
     ranges = [given.get(name) or default_range(state, name)[0] for name in names]
     nodes = np.meshgrid(*(low + unit * (high - low) for low, high in ranges), indexing="ij")
     points = dict(zip(names, map(np.ravel, nodes), strict=True))
-    return points, _area_factor(state, points)
+    return points, area_factors(state, points)
 
 
-def _area_factor(state: State, points: Columns) -> Array:
+def area_factors(state: State, points: Columns) -> Array:
+    """Each point's share of area on a regular grid: the cosine of any latitude."""
     if not points:
         raise InputError(
             "at= fixes every predictor, which leaves nothing to average. Use predict()."
@@ -118,7 +133,7 @@ def _mask(state: State, mask: xr.DataArray, names: list[str]) -> tuple[Columns, 
         )
     points, valid = found.columns()
     shares = (mask.fillna(0).astype(float) * _cell_widths(state, found)).transpose(*found.sizes)
-    weights = np.where(valid, shares.values.ravel() * _area_factor(state, points), 0.0)
+    weights = np.where(valid, shares.values.ravel() * area_factors(state, points), 0.0)
     if not weights.any() or weights.min() < 0:
         raise InputError("The mask selects no cells, or has negative values. Give True or 0 to 1.")
     return {name: values[weights > 0] for name, values in points.items()}, weights[weights > 0]

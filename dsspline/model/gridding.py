@@ -9,26 +9,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import cKDTree
 
 from dsspline.core.binning import Binning, Cells, Nearing
-from dsspline.core.geometry import chord_to_km, unit_vectors
-from dsspline.core.selection.spacing import knot_spacing
-from dsspline.core.terms.radial import Sphere
+from dsspline.core.geometry import chord_to_km
+from dsspline.core.rows import take
 from dsspline.engine.passes import Engine
-from dsspline.errors import InputError, warn
+from dsspline.errors import InputError
+from dsspline.io.points import Points
 from dsspline.io.sources import open_source
+from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
 from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
 from dsspline.pipeline.compatibility import check_compatible
+from dsspline.pipeline.extrapolation import Extrapolation
 from dsspline.pipeline.reading import audit
 from dsspline.pipeline.specification import uses_mesh
 from dsspline.pipeline.state import State
 
 MAX_CELLS = 10**11
 MAX_BINNED_CELLS = 50_000_000
-_FAR_SPACINGS, _MOST_FAR_SHARE = 3, 0.3
+_OUTLINE_CELLS = 64**2
+# The corners of a box around the data are often empty.
+_MOST_FAR_SHARE = 0.3
 
 
 def grid(
@@ -43,11 +46,12 @@ def grid(
     """See `Model.grid`."""
     axes = grid_axes(state, step, region, at)
     _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
+    # Tasks run later and elsewhere, so an outline of the grid gives the warnings now.
+    outline = as_points(state, [_outline(axis, len(axes)) for axis in axes])
     if uses_mesh(state.specification.formula) and region is not None:
-        # Tasks run later and elsewhere, so an outline of the grid gives the warning now.
-        evaluate(state, as_points(state, [_outline(axis) for axis in axes]), False, lazy=False)
-    elif region is None and data is None:
-        _warn_of_far_cells(state, [_outline(axis) for axis in axes])
+        evaluate(state, outline, False, lazy=False)
+    elif data is None:
+        _warn_of_far_cells(state, outline)
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
     if data is not None:
         dataset = dataset.assign(_observations(state, axes, data, progress))
@@ -63,28 +67,20 @@ def _check_size(state: State, axes: list[Axis], limit: int) -> None:
         )
 
 
-def _outline(axis: Axis) -> Axis:
-    if axis.values.size <= 64:
+def _outline(axis: Axis, n_axes: int) -> Axis:
+    size = min(64, round(_OUTLINE_CELLS ** (1 / n_axes)))
+    if axis.values.size <= size:
         return axis
-    return replace(axis, values=axis.values[np.linspace(0, axis.values.size - 1, 64).astype(int)])
+    return replace(axis, values=axis.values[np.linspace(0, axis.values.size - 1, size).astype(int)])
 
 
-def _warn_of_far_cells(state: State, axes: list[Axis]) -> None:
+def _warn_of_far_cells(state: State, outline: Points) -> None:
     """A default region can be mostly empty, as the globe around a single swath is."""
-    sphere = next((t for t in state.specification.formula.terms if isinstance(t, Sphere)), None)
-    stepped = {axis.variable.name: axis.values for axis in axes if axis.edges is not None}
-    if sphere is None or not stepped.keys() >= set(sphere.variables):
-        return
-    lon, lat = map(np.ravel, np.meshgrid(stepped[sphere.lon], stepped[sphere.lat]))
-    chords = cKDTree(sphere.embed(state.smoother.knots).T).query(unit_vectors(lon, lat).T)[0]
-    reach = _FAR_SPACINGS * knot_spacing(sphere, state.smoother.knots)
-    share = np.average(chord_to_km(chords) > reach, weights=np.cos(np.radians(lat)))
-    if share > _MOST_FAR_SHARE:
-        warn(
-            f"{share:.0%} of this map is over {reach:,.0f} km from any knot. It is extrapolation "
-            "there, and its standard error is too small. Give region=, or data= to mask it by "
-            "the distance to the nearest observation."
-        )
+    cells, valid = outline.columns()
+    cells = take(cells, valid)
+    remedy = "Give a region= near the data, or data= to mask it by the distance to an observation."
+    areas = area_factors(state, cells)
+    Extrapolation.of(state).warn_of_region(cells, areas, _MOST_FAR_SHARE, "this map", remedy)
 
 
 def _observations(

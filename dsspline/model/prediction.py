@@ -19,12 +19,14 @@ from dsspline.engine.pythons import check_default_cluster
 from dsspline.errors import InputError, warn
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
+from dsspline.pipeline.extrapolation import Extrapolation
 from dsspline.pipeline.formula_text import is_formula, parse_formula
 from dsspline.pipeline.knots import check_seed
 from dsspline.pipeline.state import State
 
 Terms = bool | str | Term | Iterable[str | Term] | None
 MAX_DRAWN_VALUES = 500_000_000
+_CHECKED_POINTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Predictor:
     ----------
     components : the effects to evaluate one by one; None stands for the whole surface.
     filler : a valid value for each predictor that those effects do not use.
+    extrapolation : for points that are not known until their task runs, what warns of far ones.
     """
 
     smoother: Smoother
@@ -44,12 +47,15 @@ class Predictor:
     filler: dict[str, Array]
     se: bool
     quiet: bool
+    extrapolation: Extrapolation | None
 
     def __call__(self, group: int, *blocks: Array) -> Array:
         """Values and, if wanted, errors, with shape (1 or 2, components, *points)."""
         columns, valid = self.decoder(*blocks)
         result = np.full((1 + self.se, len(self.components), len(valid)), np.nan)
         solution, n_valid = self.solutions[group], int(valid.sum())
+        if self.extrapolation is not None and group == 0 and n_valid:
+            self.extrapolation.warn_of_points(take(columns, valid))
         if solution is not None and n_valid:
             points = take(columns, valid) | {k: v.repeat(n_valid) for k, v in self.filler.items()}
             for place, name in enumerate(self.components):
@@ -70,6 +76,14 @@ def warn_beyond_mesh() -> None:
     )
 
 
+def _warn_of_far_points(state: State, points: Points) -> None:
+    arrays = np.broadcast_arrays(*map(np.atleast_1d, points.expanded()))
+    size = arrays[0].size
+    chosen = np.random.default_rng(0).choice(size, min(size, _CHECKED_POINTS), replace=False)
+    columns, valid = points.decoder(*(array.flat[chosen] for array in arrays))
+    Extrapolation.of(state).warn_of_points(take(columns, valid))
+
+
 def find_points(state: State, points: Any, names: Iterable[str] | None = None) -> Points:
     """The predictors among a user's points."""
     if hasattr(points, "npartitions") and hasattr(points, "columns"):
@@ -85,7 +99,10 @@ def predict(state: State, points: Any, se: bool, terms: Terms) -> xr.Dataset:
     components = _components(formula, terms)
     wanted = [e for e in formula.effects if components is None or effect_label(e) in components]
     found = find_points(state, points, Formula(tuple(wanted)).variables or None)
-    result = evaluate(state, found, se, components, lazy=any(is_lazy(a.data) for a in found.arrays))
+    lazy = any(is_lazy(array.data) for array in found.arrays)
+    result = evaluate(state, found, se, components, lazy=lazy)
+    if not lazy:
+        _warn_of_far_points(state, found)
     return result.isel(term=0) if isinstance(terms, str | Term) and terms != "all" else result
 
 
@@ -108,6 +125,7 @@ def evaluate(
         {name: values[:1] for name, values in state.coverage.probe.items() if name not in given},
         bool(se),
         quiet,
+        Extrapolation.of(state) if lazy and not quiet else None,
     )
     arrays, n_groups = points.expanded(), len(state.groups)
     if lazy:
@@ -169,5 +187,6 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
             draws[place][:, valid] = values
             if np.isnan(values).any():
                 warn_beyond_mesh()
+    _warn_of_far_points(state, found)
     dims = ("draw", *found.sizes)
     return estimate_dataset(state, draws.reshape(shape), None, dims, found.coordinates())

@@ -8,6 +8,7 @@ from html import escape
 
 import numpy as np
 
+from dsspline.core.dense.restraint import FLOOR, TETHER
 from dsspline.core.rows import length
 from dsspline.core.smoother import Solution
 from dsspline.pipeline.advice import label_text, spacing_text
@@ -65,6 +66,10 @@ def _lines(state: State) -> Iterator[Line]:
     solutions = list(state.solved.solutions.values())
     tuning, units = state.tuning, state.specification.response.attrs.get("units", "")
     how = f"by {tuning.criterion}" if tuning.smoothing is None else "given"
+    if restrained := sum(solution.restraint in (FLOOR, TETHER) for solution in solutions):
+        how += "; restrained away from the rows" + f" in {restrained:,} groups" * (
+            len(solutions) > 1
+        )
     yield "smoothing", f"λ = {_span(s.smoothing for s in solutions)} ({how})"
     yield "effective_dof", _span((s.effective_dof for s in solutions), ",.1f")
     request = state.specification.request

@@ -6,7 +6,11 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dsspline.core.criteria import Tuning
+from dsspline.core.dense.siting import with_sites, with_surveyed_sites
+from dsspline.core.dense.smoother import DenseSmoother
 from dsspline.core.groups import Solved, Solving
 from dsspline.core.selection.search import Found
 from dsspline.core.survey import Survey, Surveying
@@ -14,12 +18,14 @@ from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
 from dsspline.errors import warn
 from dsspline.io.sources import open_update
-from dsspline.pipeline.advice import warn_of_empty_groups
+from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_searches
 from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
+from dsspline.pipeline.extrapolation import Extrapolation
 from dsspline.pipeline.labels import group_labels
 from dsspline.pipeline.memory import check_mesh_memory
+from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
 from dsspline.pipeline.reading import Reading, audit
 from dsspline.pipeline.state import Robustness, State
 from dsspline.pipeline.summing import resist_outliers, sum_and_solve
@@ -30,8 +36,20 @@ def refit(state: State, smoothing: Any) -> State:
     tuning = Tuning.parse(smoothing, state.tuning.criterion, state.tuning.theta)
     with Engine() as engine:
         check_mesh_memory(state.smoother, engine, len(state.groups))
+        state = _sited(state, engine)
         solved = engine.call(Solving(state.smoother, tuning), state.solved.sums)
-    return replace(state, tuning=tuning).with_groups(solved, [g.label for g in state.groups])
+    state = replace(state, tuning=tuning).with_groups(solved, [g.label for g in state.groups])
+    warn_of_searches(state)
+    return state
+
+
+def _sited(state: State, engine: Engine) -> State:
+    """A model of release 0.1.0 has no sites, but its probe can stand for its rows."""
+    smoother = state.smoother
+    if not isinstance(smoother, DenseSmoother) or smoother.sites is not None:
+        return state
+    weight = max(sums.weight / sums.n_obs for sums in state.solved.sums.values())
+    return replace(state, smoother=engine.call(with_sites, smoother, state.coverage.probe, weight))
 
 
 def update(state: State, data: Any, progress: bool | None) -> State:
@@ -58,7 +76,10 @@ def update(state: State, data: Any, progress: bool | None) -> State:
 
 def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     formula = state.specification.formula
+    check_extremes(state.specification, survey)
     _check_domains(state, survey)
+    state = _with_new_sites(state, survey, reading.engine)
+    earlier_weight = sum(sums.weight for sums in state.solved.sums.values())
     check_mesh_memory(state.smoother, reading.engine, len(state.groups))
     coverage = measure_coverage(formula, survey, {}, state.coverage)
     solving = Solving(state.smoother, state.tuning, state.solved)
@@ -78,7 +99,27 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     state = replace(state, coverage=coverage, robustness=robustness, condensation=condensation)
     state = state.with_groups(solved, labels)
     warn_of_empty_groups(state)
+    warn_of_searches(state)
+    for sentence in extreme_weights(state, survey, earlier_weight):
+        warn(sentence)
+    if robustness is None and (extreme := extreme_response(state.specification.response, survey)):
+        warn(f"{extreme}. Such outliers drag the fit. Update without the data that hold them.")
     return state
+
+
+def _with_new_sites(state: State, survey: Survey, engine: Engine) -> State:
+    if not isinstance(state.smoother, DenseSmoother):
+        return state
+    rows = survey.sample.rows
+    share, far = Extrapolation.of(state).from_knots(rows.x, np.ones(len(rows)))
+    if share > 0:
+        warn(
+            f"About {max(share, 0.01):.0%} of the new rows lie {far} from any knot. An update "
+            "keeps the knots, so the surface cannot follow those rows, and they pull on it "
+            "elsewhere. Fit all the data again to put knots there."
+        )
+    smoother, seed = _sited(state, engine).smoother, state.provenance.seed
+    return replace(state, smoother=engine.call(with_surveyed_sites, smoother, survey, seed))
 
 
 def _check_domains(state: State, survey: Survey) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dsspline.core.dense.restraint import WITHHELD
 from dsspline.core.groups import scaled_residuals, split_groups
 from dsspline.core.mesh.term import Mesh
 from dsspline.core.residuals import OUTLIER_DEVIATIONS, clustering, neighbour_correlation, outliers
@@ -16,6 +17,13 @@ from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Term
 from dsspline.errors import warn
 from dsspline.pipeline.knots import knot_space
+from dsspline.pipeline.oddities import (
+    angle_response,
+    extreme_predictors,
+    extreme_response,
+    extreme_weights,
+    is_skewed,
+)
 from dsspline.pipeline.specification import uses_mesh
 from dsspline.pipeline.state import State
 
@@ -25,6 +33,9 @@ _MOST_DOF_A_ROW = 0.9
 _MOST_STRUCTURE = 0.2
 _MOST_OUTLIER_SQUARES = 0.2
 _MOST_INFLATION = 3.0
+# Noise below this share of the response's variance is rounding, or as good as none.
+_EXACT = 1e-10
+_SEARCHED = {"smoothing": "the smoothing λ", "theta": "the weights θ", "tension": "the tension"}
 # Enough to see the effects above, and a small part of the cost of even a quick fit.
 _CHECKED_ROWS = 20_000
 
@@ -33,9 +44,14 @@ def spacing_text(state: State, term: Term) -> str:
     """The knots' spacing in one term, with its units."""
     mesh_spacing = getattr(state.smoother, "spacing", None)
     spacing = knot_spacing(term, state.smoother.knots) if mesh_spacing is None else mesh_spacing
+    return distance_text(state, term, spacing)
+
+
+def distance_text(state: State, term: Term, distance: float) -> str:
+    """A distance in one term, with its units."""
     variable = state.specification.predictors[term.variables[0]]
     units = "days" if variable.kind == "time" else variable.attrs.get("units", "")
-    number = f"{spacing:,.0f}" if 100 <= spacing < 1e7 else f"{spacing:.3g}"
+    number = f"{distance:,.0f}" if 100 <= distance < 1e7 else f"{distance:.3g}"
     return f"{number} {'km' if term.spherical else units}".strip()
 
 
@@ -58,27 +74,109 @@ def warn_of_empty_groups(state: State) -> None:
         )
 
 
+def warn_of_searches(state: State) -> None:
+    """Name what a bound held back, what the rows cannot tell, and a given λ that is too small."""
+    fits, sums = state.solved.solutions, state.solved.sums
+    exact = {k for k, fit in fits.items() if fit.sigma2 * fit.n_obs <= _EXACT * sums[k].squares}
+    for name in dict.fromkeys(name for fit in fits.values() for name in fit.bounded):
+        # With no noise the criteria improve without end, and any small λ is right.
+        harmless = exact if name in _SEARCHED else set()
+        labels = [k for k, fit in fits.items() if name in fit.bounded and k not in harmless]
+        if not labels:
+            continue
+        warn(
+            f"The search for {_SEARCHED.get(name, f'the variance of random({name})')} ended on a "
+            f"bound{_in_groups(state, labels)}, where the criterion was still improving, so it and "
+            "the standard errors may be off. Look for extreme values or weights, and leave them "
+            "out with where=; with data that have almost no noise, give smoothing= or theta=."
+        )
+    for name in next(iter(state.solved.solutions.values())).random:
+        if labels := [label for label, fit in fits.items() if len(fit.random[name].levels) == 1]:
+            warn(
+                f"random({name}) has only one level{_in_groups(state, labels)}, so its variance "
+                "cannot be estimated there. That level's offset stays in the surface, and the "
+                "standard errors leave it out."
+            )
+    if labels := [label for label, fit in fits.items() if fit.restraint == WITHHELD]:
+        warn(
+            f"The fit is too wild{_in_groups(state, labels)}: with the given smoothing it swings "
+            "far outside the data where there are no rows. Leave smoothing out, or raise it."
+        )
+
+
+def _in_groups(state: State, labels: list[Any]) -> str:
+    if state.specification.group is None:
+        return ""
+    names = ", ".join(label_text(state, label) for label in sorted(labels)[:4])
+    return f" in the group{'s' * (len(labels) > 1)} {names}{', ...' * (len(labels) > 4)}"
+
+
 def warn_of_misfit(state: State, survey: Survey) -> None:
-    """Warn of too few knots, of offsets by file and of outliers."""
+    """Warn of what spoils a fit, or else of what its residuals show.
+
+    An angle or an extreme row passes for outliers or fine structure, and the advice for those
+    would be wrong.
+    """
     _warn_of_likely_slips(state)
+    causes = [
+        *extreme_weights(state, survey),
+        *angle_response(state.specification.response, survey),
+    ]
+    for sentence in causes:
+        warn(sentence)
     rows, residuals = _sample_residuals(state, survey)
-    # An exact fit leaves rounding noise, whose patterns mean nothing.
-    if not len(residuals) or survey.y_range[0] == survey.y_range[1] or _is_exact(state, survey):
+    if causes or extreme_predictors(state.specification, survey) or not len(residuals):
         return
-    _warn_of_interpolation(state)
+    # An exact fit leaves rounding noise, whose patterns mean nothing.
+    exact = survey.y_range[0] == survey.y_range[1] or _is_exact(state, survey)
     wild = outliers(residuals)
+    share = np.sum(residuals[wild] ** 2) / (np.sum(residuals**2) or 1.0)
+    skewed = bool(share > _MOST_OUTLIER_SQUARES and is_skewed(rows.y, residuals, wild))
+    if skewed and (state.robustness or not exact):
+        _warn_of_skew(state)
+    if exact or _warn_of_extreme_response(state, survey, skewed):
+        return
     if state.robustness is not None:
-        rows, residuals, wild = rows[~wild], residuals[~wild], wild[~wild]
-    if rows.granule is not None and not any(t.random for t in state.specification.formula.terms):
-        residuals = _warn_of_clusters(residuals, rows.granule, survey.n_obs)
-    coarse = _warn_of_coarse_knots(state, survey, rows, residuals)
-    share = np.sum(residuals[wild] ** 2) / np.sum(residuals**2)
-    if share > _MOST_OUTLIER_SQUARES and not coarse:
+        rows, residuals = rows[~wild], residuals[~wild]
+    coarse = _warn_of_patterns(state, survey, rows, residuals)
+    if share > _MOST_OUTLIER_SQUARES and not (coarse or skewed or state.robustness):
         warn(
             f"About {wild.mean():.2%} of the rows are outliers, over {OUTLIER_DEVIATIONS:g} "
             f"standard deviations from the fit, and they make {share:.0%} of its squared error. "
             "Use robust=True, or filter them with where=."
         )
+
+
+def _warn_of_patterns(state: State, survey: Survey, rows: Rows, residuals: Array) -> bool:
+    """Warn of too little smoothing, of offsets by file and of coarse knots; true for the last."""
+    _warn_of_interpolation(state)
+    if rows.granule is not None and not any(t.random for t in state.specification.formula.terms):
+        residuals = _warn_of_clusters(residuals, rows.granule, survey.n_obs)
+    return _warn_of_coarse_knots(state, survey, rows, residuals)
+
+
+def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> bool:
+    finding = extreme_response(state.specification.response, survey)
+    if finding is None or state.robustness is not None:
+        return False
+    warn(
+        f"{finding}. Such outliers drag the fit and widen its errors. If they are faults, leave "
+        f"them out with where={'' if skewed else ', or use robust=True'}."
+    )
+    return True
+
+
+def _warn_of_skew(state: State) -> None:
+    effect = (
+        "The robust fit has thrown that tail away, so its means are biased. Fit by least squares"
+        if state.robustness
+        else "Such a tail is data, not faults, but the errors are far from normal and the map can "
+        "leave the possible range. Fit it as it is for means"
+    )
+    warn(
+        f"{state.specification.response.name!r} is strongly skewed, with a long tail, as rain is. "
+        f"{effect}, or fit its square root or logarithm for bands that hold."
+    )
 
 
 def _warn_of_likely_slips(state: State) -> None:
@@ -148,16 +246,22 @@ def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: A
     formula, n_knots = state.specification.formula, length(state.smoother.knots)
     if uses_mesh(formula) or n_knots >= survey.positions.n_distinct:
         return False
-    dof = max(map(_surface_dof, state.solved.solutions.values()))
-    # A given λ may leave structure on purpose, and neighbours in other groups say nothing.
-    telling = state.tuning.smoothing is None and rows.group is None
-    structure = _structure(state, survey, rows, residuals) if telling else 0.0
-    if dof > _MOST_DOF_A_KNOT * n_knots:
-        sign = f"effective_dof is {dof:.0f}"
-    elif structure > _MOST_STRUCTURE:
-        sign = f"neighbouring residuals have correlation {structure:.2f}"
-    else:
+    # A fit that swings, or that chases single rows, uses up its knots too. More would be worse.
+    tame = [fit for fit in state.solved.solutions.values() if not _is_wild(fit)]
+    if not tame:
         return False
+    dof = max(map(_surface_dof, tame))
+    # Neighbours in other groups say nothing.
+    structure = _structure(state, survey, rows, residuals) if rows.group is None else 0.0
+    used_up, is_left = dof > _MOST_DOF_A_KNOT * n_knots, structure > _MOST_STRUCTURE
+    # A given λ may use up the knots, or leave structure, by itself; only both together tell.
+    if not ((used_up or is_left) if state.tuning.smoothing is None else (used_up and is_left)):
+        return False
+    sign = (
+        f"effective_dof is {dof:.0f}"
+        if used_up
+        else f"neighbouring residuals have correlation {structure:.2f}"
+    )
     smooth = [term for term in formula.knot_terms if term.penalised]
     apart = f", {spacing_text(state, smooth[0])} apart," if len(smooth) == 1 else ""
     is_map = len(formula.knot_terms) == 1 and smooth[0].dimension == 2
@@ -168,6 +272,10 @@ def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: A
         f"knots='auto'{mesh}. If the structure is noise that rows share, add a random() term."
     )
     return True
+
+
+def _is_wild(solution: Solution) -> bool:
+    return bool(solution.restraint) or _surface_dof(solution) > solution.n_obs / 2
 
 
 def _surface_dof(solution: Solution) -> float:

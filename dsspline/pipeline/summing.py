@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.groups import Accumulating, Solved, Solving
-from dsspline.core.robust import Reweighted, Reweighting, SolvingReweighted, relative_scale
+from dsspline.core.robust import (
+    Reweighted,
+    Reweighting,
+    SolvingReweighted,
+    earlier_counts,
+    relative_scale,
+)
 from dsspline.core.rows import Columns
 from dsspline.core.smoother import Smoother
 from dsspline.errors import warn
@@ -39,7 +45,11 @@ def resist_outliers(
         )
         if final:
             break
-        ratios = {k: relative_scale(summary.counts[k]) for k in scales if k in summary.counts}
+        ratios = {
+            label: relative_scale(counts + _of_earlier_rows(reweighting, solving, label, probe))
+            for label, counts in summary.counts.items()
+            if label in scales
+        }
         scales = {k: max(scales[k] * ratios.get(k, 1.0), least[k]) for k in scales}
         settled = all(
             _settled(solving.smoother, (solved, summary.result), label, probe, ratio)
@@ -54,6 +64,16 @@ def resist_outliers(
             "third of the rows or more: filter them with where=."
         )
     return summary.result, Robustness(passes, summary.n_outliers)
+
+
+def _of_earlier_rows(reweighting: Reweighting, solving: Solving, label: Any, probe: Columns) -> Any:
+    """In an update the scale is that of all rows. The new ones alone might all be outliers."""
+    earlier = solving.earlier
+    if earlier is None or label not in earlier.solutions:
+        return 0
+    fits = earlier.solutions[label], reweighting.solutions[label]
+    scale = reweighting.scales[label]
+    return earlier_counts(solving.smoother, earlier.sums[label], fits, probe, scale)
 
 
 def _settled(

@@ -127,6 +127,12 @@ def _bind(term: Supersaturated, knots: bytes) -> SupersaturatedMargin:
     return SupersaturatedMargin(term, np.frombuffer(knots).reshape(len(term.names), -1).T)
 
 
+@lru_cache(maxsize=2)
+def _penalty(domain: tuple[tuple[float, float], ...], degree: int) -> Penalty:
+    # It is larger than the margin, so it does not travel with it.
+    return Penalty(Legendre(domain, degree))
+
+
 class SupersaturatedMargin:
     """The kernel k(x)ᵀQ⁺, for cardinal kernels k with roughness matrix Q.
 
@@ -141,15 +147,17 @@ class SupersaturatedMargin:
         assert term.domain is not None
         distinct = np.unique(knots, axis=0)
         self._term = term
-        self._basis = Legendre(term.domain, term.degree_for(len(distinct)))
+        self._degree = term.degree_for(len(distinct))
+        self._basis = Legendre(term.domain, self._degree)
         self._check(distinct)
-        penalty, table = Penalty(self._basis), self._table(knots)
+        penalty, table = _penalty(term.domain, self._degree), self._table(knots)
         whitened = penalty.whiten(table)
         planes = np.linalg.lstsq(table[penalty.free].T, whitened.T)[0]
         features = whitened - planes.T @ table[penalty.free]
         coefficients = penalty.colour(features)
         coefficients[penalty.free] = -planes @ features
         self._coefficients = np.ascontiguousarray(coefficients.T)
+        self._planes = planes
 
     def null(self, points: Columns) -> Array:
         low, high = self._basis.domain.T[:, :, None]
@@ -159,6 +167,17 @@ class SupersaturatedMargin:
         coordinates = self._term.embed(points).T
         for slab in slabs(len(coordinates), SLAB_ENTRIES // len(self._basis)):
             out[:, slab] = self._coefficients @ self._table(coordinates[slab]) * scale[slab]
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        return self._features(first).T @ self._features(second)
+
+    def diagonal(self, points: Columns) -> Array:
+        return (self._features(points) ** 2).sum(axis=0)
+
+    def _features(self, points: Columns) -> Array:
+        table = self._table(self._term.embed(points).T)
+        penalty = _penalty(self._term.domain, self._degree)
+        return penalty.whiten(table) - self._planes.T @ table[penalty.free]
 
     def _table(self, points: Array) -> Array:
         """The terms at the nearest point of the domain, plus slopes times distances beyond."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,10 @@ from dsspline.core.rows import Array, Columns, length, take
 from dsspline.core.terms.base import Formula, Term, effect_label
 
 INTERCEPT = "intercept"
+
+_NEGLIGIBLE_EIGENVALUE = 1e-14
+
+_OfTerm = Callable[[Term], Array]
 
 
 @dataclass(frozen=True)
@@ -98,6 +105,37 @@ class Basis:
         """The pieces' kernels between the knots and some points, each column times `scale`."""
         return Kernels(self, points, scale)
 
+    def combined(self, theta: Mapping[str, float], points: Columns) -> Array:
+        """Σ θ R between the knots and some points, over the pieces named in `theta`."""
+        out = np.empty((self.n_knots, length(points)))
+        self.kernels(points, np.ones(length(points))).fill_sum(theta, out)
+        return out
+
+    def between(self, theta: Mapping[str, float], first: Columns, second: Columns) -> Array:
+        """Σ θ R between any points."""
+        return self._sum_of_products(
+            theta,
+            lambda term: self._margins[term].between(first, second),
+            lambda term: self._margins[term].null(first).T @ self._margins[term].null(second),
+        )
+
+    def diagonal(self, theta: Mapping[str, float], points: Columns) -> Array:
+        """Σ θ R between each point and itself."""
+        return self._sum_of_products(
+            theta,
+            lambda term: self._margins[term].diagonal(points),
+            lambda term: (self._margins[term].null(points) ** 2).sum(axis=0),
+        )
+
+    def _sum_of_products(self, theta: Mapping[str, float], smooth: _OfTerm, free: _OfTerm) -> Array:
+        smooth, free = cache(smooth), cache(free)
+        total: Any = 0.0
+        for piece in self.pieces:
+            if piece.name in theta:
+                factors = [*map(smooth, piece.smooth), *map(free, piece.parametric)]
+                total = total + theta[piece.name] * math.prod(factors)
+        return total
+
 
 class Kernels:
     """Evaluates the pieces on one slab, computing each term's factor once."""
@@ -127,7 +165,7 @@ class Kernels:
         for term in (*others, *piece.parametric):
             out *= self._factor(term, term in others)
 
-    def fill_sum(self, theta: dict[str, float], out: Array) -> None:
+    def fill_sum(self, theta: Mapping[str, float], out: Array) -> None:
         """Write Σ θ R over the pieces named in `theta` to `out`."""
         pieces = [piece for piece in self._basis.pieces if piece.name in theta]
         if not pieces:
@@ -139,3 +177,11 @@ class Kernels:
             for piece in pieces[1:]:
                 self.fill(piece, scratch, theta[piece.name])
                 out += scratch
+
+
+def whiten(kernel: Array, negligible: float = _NEGLIGIBLE_EIGENVALUE) -> tuple[Array, float]:
+    """U D^(−1/2) for the eigenvalues D that are not rounding noise, and their condition."""
+    eigenvalues, vectors = np.linalg.eigh(kernel)
+    kept = eigenvalues > negligible * max(eigenvalues[-1], 0.0)
+    condition = eigenvalues[-1] / eigenvalues[kept].min(initial=math.inf)
+    return np.ascontiguousarray(vectors[:, kept] / np.sqrt(eigenvalues[kept])), float(condition)

@@ -35,7 +35,8 @@ class Centred:
         kernel = np.empty((q, q))
         margin.kernel(knots, np.ones(q), kernel)
         leak = kernel @ self._at_knots
-        leak -= self._at_knots @ (self._at_knots.T @ leak)
+        self._inner = self._at_knots.T @ leak
+        leak -= self._at_knots @ self._inner
         self._correction = np.ascontiguousarray(np.hstack([self._at_knots, leak]))
 
     def _polynomials(self, points: Columns) -> Array:
@@ -48,6 +49,21 @@ class Centred:
     def kernel(self, points: Columns, scale: Array, out: Array) -> None:
         self.plain.kernel(points, scale, out)
         self._project(self._orthonormalise @ self._polynomials(points) * scale, out)
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        (p, h), (other_p, other_h) = self._halves(first), self._halves(second)
+        return self.plain.between(first, second) - p.T @ other_h - h.T @ other_p
+
+    def diagonal(self, points: Columns) -> Array:
+        p, h = self._halves(points)
+        return self.plain.diagonal(points) - 2 * np.einsum("ji,ji->i", p, h)
+
+    def _halves(self, points: Columns) -> tuple[Array, Array]:
+        """p and h such that the kernel is E(a, b) − p(a)ᵀh(b) − h(a)ᵀp(b)."""
+        plain = np.empty((len(self._at_knots), length(points)))
+        self.plain.kernel(points, np.ones(length(points)), plain)
+        p = self._orthonormalise @ self._polynomials(points)
+        return p, self._at_knots.T @ plain - self._inner @ p / 2
 
     def centre(self, constant: Array, null: Array, kernel: Array) -> None:
         """Turn sums of the `plain` kernel into sums of this one, given the same of 1 and `null`."""

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from dsspline.core.criteria import Tuning
-from dsspline.core.dense.basis import Basis
+from dsspline.core.dense.basis import Basis, whiten
+from dsspline.core.dense.siting import with_surveyed_sites
 from dsspline.core.dense.smoother import DenseSmoother
-from dsspline.core.rows import Array, Columns, take
+from dsspline.core.rows import Columns, take
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
@@ -24,11 +25,13 @@ MAX_RAW_CONDITION = 3e6
 MAX_STACKED_COLUMNS = 3_200
 MAX_STACKED_FLOPS = 2e12
 
-_NEGLIGIBLE_EIGENVALUE = 1e-14
-
 
 def plan_dense(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning) -> DenseSmoother:
     """The smoother for a resolved formula on these knots."""
+    return with_surveyed_sites(_plan_sums(formula, knots, survey, tuning), survey)
+
+
+def _plan_sums(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning) -> DenseSmoother:
     basis = Basis(formula, knots)
     names = [piece.name for piece in basis.pieces]
     if tuning.theta is not None:
@@ -52,18 +55,8 @@ def _check_theta(theta: Mapping[str, float], names: list[str]) -> dict[str, floa
     return {name: theta[name] for name in names}
 
 
-def _whitener(penalty: Array) -> tuple[Array, float]:
-    """U D^(−1/2) for the eigenvalues D that are not rounding noise, and their condition."""
-    eigenvalues, vectors = np.linalg.eigh(penalty)
-    kept = eigenvalues > _NEGLIGIBLE_EIGENVALUE * max(eigenvalues[-1], 0.0)
-    condition = eigenvalues[-1] / eigenvalues[kept].min(initial=math.inf)
-    return np.ascontiguousarray(vectors[:, kept] / np.sqrt(eigenvalues[kept])), float(condition)
-
-
 def _combined(formula: Formula, basis: Basis, theta: dict[str, float]) -> DenseSmoother:
-    penalty = np.empty((basis.n_knots, basis.n_knots))
-    basis.kernels(basis.knots, np.ones(basis.n_knots)).fill_sum(theta, penalty)
-    whitener, condition = _whitener(penalty)
+    whitener, condition = whiten(basis.combined(theta, basis.knots))
     whitened = condition > MAX_RAW_CONDITION
     return DenseSmoother(formula, dict(basis.knots), theta, (whitener,), whitened)
 
@@ -73,7 +66,7 @@ def _stacked(formula: Formula, basis: Basis) -> DenseSmoother:
     penalty, whiteners = np.empty((basis.n_knots, basis.n_knots)), []
     for piece in basis.pieces:
         kernels.fill(piece, penalty)
-        whiteners.append(_whitener(penalty)[0])
+        whiteners.append(whiten(penalty)[0])
     return DenseSmoother(formula, dict(basis.knots), None, tuple(whiteners), True)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from dsspline.core.criteria import Criterion
+from dsspline.core.criteria import LEVEL_SLOPE, Criterion
 from dsspline.core.dense.system import System
 from dsspline.core.rows import Array
 from dsspline.core.smoother import UnderdeterminedError
@@ -74,6 +74,13 @@ class Ridge:
         if slope(low) < 0 < slope(high):
             return float(np.exp(brentq(slope, low, high, xtol=1e-11)))
         return float(np.exp(grid[least]))
+
+    def is_bound(self, ridge: float, criterion: Criterion) -> bool:
+        """Whether the criterion wants a smaller ridge than rounding allows, and this is it."""
+        if ridge > self.scale * _RELATIVE_RIDGES[1]:
+            return False
+        here, above = criterion.objective(self.at(ridge * np.exp([0.0, 1.0]))).tolist()
+        return above - here > LEVEL_SLOPE
 
     def coefficients(self, ridge: float) -> Array:
         """Those of [S, features]."""
@@ -160,7 +167,8 @@ def _inverse_root(gram: Array, n_obs: int) -> Array:
     if eigenvalues[0] < 1e-13 * eigenvalues[-1]:
         raise UnderdeterminedError(
             "The unpenalised parts of the formula are collinear in these rows: a predictor is "
-            "constant or a linear function of others, or a level of a factor has no rows. Leave "
-            "out the term that adds nothing, or add data that tell the terms apart."
+            "constant or a linear function of others, a level of a factor has no rows, or a few "
+            "extreme weights drown the other rows. Leave out the term that adds nothing, add data "
+            "that tell the terms apart, or bound the weights."
         )
     return vectors / np.sqrt(eigenvalues) / sizes[:, None]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +17,13 @@ from dsspline.core.criteria import Tuning
 from dsspline.core.dense.basis import Basis
 from dsspline.core.dense.margins import Centred
 from dsspline.core.dense.posterior import Posterior
-from dsspline.core.dense.search import Choice, Search
+from dsspline.core.dense.reach import Reach
+from dsspline.core.dense.remainder import Remainders, Sites, thinned
+from dsspline.core.dense.solving import Solver
 from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
-from dsspline.core.dense.system import RandomBlock, System
-from dsspline.core.dense.theta import Stack
-from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
-from dsspline.core.smoother import RandomEffect, Solution
-from dsspline.core.stored import stored
+from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take
+from dsspline.core.smoother import Solution
+from dsspline.core.stored import added, stored
 from dsspline.core.terms.base import Formula
 
 # A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
@@ -41,6 +43,8 @@ class DenseSmoother:
         side by side, so that the solve can choose θ.
     whiteners : for that kernel, or for each piece, the T for which R T has the identity as penalty.
     whitened : whether slabs are multiplied by T before they are squared. If not, the sums are.
+    sites : where the rows lie. Without them the solve has no restraint, and errors do not allow
+        for what the knots cannot represent, as in models that release 0.1.0 stored.
     """
 
     formula: Formula
@@ -48,6 +52,11 @@ class DenseSmoother:
     theta: dict[str, float] | None
     whiteners: tuple[Array, ...]
     whitened: bool
+    sites: Sites | None = added(None, derived=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These are larger than all the rest, and quick to make again.
+        return {k: v for k, v in self.__dict__.items() if k not in ("_solver", "_remainders")}
 
     @cached_property
     def basis(self) -> Basis:
@@ -62,6 +71,21 @@ class DenseSmoother:
     @property
     def _random_names(self) -> list[str]:
         return [term.variables[0] for term in self.formula.terms if term.random]
+
+    @cached_property
+    def reaches(self) -> list[Reach]:
+        """The knots as each effect sees them."""
+        return Reach.each(self.formula, self.knots)
+
+    @cached_property
+    def _remainders(self) -> Remainders | None:
+        whitener = None if self.theta is None else self.whiteners[0]
+        return None if self.sites is None else Remainders(self.basis, self.sites, whitener)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        summed = self.theta, self.whiteners, self.whitened
+        return Solver(self.basis, *summed, self._random_names, self._remainders)
 
     def accumulate(self, rows: Rows) -> DenseSums:
         """The sums of a batch."""
@@ -143,52 +167,7 @@ class DenseSmoother:
 
     def solve(self, sums: DenseSums, tuning: Tuning) -> Solution:
         """Choose the hyperparameters and solve."""
-        system = System(sums.n_obs, len(sums.gram) - self.n_features - 1, sums.gram)
-        whitener = None if self.whitened else self.whiteners[0]
-        if whitener is not None:
-            system = system.transformed(whitener)
-        random = RandomBlock(sums, system, whitener) if sums.random else None
-        stack = Stack(self.whiteners) if self.theta is None else None
-        return self._solution(sums, Search(system, random, stack, tuning).run(), tuning)
-
-    def _solution(self, sums: DenseSums, choice: Choice, tuning: Tuning) -> Solution:
-        path, fit, m = choice.path, choice.path.at(choice.ridge), choice.path.system.n_free
-        sigma2 = float(fit.rss / max(sums.n_obs - fit.effective_dof, 1e-6))
-        # The mean and the covariance's root go through the same changes of basis.
-        both = np.column_stack(
-            [path.coefficients(choice.ridge), path.covariance_root(choice.ridge)]
-        )
-        if choice.features is not None:
-            both = np.vstack([both[:m], choice.features @ both[m:]])
-        random = self._random_effects(sums, choice, both[:, 0], sigma2)
-        blocks = np.split(both[m:], np.cumsum([w.shape[1] for w in self.whiteners])[:-1])
-        both = np.vstack([both[:m], *map(np.matmul, self.whiteners, blocks)])
-        both[0, 0] += sums.centre
-        names = [piece.name for piece in self.basis.pieces]
-        chosen = [] if choice.theta is None else choice.theta.tolist()
-        return Solution(
-            n_obs=sums.n_obs,
-            smoothing=choice.ridge / sums.n_obs,
-            theta=dict(self.theta or zip(names, chosen, strict=True)),
-            effective_dof=float(fit.effective_dof),
-            sigma2=sigma2,
-            score=tuning.criterion.score(fit),
-            posterior=Posterior.of(both[:, 0].copy(), np.sqrt(sigma2) * both[:, 1:].T),
-            random=random,
-            random_dof=float(fit.effective_dof - fit.surface_dof),
-        )
-
-    def _random_effects(
-        self, sums: DenseSums, choice: Choice, coefficients: Array, sigma2: float
-    ) -> dict[str, RandomEffect]:
-        if choice.elimination is None:
-            return {}
-        effects = choice.elimination.effects(coefficients)
-        spreads = np.sqrt(sigma2 / choice.precisions).tolist()
-        return {
-            name: RandomEffect(sums.random[term].levels, effects[term], spreads[term])
-            for term, name in enumerate(self._random_names)
-        }
+        return self._solver.solve(sums, tuning)
 
     def _functions(
         self, posterior: Posterior, points: Columns, terms: Sequence[str] | None = None
@@ -215,20 +194,38 @@ class DenseSmoother:
         for part, slab in self._functions(posterior, points, terms):
             values[part] = posterior.coefficients @ slab
             if errors is not None:
+                in_gaps = self._variance_in_gaps(solution, take(points, part), terms, slab)
                 deviations = posterior.deviations(slab)
-                errors[part] = np.sqrt(np.einsum("ji,ji->i", deviations, deviations))
+                errors[part] = np.sqrt(np.einsum("ji,ji->i", deviations, deviations) + in_gaps)
         return values, errors
+
+    def _variance_in_gaps(
+        self, solution: Solution, points: Columns, terms: Sequence[str] | None, functions: Array
+    ) -> Array | float:
+        has_kernel = terms is None or any(piece.effect in terms for piece in self.basis.pieces)
+        if not has_kernel or self._remainders is None:
+            return 0.0
+        remainder = self._remainders.of(solution.theta)
+        kernel = None if self.theta is None else functions[-self.basis.n_knots :].copy()
+        return _prior_sd(solution) ** 2 * remainder.excess(points, terms, kernel)
 
     def integrate(
         self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
     ) -> tuple[float, float]:
         """Σ weight × surface, and its standard error."""
         posterior = solution.posterior
-        total = np.zeros_like(posterior.coefficients)
+        total, few = np.zeros_like(posterior.coefficients), []
         for points, weights in batches:
             for part, slab in self._functions(posterior, points):
                 total += slab @ weights[part]
-        return float(posterior.coefficients @ total), float(np.linalg.norm(posterior.root @ total))
+            few.append(thinned(points, weights))
+        error = float(np.linalg.norm(posterior.root @ total))
+        if few and self._remainders is not None:
+            remainder = self._remainders.of(solution.theta)
+            points, weights = join([p for p, _ in few]), np.concatenate([w for _, w in few])
+            variance = remainder.variance_of_sum(*thinned(points, weights))
+            error = math.hypot(error, _prior_sd(solution) * variance**0.5)
+        return float(posterior.coefficients @ total), error
 
     def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
         """Joint posterior draws, with shape (n, points)."""
@@ -237,7 +234,14 @@ class DenseSmoother:
         coefficients = posterior.coefficients + noise @ posterior.root
         for part, slab in self._functions(posterior, points):
             draws[:, part] = coefficients @ slab
+        if self._remainders is not None:
+            self._remainders.of(solution.theta).add_draws(draws, _prior_sd(solution), points, rng)
         return draws
+
+
+def _prior_sd(solution: Solution) -> float:
+    """The prior's standard deviation where R is 1."""
+    return math.sqrt(solution.sigma2 / (solution.n_obs * solution.smoothing))
 
 
 def slab_rows(width: int) -> int:

@@ -42,6 +42,16 @@ class DenseSums:
     random: tuple[LevelSums, ...] = ()
     crossings: tuple[sparse.csr_array, ...] = ()
 
+    @property
+    def weight(self) -> float:
+        """Σw."""
+        return float(self.gram[0, 0])
+
+    @property
+    def squares(self) -> float:
+        """Σw(y − centre)²."""
+        return float(self.gram[-1, -1])
+
     def merge(self, other: DenseSums) -> DenseSums:
         """The sums of both sets of rows."""
         share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])

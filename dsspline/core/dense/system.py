@@ -85,7 +85,7 @@ class RandomBlock:
         counts = _level_gram(sums, self._order)
         self._cross = counts[: self._sizes[0], self._sizes[0] :]
         self._rest_counts = counts[self._sizes[0] :, self._sizes[0] :].toarray()
-        self.typical_weights = np.array([table.sums[0].mean() for table in sums.random])
+        self.typical_weights = np.array([np.median(table.sums[0]) for table in sums.random])
 
     def eliminate(self, precisions: Array) -> Elimination:
         """Eliminate the effects; `precisions` is error variance over effect variance, by term."""

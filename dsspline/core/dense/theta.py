@@ -13,13 +13,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from dsspline.core.criteria import Criterion
+from dsspline.core.criteria import LEVEL_SLOPE, Criterion
 from dsspline.core.dense.ridge import Ridge
 from dsspline.core.dense.system import System, combine_rows
 from dsspline.core.rows import Array
 
 # How far log t may move from its start: e^-23 of a piece is none of it.
 _REACH_DOWN, _REACH_UP = 23.0, 14.0
+_MOST_STARTS = 3
 
 
 class Stack:
@@ -59,12 +60,21 @@ class Stack:
             weights = weights * np.maximum(sizes / sizes.max(), 1e-4)
         return weights / Ridge(system.transformed(self.features(weights))).best(criterion)
 
-    def tune(self, system: System, criterion: Criterion, start: Array) -> Array:
-        """The weights t that minimise the criterion."""
+    def tune(self, system: System, criterion: Criterion, start: Array) -> tuple[Array, bool]:
+        """The weights t that minimise the criterion, and whether a bound still held them back."""
         residual = system.residual_gram() if system.residual_gram else system.gram
+        for _ in range(_MOST_STARTS):
+            start, is_bound = self._descend(system, residual, criterion, start)
+            if not is_bound:
+                break
+        return start, is_bound
+
+    def _descend(
+        self, system: System, residual: Array, criterion: Criterion, start: Array
+    ) -> tuple[Array, bool]:
         offset, slopes = self.objective(system, residual, criterion, start)
         if not np.isfinite(offset):
-            return start
+            return start, False
         # The first step is the gradient itself. A long one would switch pieces off, and the
         # criterion is flat in a piece that is off, so it would never come back.
         scale = max(1.0, float(np.abs(slopes).max()))
@@ -84,7 +94,8 @@ class Stack:
             bounds=[(-_REACH_DOWN, _REACH_UP)] * len(start),
             options={"maxfun": 300, "maxcor": 30, "ftol": 1e-8, "gtol": 1e-4 / scale},
         )
-        return start * np.exp(result.x)
+        outward = (result.x >= _REACH_UP) * 1.0 - (result.x <= -_REACH_DOWN)
+        return start * np.exp(result.x), bool((outward * result.jac * scale < -LEVEL_SLOPE).any())
 
     def objective(
         self, system: System, residual_gram: Array, criterion: Criterion, weights: Array

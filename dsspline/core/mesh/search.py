@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from dsspline.core.criteria import GCV, REML, Criterion
+from dsspline.core.criteria import GCV, LEVEL_SLOPE, REML, Criterion
 from dsspline.core.mesh.system import Candidate, System
 from dsspline.core.rows import Array
 
@@ -16,6 +16,8 @@ _MAX_FITS = 60
 # In twice the log-likelihood: the strengths are then within 3% of their standard errors.
 _TOLERANCE = 1e-3
 _LONGEST_STEP = 3.0
+# Past this ratio of the mean weight at a node to the median, a few rows make the mean.
+_MOST_UNEVEN = 1e3
 
 
 @dataclass(frozen=True)
@@ -43,29 +45,50 @@ class _Problem:
             return None
 
 
-def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, Candidate]:
-    """Fill in the strengths that are NaN in `given`, and fit with them."""
-    low, start, high = np.log(_ranges(system))[np.isnan(given)].T
+def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, Candidate, Array]:
+    """Fill in the strengths that are NaN in `given`, and fit with them.
+
+    Also gives the places of those that a bound kept from where the criterion would have them.
+    """
+    ranges, given = _ranges(system), given.copy()
+    for place, levels in enumerate(system.sums.levels, start=2):
+        if len(levels) == 1:  # The intercept can stand in for it, so nothing tells its size.
+            given[place] = ranges[place, 2]
+    low, start, high = np.log(ranges)[np.isnan(given)].T
     problem = _Problem(system, given, low, high)
     fit = system.fit(problem.strengths(start))
     if not len(start) or system.sums.squares == 0:
-        return problem.strengths(start), fit
+        return problem.strengths(start), fit, np.empty(0, int)
     logs, fit = _newton(problem, start, fit)
     if isinstance(criterion, GCV):
         logs = _without_derivatives(problem, logs, criterion)
         fit = system.fit(problem.strengths(logs))
-    return problem.strengths(logs), fit
+    bound = _held_by_bounds(problem, logs, fit, criterion)
+    return problem.strengths(logs), fit, np.flatnonzero(problem.free)[bound]
 
 
 def _ranges(system: System) -> Array:
     """The least, first and greatest value of each strength; past the ends the fit stands still."""
     sums, n_nodes = system.sums, system.n_nodes
-    a_row = sums.weight / sums.n_obs
-    a_node = sums.weight / np.count_nonzero(sums.gram.diagonal()[:n_nodes])
+    by_node = sums.column_weights()[:n_nodes]
+    by_node = by_node[by_node > 0]
+    usual = float(np.median(by_node)) * len(by_node)
+    weight = usual if sums.weight > _MOST_UNEVEN * usual else sums.weight
+    a_row, a_node = weight / sums.n_obs, weight / len(by_node)
     smoothing = 1e-7 * a_row, a_node, 1e4 * sums.weight * n_nodes
     tension_squared = 1e-4 / n_nodes, 0.05, 1e4
-    ridge = 1e-7 * a_row, a_row, 1e6 * sums.weight
+    ridge = 1e-9 * a_row, a_row, 1e6 * sums.weight
     return np.array([smoothing, tension_squared, *[ridge] * len(sums.levels)])
+
+
+def _held_by_bounds(problem: _Problem, logs: Array, fit: Candidate, criterion: Criterion) -> Array:
+    inward = (logs < problem.low + 0.02) * 1.0 - (logs > problem.high - 0.02)
+    rises = inward * fit.gradient[problem.free]
+    if isinstance(criterion, GCV):
+        for place in np.flatnonzero(inward):
+            inner = problem.attempt(logs + inward * (np.arange(len(logs)) == place)) or fit
+            rises[place] = float(criterion.objective(inner)) - float(criterion.objective(fit))
+    return rises > LEVEL_SLOPE
 
 
 def _newton(problem: _Problem, logs: Array, fit: Candidate) -> tuple[Array, Candidate]:

@@ -30,7 +30,7 @@ def solve(
     _check_determined(formula, sums)
     system = System(penalty, sums)
     try:
-        strengths, fit = choose(system, given, tuning.criterion)
+        strengths, fit, bound = choose(system, given, tuning.criterion)
     except np.linalg.LinAlgError:
         raise InputError(
             "The mesh's equations are singular to rounding: the smoothing or the tension is too "
@@ -53,6 +53,7 @@ def solve(
             for name, levels, place, ridge in effects
         },
         random_dof=fit.random_dof,
+        bounded=tuple(["smoothing", "tension", *names][place] for place in bound),
     )
 
 

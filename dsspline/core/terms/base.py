@@ -40,6 +40,12 @@ class Margin(Protocol):
     def kernel(self, points: Columns, scale: Array, out: Array) -> None:
         """Write R(knot j, point i) × scale[i] to out[j, i]. Only penalised terms are asked."""
 
+    def between(self, first: Columns, second: Columns) -> Array:
+        """The same kernel between any points, with shape (first, second)."""
+
+    def diagonal(self, points: Columns) -> Array:
+        """The same kernel between each point and itself."""
+
 
 class Term(ABC):
     """One factor of a formula. Subclasses are frozen dataclasses, registered as stored.

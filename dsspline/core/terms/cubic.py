@@ -104,6 +104,17 @@ class CubicMargin:
         inside = min(units.min(), knots.min()) >= 0 and max(units.max(), knots.max()) <= 1
         (_fill_cubic if inside else _fill_extended_cubic)(units, knots, scale, out)
 
+    def between(self, first: Columns, second: Columns) -> Array:
+        return _matrix(replace(self, knots=first[self.x]), len(first[self.x]), second)
+
+    def diagonal(self, points: Columns) -> Array:
+        units = self._unit(points[self.x])
+        inside = np.clip(units, 0.0, 1.0)
+        beyond, middle = units - inside, inside - 0.5
+        # That of `_fill_extended_cubic` at a gap of 0, where k2 is 1/12 and k4 is −1/720.
+        values = ((middle**2 - 1 / 12) / 2 + beyond * middle) ** 2 + beyond**2 / 12 + 1 / 720
+        return values * (self.high - self.low) ** 3
+
 
 @stored("periodic")
 @dataclass(frozen=True)
@@ -171,6 +182,19 @@ class PeriodicMargin:
     def kernel(self, points: Columns, scale: Array, out: Array) -> None:
         phases = points[self.x] % self.length / self.length
         _fill_periodic(phases, self.phases, scale * self.length**3, out)
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        phases = first[self.x] % self.length / self.length
+        return _matrix(replace(self, phases=phases), len(phases), second)
+
+    def diagonal(self, points: Columns) -> Array:
+        return np.full(len(points[self.x]), self.length**3 / 720)
+
+
+def _matrix(margin: CubicMargin | PeriodicMargin, n_knots: int, points: Columns) -> Array:
+    out = np.empty((n_knots, len(points[margin.x])))
+    margin.kernel(points, np.ones(out.shape[1]), out)
+    return out
 
 
 @inlined

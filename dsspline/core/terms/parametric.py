@@ -42,6 +42,14 @@ class Unpenalised(Term):
         """Zero: nothing is penalised."""
         out[...] = 0.0
 
+    def between(self, first: Columns, second: Columns) -> Array:
+        """Zero."""
+        return np.zeros((len(first[self.x]), len(second[self.x])))
+
+    def diagonal(self, points: Columns) -> Array:
+        """Zero."""
+        return np.zeros(len(points[self.x]))
+
 
 @stored("linear")
 @dataclass(frozen=True)

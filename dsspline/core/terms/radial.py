@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from dsspline.core.geometry import local_frame, mean_direction, unit_vectors
-from dsspline.core.rows import Array, Columns
+from dsspline.core.rows import Array, Columns, length
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Term
 from dsspline.core.terms.radial_kernels import fill_polyharmonic, fill_thin_plate
@@ -130,11 +130,22 @@ class RadialMargin:
         return np.array(monomials).reshape(len(monomials), coordinates.shape[1])
 
     def kernel(self, points: Columns, scale: Array, out: Array) -> None:
+        self._fill(self._knots, points, scale, out)
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        out = np.empty((length(first), length(second)))
+        self._fill(self._coordinates(first), second, np.ones(length(second)), out)
+        return out
+
+    def diagonal(self, points: Columns) -> Array:
+        return np.zeros(length(points))
+
+    def _fill(self, centres: Array, points: Columns, scale: Array, out: Array) -> None:
         coordinates, scale = self._coordinates(points), scale * self._amplitude
         if self._power == 2 and len(coordinates) <= 3:
-            fill_thin_plate(_three_axes(coordinates), _three_axes(self._knots), scale, out)
+            fill_thin_plate(_three_axes(coordinates), _three_axes(centres), scale, out)
         else:
-            fill_polyharmonic(coordinates, self._knots, self._power, scale, out)
+            fill_polyharmonic(coordinates, centres, self._power, scale, out)
 
 
 class SphereMargin(RadialMargin):

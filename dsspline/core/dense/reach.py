@@ -1,0 +1,66 @@
+"""How far points lie from the knots, and which of them are extrapolation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dsspline.core.geometry import chord_to_km
+from dsspline.core.rows import Array, Columns, length
+from dsspline.core.terms.base import Formula, Term
+from dsspline.core.terms.cubic import Periodic
+
+# Extrapolation starts this many spacings from the knots, and a margin beyond the rows.
+_FAR_SPACINGS, _MARGIN = 3.0, 1.25
+
+
+class Reach:
+    """The knots as the smooth terms of one effect see them, each term scaled to the knots' span."""
+
+    def __init__(self, terms: Sequence[Term], knots: Columns) -> None:
+        self.terms = tuple(terms)
+        self._spans = [float(np.ptp(_embed(t, knots), axis=1).max()) or 1.0 for t in terms]
+        self._tree = KDTree(np.unique(self._coordinates(knots).round(9), axis=0))
+        # To the second neighbour: knots that come in close pairs leave no wider gaps for that.
+        gaps = self._tree.query(self._tree.data, k=[min(3, self._tree.n)])[0]
+        self._spacing = float(np.median(gaps)) or 1.0
+
+    @staticmethod
+    def each(formula: Formula, knots: Columns) -> list[Reach]:
+        """One for each set of smooth terms that an effect has."""
+        sets = (tuple(term for term in effect if term.penalised) for effect in formula.effects)
+        return [Reach(terms, knots) for terms in dict.fromkeys(sets) if terms]
+
+    def limit(self, rows: Columns) -> float:
+        """The spacings beyond which a point is extrapolation from these rows."""
+        return max(_FAR_SPACINGS, _MARGIN * float(self.spacings(rows).max()))
+
+    def distance(self, spacings: float) -> float | None:
+        """Spacings in a lone term's units, km on the globe; None where there are no such units."""
+        if len(self.terms) > 1 or isinstance(self.terms[0], Periodic):
+            return None
+        distance = spacings * self._spacing * self._spans[0]
+        return float(chord_to_km(distance)) if self.terms[0].spherical else distance
+
+    def spacings(self, points: Columns, among: Columns | None = None) -> Array:
+        """The distance to the nearest knot, or the nearest `among` some, in spacings of all."""
+        tree = self._tree if among is None else KDTree(self._coordinates(among))
+        return tree.query(self._coordinates(points))[0] / self._spacing
+
+    def _coordinates(self, points: Columns) -> Array:
+        parts = zip(self.terms, self._spans, strict=True)
+        return np.vstack([_embed(term, points) / span for term, span in parts]).T
+
+
+def spacings_from_knots(reaches: Sequence[Reach], points: Columns) -> Array:
+    """The greatest of each point's `Reach.spacings`."""
+    return np.max([np.zeros(length(points)), *(r.spacings(points) for r in reaches)], axis=0)
+
+
+def _embed(term: Term, points: Columns) -> Array:
+    if not isinstance(term, Periodic):
+        return term.embed(points)
+    angles = 2 * np.pi * term.embed(points)[0]
+    return np.array([np.cos(angles), np.sin(angles)])

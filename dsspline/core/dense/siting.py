@@ -1,0 +1,61 @@
+"""Picking the few positions that stand for all the rows of a dense fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsspline.core.dense.basis import Basis
+from dsspline.core.dense.reach import spacings_from_knots
+from dsspline.core.dense.remainder import Remainder, Sites
+from dsspline.core.dense.smoother import DenseSmoother
+from dsspline.core.rows import Array, Columns, Rows, join, length, take
+from dsspline.core.survey import Survey, Surveying
+
+# The remote sites are sought among the far ones, since a distance costs much less than P².
+_TYPICAL, _FAR, _REMOTE = 500, 4_000, 200
+
+
+def heavy_weight(weights: Array | None) -> float:
+    """A weight that at most one row in a hundred exceeds, or one row of fewer."""
+    return 1.0 if weights is None else float(np.quantile(weights, 0.99, method="lower"))
+
+
+def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> DenseSmoother:
+    """The smoother with sites from these positions, which are in random order."""
+    positions = {name: positions[name] for name in smoother.formula.fixed.variables}
+    farthest = np.argsort(-spacings_from_knots(smoother.reaches, positions), kind="stable")
+    far = take(positions, farthest[:_FAR])
+    theta = smoother.theta or _even_theta(smoother.basis)
+    whitener = smoother.whiteners[0] if smoother.theta else None
+    variances = Remainder(smoother.basis, theta, Sites(far, far, weight), whitener).variance(far)
+    remote = take(far, np.argsort(-variances, kind="stable")[:_REMOTE])
+    return replace(smoother, sites=Sites(take(positions, slice(_TYPICAL)), remote, weight))
+
+
+def with_surveyed_sites(smoother: DenseSmoother, survey: Survey, seed: int = 0) -> DenseSmoother:
+    """The smoother with sites for the surveyed rows, and for those of any sites that it has."""
+    positions, weight = _positions(smoother, survey), heavy_weight(survey.sample.rows.weights)
+    if smoother.sites is not None:
+        # In order of the survey's hashes, the first are those that one survey of all would give.
+        both = join([smoother.sites.all, positions])
+        surveying = Surveying(smoother.formula, seed, length(both))
+        positions = _positions(smoother, surveying.summarise(Rows(both, np.zeros(length(both)))))
+        weight = max(weight, smoother.sites.heavy_weight)
+    return with_sites(smoother, positions, weight)
+
+
+def _positions(smoother: DenseSmoother, survey: Survey) -> Columns:
+    """The distinct positions. Predictors that knots lack come from the sample of whole rows."""
+    placed, rows = survey.positions.rows, survey.sample.rows
+    return {
+        name: placed.x[name] if name in smoother.knots else np.resize(rows.x[name], len(placed))
+        for name in smoother.formula.fixed.variables
+    }
+
+
+def _even_theta(basis: Basis) -> dict[str, float]:
+    """The θs that give every piece the same variance at the knots."""
+    names = [piece.name for piece in basis.pieces]
+    return {name: 1 / (basis.diagonal({name: 1.0}, basis.knots).sum() or 1.0) for name in names}
