@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,11 @@ from dask.typing import Key
 
 from dsspline.core.failures import quotable, retried, why_not_computed
 from dsspline.errors import DssplineError, InputError
+
+_READERS = {
+    *("aiohttp", "botocore", "dask", "fsspec", "h5netcdf", "h5py", "netCDF4", "numcodecs"),
+    *("numpy", "pandas", "pyarrow", "rasterio", "requests", "xarray", "zarr"),
+}
 
 
 class ChunkError(InputError):
@@ -24,9 +30,15 @@ def computed(key: Key, function: Callable[..., Any], *args: Any) -> Any:
     except (DssplineError, MemoryError):
         raise
     except Exception as error:
-        if type(error).__module__.startswith("distributed."):  # A shuffle steers itself by these.
+        if not _is_a_failure_to_read(error):
             raise
         raise ChunkError(why_not_computed(error), key) from quotable(error)
+
+
+def _is_a_failure_to_read(error: Exception) -> bool:
+    """A user's program may catch errors of its own classes, and a shuffle steers itself by some."""
+    package = type(error).__module__.partition(".")[0]
+    return isinstance(error, OSError) or package in sys.stdlib_module_names or package in _READERS
 
 
 def guarded(graph: Mapping[Key, Any]) -> dict[Key, Any]:
