@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import shutil
 import uuid
@@ -74,6 +75,10 @@ def replacing(
             f"Cannot write {path}: {error.strerror or error}. Any earlier copy is unchanged. "
             "Free some space, or choose another place."
         ) from error
+    except KeyboardInterrupt:
+        # Threads that are still writing chunks can make the folder again. By then they have ended.
+        atexit.register(_remove, partial)
+        raise
     finally:
         _remove(partial)
 
