@@ -6,6 +6,7 @@ import glob
 import os
 from collections.abc import Iterable, Sequence
 
+from dsspline.core.failures import is_passing, retried
 from dsspline.errors import InputError, warn
 from dsspline.io.locations import Location
 from dsspline.io.own_results import holds_results, passed_over, read_metadata
@@ -73,10 +74,13 @@ def _has_log(root: Location) -> bool:
     if root.url.startswith(("http://", "https://")):  # Some servers have a page for any address.
         return False
     system, path = root.filesystem()
-    try:
-        return bool(system.isdir(f"{path}/{_DELTA_LOG}"))
-    except OSError:  # Reading files needs no right to list their folder.
-        return False
+    with root.reading():
+        try:
+            return bool(retried(system.info, f"{path}/{_DELTA_LOG}")["type"] == "directory")
+        except OSError as error:
+            if is_passing(error):
+                raise
+            return False  # Reading files needs no right to list their folder.
 
 
 def _table_root(url: str) -> str:

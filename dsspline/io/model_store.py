@@ -11,11 +11,13 @@ import os
 import warnings
 import zipfile
 from collections.abc import Mapping
+from io import BytesIO
 from typing import IO, Any
 
 import fsspec
 import numpy as np
 
+from dsspline.core.failures import retried
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
 from dsspline.io.locations import redact
@@ -80,7 +82,7 @@ def _open(path: Location, storage_options: Mapping[str, Any] | None) -> IO[bytes
         if "://" not in str(path):
             return open(os.path.expanduser(path), "rb")
         system, key = fsspec.url_to_fs(str(path), **(storage_options or {}))
-        return system.open(key, "rb")
+        return BytesIO(retried(system.cat_file, key))
     except IsADirectoryError:
         raise _damaged(str(path), "it is a folder, and a model is one file") from None
     except Exception as error:

@@ -11,6 +11,7 @@ from reading import read
 from swath_files import granules, pooled, write_all
 from web_server import serving
 
+import dsspline
 from dsspline.core import failures
 from dsspline.errors import InputError
 from dsspline.io.granules import Granules
@@ -163,3 +164,11 @@ def test_a_missing_aiohttp_is_named(server, monkeypatch):
     for path in SOURCES:
         with pytest.raises(InputError, match=r"pip install 'dsspline\[http\]'"):
             read(f"{server.url}/{path}")
+
+
+@pytest.mark.parametrize("fault", [503, "reset", "cut"])
+def test_a_model_loads_through_passing_failures(server, folder, fault):
+    model = dsspline.fit(ROWS, "v", knots=10)
+    model.save(folder / "model.ss")
+    server.fault = lambda method, path, number: fault if number % 3 else None
+    assert dsspline.load(f"{server.url}/model.ss").sigma2 == model.sigma2
