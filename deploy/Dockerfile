@@ -1,6 +1,6 @@
 # One image for client, scheduler and workers. From the root of a clone:
 #
-#   docker build -f deploy/Dockerfile -t dsspline:0.1.0 .
+#   docker build -f deploy/Dockerfile -t dsspline:0.2.0 .
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md LICENSE /source/

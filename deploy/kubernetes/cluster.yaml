@@ -14,7 +14,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: scheduler
-          image: dsspline:0.1.0
+          image: dsspline:0.2.0
           args: [dask, scheduler]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -43,7 +43,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: worker
-          image: dsspline:0.1.0
+          image: dsspline:0.2.0
           args:
             - dask
             - worker
