@@ -111,6 +111,13 @@ class Basis:
         self.kernels(points, np.ones(length(points))).fill_sum(theta, out)
         return out
 
+    def fill_with_diagonal(self, theta: Mapping[str, float], points: Columns, out: Array) -> Array:
+        """Write `combined` to `out`, and give `diagonal`."""
+        if self.lone_margin is not None and list(theta.values()) == [1.0]:
+            return self.lone_margin.kernel_and_diagonal(points, out)
+        self.kernels(points, np.ones(length(points))).fill_sum(theta, out)
+        return self.diagonal(theta, points)
+
     def between(self, theta: Mapping[str, float], first: Columns, second: Columns) -> Array:
         """Σ θ R between any points."""
         return self._sum_of_products(

@@ -58,9 +58,15 @@ class Centred:
         p, h = self._halves(points)
         return self.plain.diagonal(points) - 2 * np.einsum("ji,ji->i", p, h)
 
-    def _halves(self, points: Columns) -> tuple[Array, Array]:
-        """p and h such that the kernel is E(a, b) − p(a)ᵀh(b) − h(a)ᵀp(b)."""
-        plain = np.empty((len(self._at_knots), length(points)))
+    def kernel_and_diagonal(self, points: Columns, out: Array) -> Array:
+        """Write `kernel` to `out` and give `diagonal`, for the cost of one of them."""
+        p, h = self._halves(points, out)
+        subtract_product(out, self._correction, np.vstack([h + self._inner @ p / 2, p]))
+        return self.plain.diagonal(points) - 2 * np.einsum("ji,ji->i", p, h)
+
+    def _halves(self, points: Columns, plain: Array | None = None) -> tuple[Array, Array]:
+        """p and h such that the kernel is E(a, b) − p(a)ᵀh(b) − h(a)ᵀp(b). E goes to `plain`."""
+        plain = np.empty((len(self._at_knots), length(points))) if plain is None else plain
         self.plain.kernel(points, np.ones(length(points)), plain)
         p = self._orthonormalise @ self._polynomials(points)
         return p, self._at_knots.T @ plain - self._inner @ p / 2

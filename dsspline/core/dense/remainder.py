@@ -71,24 +71,23 @@ class Remainder:
     def variance(self, points: Columns, effects: Sequence[str] | None = None) -> Array:
         """P²."""
         theta, variance = self._theta_of(effects), np.empty(length(points))
-        for part in slabs(len(variance), max(_SLAB_ENTRIES // self._basis.n_knots, 504)):
-            slab = take(points, part)
-            variance[part] = self._of_slab(theta, slab, self._basis.combined(theta, slab))
+        q, size = self._basis.n_knots, max(_SLAB_ENTRIES // self._basis.n_knots, 504)
+        memory = np.empty(q * min(size, len(variance)))
+        for part in slabs(len(variance), size):
+            kernel = memory[: q * (part.stop - part.start)].reshape(q, -1)
+            diagonal = self._basis.fill_with_diagonal(theta, take(points, part), kernel)
+            variance[part] = self.variance_from(kernel, diagonal)
         return variance
 
-    def excess(self, slab: Columns, effects: Sequence[str] | None, kernel: Array | None) -> Array:
-        """How far P² exceeds its mean over the rows, in gaps; 0 elsewhere.
-
-        `kernel` is Σ θ R between the knots and these points, if it is at hand. It is overwritten.
-        """
-        theta = self._theta_of(effects)
-        kernel = self._basis.combined(theta, slab) if kernel is None else kernel
-        return _excess(self._of_slab(theta, slab, kernel), *self._mean_and_most(effects))
-
-    def _of_slab(self, theta: Mapping[str, float], slab: Columns, kernel: Array) -> Array:
+    def variance_from(self, kernel: Array, diagonal: Array) -> Array:
+        """P², given the kernel to the knots, which is overwritten, and the points' own."""
         held = self._whitened(kernel)
-        whole = self._basis.diagonal(theta, slab) * (1 - _ROUNDING)
-        return np.maximum(whole - np.einsum("ji,ji->i", held, held), 0.0)
+        return np.maximum(diagonal * (1 - _ROUNDING) - np.einsum("ji,ji->i", held, held), 0.0)
+
+    def excess(self, variance: Array, effects: Sequence[str] | None = None) -> Array:
+        """How far these values of P² exceed its mean over the rows, in gaps; 0 elsewhere."""
+        mean, most = self._mean_and_most(effects)
+        return np.maximum(np.minimum(variance - mean, _STEEPNESS * (variance - _MARGIN * most)), 0)
 
     def variance_of_sum(self, points: Columns, weights: Array) -> float:
         """The variance of Σ weight × excess part, for as many points as `thinned` leaves."""
@@ -136,7 +135,7 @@ class Remainder:
     def _beyond(self, points: Columns) -> tuple[Array, Array]:
         """The points with an excess, and the factors that scale the remainder down to it."""
         variance = self.variance(points)
-        excess = _excess(variance, *self._mean_and_most(None))
+        excess = self.excess(variance)
         beyond = np.flatnonzero(excess)
         return beyond, np.sqrt(excess[beyond] / variance[beyond])
 
@@ -170,10 +169,6 @@ def _triangle(whitener: Array) -> Array | None:
         return None
     triangle = np.pad(np.linalg.qr(whitener.T, mode="r"), [(0, q - len(sizes)), (0, 0)])
     return np.ascontiguousarray(triangle)
-
-
-def _excess(variance: Array, mean: float, most: float) -> Array:
-    return np.maximum(np.minimum(variance - mean, _STEEPNESS * (variance - _MARGIN * most)), 0.0)
 
 
 def thinned(points: Columns, weights: Array) -> tuple[Columns, Array]:

@@ -14,7 +14,7 @@ from dsspline.core.rows import Array, Columns, Rows, join, length, take
 from dsspline.core.survey import Survey, Surveying
 
 # The remote sites are sought among the far ones, since a distance costs much less than P².
-_TYPICAL, _FAR, _REMOTE = 500, 4_000, 200
+_TYPICAL, _FAR, _REMOTE = 500, 2_000, 200
 
 
 def heavy_weight(weights: Array | None) -> float:

@@ -18,7 +18,7 @@ from dsspline.core.dense.basis import Basis
 from dsspline.core.dense.margins import Centred
 from dsspline.core.dense.posterior import Posterior
 from dsspline.core.dense.reach import Reach
-from dsspline.core.dense.remainder import Remainders, Sites, thinned
+from dsspline.core.dense.remainder import Remainder, Remainders, Sites, thinned
 from dsspline.core.dense.solving import Solver
 from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
 from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take
@@ -190,24 +190,40 @@ class DenseSmoother:
     ) -> tuple[Array, Array | None]:
         """The surface and its standard error."""
         posterior, values = solution.posterior, np.empty(length(points))
-        errors = np.empty_like(values) if se else None
-        for part, slab in self._functions(posterior, points, terms):
+        variances, left = np.empty_like(values), np.empty_like(values)
+        remainder = self._remainder_of(solution, terms) if se else None
+        if remainder is not None and self.theta is not None and terms is None:
+            functions = self._functions_noting_remainder(posterior, points, remainder, left)
+        else:
+            functions = self._functions(posterior, points, terms)
+            left = left if remainder is None else remainder.variance(points, terms)
+        for part, slab in functions:
             values[part] = posterior.coefficients @ slab
-            if errors is not None:
-                in_gaps = self._variance_in_gaps(solution, take(points, part), terms, slab)
+            if se:
                 deviations = posterior.deviations(slab)
-                errors[part] = np.sqrt(np.einsum("ji,ji->i", deviations, deviations) + in_gaps)
-        return values, errors
+                variances[part] = np.einsum("ji,ji->i", deviations, deviations)
+        if remainder is not None:
+            variances += _prior_sd(solution) ** 2 * remainder.excess(left, terms)
+        return values, np.sqrt(variances) if se else None
 
-    def _variance_in_gaps(
-        self, solution: Solution, points: Columns, terms: Sequence[str] | None, functions: Array
-    ) -> Array | float:
+    def _remainder_of(
+        self, solution: Solution, terms: Sequence[str] | None = None
+    ) -> Remainder | None:
         has_kernel = terms is None or any(piece.effect in terms for piece in self.basis.pieces)
-        if not has_kernel or self._remainders is None:
-            return 0.0
-        remainder = self._remainders.of(solution.theta)
-        kernel = None if self.theta is None else functions[-self.basis.n_knots :].copy()
-        return _prior_sd(solution) ** 2 * remainder.excess(points, terms, kernel)
+        return self._remainders.of(solution.theta) if self._remainders and has_kernel else None
+
+    def _functions_noting_remainder(
+        self, posterior: Posterior, points: Columns, remainder: Remainder, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """`_functions` of one combined kernel. P² goes to `left`, from the same kernel values."""
+        spare = None
+        for part, null, slab in self._slabs(points, len(posterior.coefficients)):
+            slab[: len(null)], kernel = null, slab[len(null) :]
+            diagonal = self.basis.fill_with_diagonal(remainder.theta, take(points, part), kernel)
+            spare = np.empty(kernel.size) if spare is None else spare[: kernel.size]
+            spare[:] = kernel.ravel()
+            left[part] = remainder.variance_from(spare.reshape(kernel.shape), diagonal)
+            yield part, slab
 
     def integrate(
         self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
@@ -220,8 +236,7 @@ class DenseSmoother:
                 total += slab @ weights[part]
             few.append(thinned(points, weights))
         error = float(np.linalg.norm(posterior.root @ total))
-        if few and self._remainders is not None:
-            remainder = self._remainders.of(solution.theta)
+        if few and (remainder := self._remainder_of(solution)):
             points, weights = join([p for p, _ in few]), np.concatenate([w for _, w in few])
             variance = remainder.variance_of_sum(*thinned(points, weights))
             error = math.hypot(error, _prior_sd(solution) * variance**0.5)
@@ -234,8 +249,8 @@ class DenseSmoother:
         coefficients = posterior.coefficients + noise @ posterior.root
         for part, slab in self._functions(posterior, points):
             draws[:, part] = coefficients @ slab
-        if self._remainders is not None:
-            self._remainders.of(solution.theta).add_draws(draws, _prior_sd(solution), points, rng)
+        if remainder := self._remainder_of(solution):
+            remainder.add_draws(draws, _prior_sd(solution), points, rng)
         return draws
 
 
