@@ -209,3 +209,13 @@ def test_the_lock_of_a_killed_process_is_broken(model, monkeypatch):
     monkeypatch.setattr(lock, "_ABANDONED_SECONDS", 0.1)
     model.save("m.ss")
     assert os.listdir() == ["m.ss"]
+
+
+@pytest.mark.parametrize("derive", [lambda map_: map_.v, lambda map_: map_.where(map_.v_se < 1)])
+def test_a_derived_map_spares_observations_that_we_wrote(derive):
+    ROWS.to_xarray().ss.write("rows.nc")
+    assert_refused(derive(fit("rows.nc").grid(30)).ss.write, "rows.nc", "holds data|fitted on")
+
+
+def test_a_model_is_not_saved_as_a_raster(model):
+    assert_refused(model.save, "model.tif", r"not written as \.tif")

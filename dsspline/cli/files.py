@@ -16,7 +16,6 @@ from dsspline.io.atomic import check_writable, is_store
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 MAP_SUFFIXES = (*NETCDF_SUFFIXES, ".zarr")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_RASTER_SUFFIXES = (".tif", ".tiff", ".grib", ".grib2", ".grb", ".grb2")
 _DATA_SUFFIXES = (
     *NETCDF_SUFFIXES,
     *(".nc3", ".h5", ".he5", ".hdf5", ".hdf"),
@@ -117,11 +116,12 @@ def _protect(source: Path, target: Path, output: str) -> None:
 
 def check_model_output(output: str, inputs: Iterable[str], overwrite: bool) -> None:
     """As `check_output`, for a model, which may also go to a URL."""
-    from dsspline.io.model_places import check_model_path, local_path
+    from dsspline.io.model_places import check_model_name, check_model_path, local_path
 
-    if suffix_of(output) in (*PICTURE_SUFFIXES, *_RASTER_SUFFIXES):
-        problem = f"a model is not written as {suffix_of(output)}. Name it such as model.ss."
-        raise click.BadParameter(problem, param_hint="-o")
+    try:
+        check_model_name(output)
+    except StorageError as error:
+        raise click.BadParameter(str(error), param_hint="-o") from None
     if (path := local_path(output)) is not None:
         check_output(path, inputs, overwrite)
         check_model_path(path, overwrite)

@@ -19,6 +19,7 @@ from dsspline.cli.options import (
     storage_option,
 )
 from dsspline.cli.reporting import say
+from dsspline.errors import StorageError
 
 _JSON_FIELDS = (
     *("formula", "n_obs", "dropped", "n_knots"),
@@ -121,12 +122,17 @@ def update(
     """
     from dsspline.io.granules import Granules
     from dsspline.io.model_places import local_path, place_of
+    from dsspline.io.protection import OVERWRITE_REMEDY
 
     destination = model_path if output is None else output
     if output is None or place_of(output) == place_of(model_path):
         overwrite = False  # MODEL needs no leave to be replaced, and another update's rows stay.
         if (path := local_path(destination)) is not None:
-            check_output(path, data, overwrite)
+            try:
+                check_output(path, data, overwrite)
+            except StorageError as error:
+                advice = "Keep MODEL out of DATA, as with a pattern such as '*.nc'"
+                raise StorageError(str(error).replace(OVERWRITE_REMEDY, advice)) from None
     else:
         check_model_output(destination, data, overwrite)
     model = load_model(model_path, reading["storage_options"])

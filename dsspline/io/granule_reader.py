@@ -174,7 +174,7 @@ class GranuleReader:
 
     def _load(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> _Loaded:
         if self.audit and not self.takes_maps:
-            refuse_results(file.catalog)
+            refuse_results(file.catalog, self.request.y)
         try:
             plan = Plan.of(file.catalog, self.request, granule.name)
             self._check_kinds(plan)

@@ -15,7 +15,7 @@ import xarray as xr
 from dsspline.errors import StorageError
 from dsspline.io.atomic import replacing
 from dsspline.io.own_results import RESULT_MARK, WRITER_MARK
-from dsspline.io.protection import MAPS, SOURCES, Sources, check_replaceable
+from dsspline.io.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
 from dsspline.version import __version__
 
 # Up to this size a map is computed first, which is quicker and needs no disk that workers share.
@@ -44,7 +44,10 @@ def write_map(
 ) -> None:
     """Compute and write, as Zarr if the name ends in .zarr and else as netCDF."""
     _check_names(dataset, path)
-    check_replaceable(path, MAPS, overwrite, dataset.encoding.get(SOURCES, Sources()))
+    # Arithmetic drops the sources. The result must then spare whatever may be its observations.
+    is_result = RESULT_MARK in set(dataset.attrs).union(*(v.attrs for v in dataset.values()))
+    kind = RESULTS if is_result and SOURCES not in dataset.encoding else MAPS
+    check_replaceable(path, kind, overwrite, dataset.encoding.get(SOURCES, Sources()))
     if RESULT_MARK not in dataset.attrs:
         dataset = dataset.assign_attrs({WRITER_MARK: __version__})
     with replacing(path) as partial:

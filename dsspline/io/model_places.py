@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -37,6 +38,7 @@ ROOT = "zarr.json"
 Writer = Callable[[IO[bytes]], None]
 
 _FIRST_NAME = slice(30, 36)  # Of the first member of a zip file.
+_OTHER_FORMAT = re.compile(r"\.(tiff?|gri?b2?|png|pdf|svg|jpe?g)")
 _MOST_BYTES_A_PUT = 5 * 2**30
 
 
@@ -98,6 +100,15 @@ def check_model_path(path: str, overwrite: bool, *sources: Sources) -> None:
     if not overwrite and os.path.isdir(folder) and os.listdir(folder):
         raise StorageError(f"{path} is a folder, and a model is one file. Choose another name.")
     check_replaceable(path, MODELS, overwrite, *sources)
+
+
+def check_model_name(path: str) -> None:
+    """Refuse a name that promises another format."""
+    if _OTHER_FORMAT.fullmatch(suffix := Path(path.partition("?")[0]).suffix.lower()):
+        raise StorageError(
+            f"Cannot write {redact(path)}: a model is not written as {suffix}. Name it such as "
+            "model.ss."
+        )
 
 
 def put_on_disk(write: Writer, path: str, saving: Saving) -> None:

@@ -21,7 +21,15 @@ from dsspline.core.failures import retried
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
 from dsspline.io.locations import redact
-from dsspline.io.model_places import FORMAT, ROOT, Saving, local_path, put_at_url, put_on_disk
+from dsspline.io.model_places import (
+    FORMAT,
+    ROOT,
+    Saving,
+    check_model_name,
+    local_path,
+    put_at_url,
+    put_on_disk,
+)
 from dsspline.io.model_tree import Labelled, flatten, rebuild
 from dsspline.version import __version__
 
@@ -40,6 +48,7 @@ def write_model(
     def write(file: IO[bytes]) -> None:
         _write_zip(_zarr_entries(*flatten(state)), file)
 
+    check_model_name(os.fspath(path))
     if (local := local_path(path)) is not None:
         put_on_disk(write, local, saving)
         return

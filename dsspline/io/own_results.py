@@ -10,11 +10,12 @@ from dsspline.io.locations import Location
 from dsspline.io.netcdf import read_catalog
 from dsspline.io.zarr_store import ZarrStore
 
-# Every result of a model has the first attribute. `ss.write` gives the second to anything else,
-# which may then be replaced like a map but may well hold observations.
+# Every result of a model has the first attribute, and so has its surface, which a user may
+# write alone. `ss.write` gives the second to anything else, which may well hold observations.
 RESULT_MARK, WRITER_MARK = "dsspline_formula", "dsspline_written_by"
 NOT_OBSERVATIONS = "it is a map or a prediction of dsspline"
 
+_TITLE = "Smoothing spline of "
 _ERROR_COMMENT = "Bayesian standard error of the smooth surface"
 _AXIS_ATTRIBUTES = {"long_name", "standard_name", "units", "axis"}
 
@@ -22,6 +23,8 @@ _AXIS_ATTRIBUTES = {"long_name", "standard_name", "units", "axis"}
 def holds_results(catalog: Catalog) -> bool:
     """Whether a file or store was written from what a model gave, by this or any release."""
     if RESULT_MARK in catalog.attrs:
+        return True
+    if any(RESULT_MARK in item.attrs for item in catalog.fields.values()):
         return True
     return all(name == WRITER_MARK for name in catalog.attrs) and _is_bare_result(catalog)
 
@@ -34,10 +37,21 @@ def read_metadata(place: Location) -> Catalog | None:
         return None
 
 
-def refuse_results(catalog: Catalog) -> None:
-    """Fail the read of a granule in words that `Account` knows."""
-    if holds_results(catalog):
+def refuse_results(catalog: Catalog, y: str) -> None:
+    """Fail the read of a granule in words that `Account` knows, unless `y` is the user's own."""
+    if holds_results(catalog) and not _is_added_to_results(catalog, y):
         raise OSError(NOT_OBSERVATIONS)
+
+
+def _is_added_to_results(catalog: Catalog, y: str) -> bool:
+    """Whether a file has `y` beside a surface of another name, as a user's residuals would be."""
+    surfaces = [item.name for item in catalog.fields.values() if RESULT_MARK in item.attrs]
+    title = str(catalog.attrs.get("title", ""))
+    if title.startswith(_TITLE):
+        surfaces = [title.removeprefix(_TITLE)]
+    name = y.rpartition("/")[2]
+    is_ours = any(name == surface or name.startswith(f"{surface}_") for surface in surfaces)
+    return bool(surfaces) and not is_ours and any(f.name == name for f in catalog.fields.values())
 
 
 def is_named_alone(options: Granules, file: Location) -> bool:

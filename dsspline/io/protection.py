@@ -19,6 +19,7 @@ from dsspline.io.own_results import WRITER_MARK, holds_results, read_metadata
 
 # The key under which a result's ``Dataset.encoding`` has its `Sources`. No file gets it.
 SOURCES = "dsspline_sources"
+OVERWRITE_REMEDY = "Choose another name, or pass overwrite=True (--overwrite on the command line)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +87,12 @@ def _is_map(path: Path) -> bool:
     return catalog is not None and (holds_results(catalog) or WRITER_MARK in catalog.attrs)
 
 
-MAPS = Kind("a map of dsspline", _is_map)
+def _is_result(path: Path) -> bool:
+    catalog = read_metadata(Location.of(path))
+    return catalog is not None and holds_results(catalog)
+
+
+MAPS, RESULTS = Kind("a map of dsspline", _is_map), Kind("a map of dsspline", _is_result)
 
 
 def check_replaceable(
@@ -108,9 +114,7 @@ def check_replaceable(
 
 def refusal(cause: str) -> StorageError:
     """The error for an output that needs the user's word."""
-    return StorageError(
-        f"{cause}. Choose another name, or pass overwrite=True (--overwrite on the command line)."
-    )
+    return StorageError(f"{cause}. {OVERWRITE_REMEDY}.")
 
 
 def fitted_on(path: object, source: str) -> StorageError:

@@ -71,6 +71,7 @@ def estimate_dataset(
     response = state.specification.response
     name, attrs = response.short_name, {"long_name": response.short_name, **response.attrs}
     variables = {name: grouped(state, values, dims, **attrs)}
+    variables[name].attrs[RESULT_MARK] = str(state.specification.formula)
     if errors is not None:
         variables[name].attrs["ancillary_variables"] = f"{name}_se"
         variables[f"{name}_se"] = grouped(state, errors, dims, **_error_attrs(attrs))

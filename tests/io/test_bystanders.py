@@ -38,6 +38,8 @@ RESULTS = {
     "map": lambda model: model.grid(5),
     "one variable": lambda model: model.grid(5).v,
     "one variable without errors": lambda model: model.grid(5, se=False).v,
+    "single precision": lambda model: model.grid(5).v.astype("f4"),
+    "merged": lambda model: xr.merge([model.grid(5).v, model.grid(5).v_se]),
     "errors": lambda model: model.grid(5).v_se,
     "predictions": lambda model: model.predict(ROWS),
 }
@@ -136,3 +138,11 @@ def test_a_delta_table_is_refused(data):
     assert fit("d/year=1/new.parquet").n_obs == 300
     shutil.rmtree("d/_delta_log")
     assert fit("d").n_obs == 600
+
+
+def test_a_variable_added_to_predictions_is_data(model):
+    for start in (0, 100):
+        predicted = model.predict(ROWS[start : start + 100])
+        miss = predicted.v.values - ROWS.v[start : start + 100].values
+        predicted.assign(miss=("point", miss)).to_netcdf(f"{start}.nc")
+    assert dsspline.fit(".", "miss", ["lon", "lat"], knots=10).n_obs == 200
