@@ -134,6 +134,7 @@ def test_heavy_tails_on_both_sides_are_outliers():
         ("v", {}, 0, 360, True),
         ("v", {}, -np.pi, np.pi, True),
         ("v", {"units": "degrees"}, -150, 140, True),
+        ("dir", {"units": "degrees from north"}, 20, 330, True),
         ("windDir", {}, 20, 330, True),
         ("v", {"standard_name": "wind_from_direction"}, 20, 330, True),
         ("v", {}, 20, 330, False),
@@ -158,3 +159,33 @@ def test_real_rain_and_wind_directions_get_their_own_advice(real_data):
     assert "strongly skewed" in rain and "robust=True" not in rain
     direction = fit_and_advice(next(native.glob("ascat_2015*")), "wind_dir", knots=50)[1]
     assert "looks like an angle" in direction and "coarse" not in direction
+
+
+def test_far_values_are_named_among_few_distinct_ones():
+    x = np.r_[np.arange(600.0) % 12, 1e6, 2e6]
+    y = np.random.default_rng(0).normal(np.sin(x), 0.1)
+    assert "'x' has the value 2e+06" in fit_and_advice({"x": x, "y": y}, "y", "x")[1]
+
+
+def test_an_update_with_one_huge_weight_warns_and_equals_one_fit():
+    data = on_globe(2001) | {"s": np.r_[np.full(2000, 0.3), 1e-4]}
+    model = dsspline.fit({k: v[:2000] for k, v in data.items()}, "v", DENSE, sigma="s")
+    with pytest.warns(dsspline.DssplineWarning, match="extreme weights"):
+        updated = model.update({k: v[2000:] for k, v in data.items()})
+    single = fit_and_advice(data, "v", DENSE, sigma="s", knots=model.knots)[0]
+    xr.testing.assert_allclose(updated.predict(POINTS), single.predict(POINTS), rtol=0, atol=1e-3)
+
+
+def test_a_level_that_is_wrong_throughout_is_named():
+    data = with_offsets(1.0)
+    assert "offset" not in fit_and_advice(data, "v", f"{DENSE} + random(g)")[1]
+    data["v"][data["g"] == 3] = 0.0
+    assert "The offset of g 3 is" in fit_and_advice(data, "v", f"{DENSE} + random(g)")[1]
+
+
+def test_faults_in_a_clipped_response_are_outliers_and_a_low_tail_gets_no_logarithm():
+    rng, data = np.random.default_rng(0), on_globe(5000)
+    clipped = np.maximum(data["v"] - 285, 0) + 200 * (rng.random(5000) < 0.01)
+    assert "robust=True" in fit_and_advice(data | {"v": clipped}, "v")[1]
+    advice = fit_and_advice(data | {"v": 100 - rng.gamma(0.3, 20, 5000)}, "v", knots=30)[1]
+    assert "tail of low values" in advice and "logarithm" not in advice

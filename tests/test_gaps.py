@@ -91,7 +91,8 @@ def test_bands_hold_real_winds_across_a_wide_gap(real_data):
 
 @pytest.fixture(scope="module")
 def north():
-    return dsspline.fit(on_globe(3000), "v", where="lat > 20")
+    rows = on_globe(3000)
+    return dsspline.fit({name: values[rows["lat"] > 20] for name, values in rows.items()}, "v")
 
 
 @pytest.mark.parametrize(
@@ -127,7 +128,7 @@ def test_a_place_that_only_other_groups_cover_is_extrapolation():
     kept = (np.arange(4000) % 2 == 0) | (rows["lat"] > 30)
     rows = {name: values[kept] for name, values in (rows | {"g": np.arange(4000) % 2}).items()}
     model = dsspline.fit(rows, "v", ["lon", "lat"], by="g")
-    with pytest.warns(dsspline.DssplineWarning, match=r"from the rows of g = 1\. It is extrap"):
+    with pytest.warns(dsspline.DssplineWarning, match=r"have rows of g = 1 near\. It is extrap"):
         model.predict(FAR)
     with warnings.catch_warnings(action="error"):
         model.predict(NEAR)
@@ -140,3 +141,12 @@ def test_an_update_far_from_the_knots_warns():
         model.update(more)
     with warnings.catch_warnings(action="error"):
         model.update({k: v[more["lat"] > 20] for k, v in more.items()})
+
+
+@ignoring
+def test_one_stray_row_leaves_the_errors_in_other_gaps(north):
+    with pytest.warns(dsspline.DssplineWarning, match="of the new rows lie over"):
+        updated = north.update({"lon": [-170.0], "lat": [-80.0], "v": [276.0]})
+    place = {"lon": [10.0], "lat": [-20.0]}
+    with pytest.warns(dsspline.DssplineWarning, match="from any knot"):
+        assert updated.predict(place).v_se > 0.5 * north.predict(place).v_se

@@ -58,16 +58,17 @@ def test_a_short_track_gets_no_steep_slope_across_it(tracks):
     assert np.std(model.predict(piece).v - piece["v"]) < 0.3
 
 
-def test_the_floor_is_a_plain_fit_with_more_smoothing(tracks):
+def test_the_floor_is_a_plain_fit_with_the_errors_of_a_tenth_of_its_smoothing(tracks):
     knots = dsspline.fit(tracks, "v", ["lon", "lat"]).knots
     rows = {name: values[:1200] for name, values in tracks.items()}
     model = dsspline.fit(rows, "v", ["lon", "lat"], knots=knots)
     assert model._state.groups[0].solution.restraint == "floor"
     basis, penalty = radial_basis(unit_vectors(knots.lon, knots.lat))
     design = basis(unit_vectors(rows["lon"], rows["lat"]))
-    values, errors = qr_fit(design, 1200 * model.smoothing * penalty, rows["v"]).predict(design)
+    smooth, rough = (qr_fit(design, n * model.smoothing * penalty, rows["v"]) for n in (1200, 120))
     predicted = model.predict(rows)
-    np.testing.assert_allclose(predicted.v, values, atol=1e-5)
+    np.testing.assert_allclose(predicted.v, smooth.predict(design)[0], atol=1e-5)
+    errors = rough.predict(design)[1] * np.sqrt(smooth.sigma2 / rough.sigma2)
     np.testing.assert_allclose(predicted.v_se, errors, rtol=1e-4)
 
 
@@ -77,6 +78,30 @@ def test_a_given_smoothing_is_kept_and_called_wild_not_coarse(tracks):
     assert not [w for w in caught if "coarse" in str(w.message)]
     np.testing.assert_allclose(model.smoothing, 1e-15)
     assert_sane(model.refit().grid(6, se=False).v, 8 - 30, 8 + 30)
+
+
+@pytest.mark.parametrize("x", ["thinplate(u, v)", "cubic(u) + linear(v)", "cubic(u) + cubic(v)"])
+def test_a_steep_slope_that_the_rows_determine_is_kept(x):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(0, 10, 300)
+    v = u + rng.normal(0, 0.1, 300)
+    with warnings.catch_warnings(action="error"):
+        model = dsspline.fit({"u": u, "v": v, "y": 10 * (v - u) + rng.normal(0, 0.5, 300)}, "y", x)
+    assert np.diff(model.predict({"u": 5, "v": [5, 5.1]}).y) == pytest.approx(1, abs=0.1)
+
+
+def test_a_groups_own_rows_are_no_extrapolation(tracks):
+    rows = {name: values[:400] for name, values in tracks.items()}
+    knots = dsspline.fit(tracks, "v", ["lon", "lat"]).knots
+    model = dsspline.fit(rows, "v", ["lon", "lat"], knots=knots)
+    with warnings.catch_warnings(action="error"):
+        model.predict(rows)
+
+
+def test_one_real_track_gives_a_sane_tensor_product(real_data):
+    winds = xr.load_dataset(real_data("jason3_wind.nc")).isel(obs=slice(600))
+    model = winds.ss.fit("wind_speed", "cubic(lon) * cubic(lat)")
+    assert_sane(model.grid(4, se=False).wind_speed, -50, 70)
 
 
 def test_groups_of_a_smooth_field_are_left_to_their_criterion():

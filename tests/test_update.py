@@ -121,7 +121,9 @@ def test_a_robust_update_rejects_a_whole_bad_granule_as_one_fit_does(tmp_path, x
     made = swath_files.granules()
     made[-1].v.values += np.random.default_rng(0).choice([-40, 50], made[-1].v.shape)
     files = swath_files.write_all(made, tmp_path)
-    updated = dsspline.fit(files[:-1], "v", x, robust=True, **options).update(files)
+    model = dsspline.fit(files[:-1], "v", x, robust=True, **options)
+    with pytest.warns(dsspline.DssplineWarning, match="of the 1,860 new rows are outliers"):
+        updated = model.update(files)
     same_basis = options | ({"knots": updated.knots} if "knots" in options else {})
     single = dsspline.fit(files, "v", x, robust=True, **same_basis)
     assert np.abs(updated.grid(10).v - single.grid(10).v).max() < 0.03

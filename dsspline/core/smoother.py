@@ -37,6 +37,7 @@ class Solution:
     ----------
     restraint : what overruled the criterion, if anything did; see `core.dense.restraint`.
     unreached : the places in the list of knots of any that no row of this fit is near.
+    error_smoothing : the λ of the standard errors, if a restraint made it differ from the fit's.
     bounded : what was searched for up to a bound, with the criterion still improving there:
         "smoothing", "theta", "tension" or the variable of a `random` term.
     """
@@ -52,6 +53,7 @@ class Solution:
     random_dof: float = 0.0
     restraint: str = added("")
     unreached: Array | None = added(None, derived=True)
+    error_smoothing: float | None = added(None)
     bounded: tuple[str, ...] = added(())
 
 

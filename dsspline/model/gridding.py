@@ -78,7 +78,7 @@ def _warn_of_far_cells(state: State, outline: Points) -> None:
     """A default region can be mostly empty, as the globe around a single swath is."""
     cells, valid = outline.columns()
     cells = take(cells, valid)
-    remedy = "Give a region= near the data, or data= to mask it by the distance to an observation."
+    remedy = "Keep the region near the data, or give the data too and mask the map by distance."
     areas = area_factors(state, cells)
     Extrapolation.of(state).warn_of_region(cells, areas, _MOST_FAR_SHARE, "this map", remedy)
 

@@ -18,7 +18,7 @@ from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
 from dsspline.errors import warn
 from dsspline.io.sources import open_update
-from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_searches
+from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_odd_levels, warn_of_searches
 from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
@@ -29,6 +29,8 @@ from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme
 from dsspline.pipeline.reading import Reading, audit
 from dsspline.pipeline.state import Robustness, State
 from dsspline.pipeline.summing import resist_outliers, sum_and_solve
+
+_MOST_REJECTED = 0.2
 
 
 def refit(state: State, smoothing: Any) -> State:
@@ -79,7 +81,7 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     check_extremes(state.specification, survey)
     _check_domains(state, survey)
     state = _with_new_sites(state, survey, reading.engine)
-    earlier_weight = sum(sums.weight for sums in state.solved.sums.values())
+    earlier = state.solved
     check_mesh_memory(state.smoother, reading.engine, len(state.groups))
     coverage = measure_coverage(formula, survey, {}, state.coverage)
     solving = Solving(state.smoother, state.tuning, state.solved)
@@ -94,17 +96,27 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
         warn_of_rough_cells(condensation)
     if robustness is not None:
         solved, added = resist_outliers(reading, solving, solved, coverage.probe)
+        _warn_of_rejection(added.n_outliers, survey.n_obs)
         robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
     labels = group_labels(reading, state.specification, survey, [g.label for g in state.groups])
     state = replace(state, coverage=coverage, robustness=robustness, condensation=condensation)
     state = state.with_groups(solved, labels)
     warn_of_empty_groups(state)
     warn_of_searches(state)
-    for sentence in extreme_weights(state, survey, earlier_weight):
+    warn_of_odd_levels(state)
+    for sentence in extreme_weights(state, survey, earlier):
         warn(sentence)
     if robustness is None and (extreme := extreme_response(state.specification.response, survey)):
-        warn(f"{extreme}. Such outliers drag the fit. Update without the data that hold them.")
+        warn(f"{extreme}. Such values drag the fit. If they are faults, update without them.")
     return state
+
+
+def _warn_of_rejection(n_outliers: int, n_new: int) -> None:
+    if n_outliers > _MOST_REJECTED * n_new:
+        warn(
+            f"{n_outliers:,} of the {n_new:,} new rows are outliers and got no weight. Check them. "
+            "If they are right and the earlier rows wrong, fit all the data again."
+        )
 
 
 def _with_new_sites(state: State, survey: Survey, engine: Engine) -> State:
@@ -118,8 +130,9 @@ def _with_new_sites(state: State, survey: Survey, engine: Engine) -> State:
             "keeps the knots, so the surface cannot follow those rows, and they pull on it "
             "elsewhere. Fit all the data again to put knots there."
         )
-    smoother, seed = _sited(state, engine).smoother, state.provenance.seed
-    return replace(state, smoother=engine.call(with_surveyed_sites, smoother, survey, seed))
+    smoother, origin = _sited(state, engine).smoother, state.provenance
+    smoother = engine.call(with_surveyed_sites, smoother, survey, origin.seed, origin.n_obs)
+    return replace(state, smoother=smoother)
 
 
 def _check_domains(state: State, survey: Survey) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.core.dense.restraint import WITHHELD
+from dsspline.core.dense.restraint import TETHER, WILD
 from dsspline.core.groups import scaled_residuals, split_groups
 from dsspline.core.mesh.term import Mesh
 from dsspline.core.residuals import OUTLIER_DEVIATIONS, clustering, neighbour_correlation, outliers
@@ -25,7 +25,7 @@ from dsspline.pipeline.oddities import (
     is_skewed,
 )
 from dsspline.pipeline.specification import uses_mesh
-from dsspline.pipeline.state import State
+from dsspline.pipeline.state import Group, State
 
 _CYCLE_DAYS = {"month": 365, "day": 31, "hour": 1}
 _MOST_DOF_A_KNOT = 0.8
@@ -33,6 +33,7 @@ _MOST_DOF_A_ROW = 0.9
 _MOST_STRUCTURE = 0.2
 _MOST_OUTLIER_SQUARES = 0.2
 _MOST_INFLATION = 3.0
+_LEAST_LEVELS = 6
 # Noise below this share of the response's variance is rounding, or as good as none.
 _EXACT = 1e-10
 _SEARCHED = {"smoothing": "the smoothing λ", "theta": "the weights θ", "tension": "the tension"}
@@ -75,9 +76,9 @@ def warn_of_empty_groups(state: State) -> None:
 
 
 def warn_of_searches(state: State) -> None:
-    """Name what a bound held back, what the rows cannot tell, and a given λ that is too small."""
-    fits, sums = state.solved.solutions, state.solved.sums
-    exact = {k for k, fit in fits.items() if fit.sigma2 * fit.n_obs <= _EXACT * sums[k].squares}
+    """Name what a bound held back, what the rows cannot tell, and fits left swinging."""
+    fits = state.solved.solutions
+    exact = {group.label for group in state.groups if group.solution and not _is_noisy(group)}
     for name in dict.fromkeys(name for fit in fits.values() for name in fit.bounded):
         # With no noise the criteria improve without end, and any small λ is right.
         harmless = exact if name in _SEARCHED else set()
@@ -97,11 +98,19 @@ def warn_of_searches(state: State) -> None:
                 "cannot be estimated there. That level's offset stays in the surface, and the "
                 "standard errors leave it out."
             )
-    if labels := [label for label, fit in fits.items() if fit.restraint == WITHHELD]:
+    if labels := [label for label, fit in fits.items() if fit.restraint == WILD]:
+        remedy = "Leave smoothing out, or raise it"
+        if state.tuning.smoothing is None:
+            remedy = "Use it only near the rows, or fit a simpler formula; for a map, resolution="
         warn(
-            f"The fit is too wild{_in_groups(state, labels)}: with the given smoothing it swings "
-            "far outside the data where there are no rows. Leave smoothing out, or raise it."
+            f"The fit is too wild{_in_groups(state, labels)}: it swings far outside the range of "
+            f"the data where there are no rows. {remedy}."
         )
+
+
+def _is_noisy(group: Group) -> bool:
+    fit = group.solution
+    return fit is not None and fit.sigma2 * fit.n_obs > _EXACT * group.sums.squares > 0
 
 
 def _in_groups(state: State, labels: list[Any]) -> str:
@@ -118,6 +127,7 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
     would be wrong.
     """
     _warn_of_likely_slips(state)
+    warn_of_odd_levels(state)
     causes = [
         *extreme_weights(state, survey),
         *angle_response(state.specification.response, survey),
@@ -133,7 +143,7 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
     share = np.sum(residuals[wild] ** 2) / (np.sum(residuals**2) or 1.0)
     skewed = bool(share > _MOST_OUTLIER_SQUARES and is_skewed(rows.y, residuals, wild))
     if skewed and (state.robustness or not exact):
-        _warn_of_skew(state)
+        _warn_of_skew(state, bool(np.sum(residuals[wild] ** 3) > 0))
     if exact or _warn_of_extreme_response(state, survey, skewed):
         return
     if state.robustness is not None:
@@ -166,17 +176,38 @@ def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> boo
     return True
 
 
-def _warn_of_skew(state: State) -> None:
-    effect = (
-        "The robust fit has thrown that tail away, so its means are biased. Fit by least squares"
-        if state.robustness
-        else "Such a tail is data, not faults, but the errors are far from normal and the map can "
-        "leave the possible range. Fit it as it is for means"
-    )
+def _warn_of_skew(state: State, is_high: bool) -> None:
+    if state.robustness is not None:
+        effect = "the robust fit has thrown that tail away and is biased: use least squares"
+    else:
+        effect = "keep it: the means hold, but the bands do not, and the map can leave the range"
+    transform = " The square root or the logarithm has more nearly normal errors." * is_high
     warn(
-        f"{state.specification.response.name!r} is strongly skewed, with a long tail, as rain is. "
-        f"{effect}, or fit its square root or logarithm for bands that hold."
+        f"{state.specification.response.name!r} is strongly skewed, with a long tail of "
+        f"{'high' if is_high else 'low'} values. If that is real, as in rain, {effect}.{transform} "
+        "If it comes from bad retrievals, filter by their quality flag with where=."
     )
+
+
+def warn_of_odd_levels(state: State) -> None:
+    """Name a level whose offset is far outside the others'. No residual shows it."""
+    for group in state.groups:
+        if (fit := group.solution) is None or not _is_noisy(group):
+            continue
+        for name, effect in fit.random.items():
+            sizes = np.abs(effect.effects - np.median(effect.effects))
+            usual, worst = np.quantile(sizes, 0.75), int(np.argmax(sizes))
+            noise = np.sqrt(fit.sigma2 * fit.n_obs / group.sums.weight)
+            if len(sizes) >= _LEAST_LEVELS and sizes[worst] > max(
+                OUTLIER_DEVIATIONS * usual, noise
+            ):
+                warn(
+                    f"The offset of {name} {effect.levels[worst]} is {effect.effects[worst]:.3g}"
+                    f"{_in_groups(state, [group.label])}, where most lie within {usual:.2g} of "
+                    "the median. It shifts the whole surface, even in a robust fit. If those rows "
+                    "are faulty, fit again without them."
+                )
+                return
 
 
 def _warn_of_likely_slips(state: State) -> None:
@@ -275,7 +306,7 @@ def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: A
 
 
 def _is_wild(solution: Solution) -> bool:
-    return bool(solution.restraint) or _surface_dof(solution) > solution.n_obs / 2
+    return solution.restraint in (TETHER, WILD) or _surface_dof(solution) > solution.n_obs / 2
 
 
 def _surface_dof(solution: Solution) -> float:

@@ -16,7 +16,7 @@ from dsspline.pipeline.state import State
 
 # Those that reach the fewest knots.
 _MOST_GROUPS = 50
-# Which knots a group reaches is inferred from its standard errors, so a few places prove nothing.
+# Which knots a group reaches is inferred from its sums, so a few places prove nothing.
 _LEAST_GROUP_SHARE = 0.1
 _MEANING = (
     "It is extrapolation there: the values rest on the spline's form, not on data, and their "
@@ -69,16 +69,13 @@ class Extrapolation:
         if not len(weights):
             return None
         share, far = self.from_knots(points, weights)
-        if share > least:
-            return share, f"{far} from any knot"
+        found = [(share, f"{far} from any knot")] * (share > least)
         points, weights = thinned(points, weights)
-        shares = {name: self._share(points, weights, knots) for name, knots in self.groups.items()}
-        names = [n for n, (share, _) in shares.items() if share > max(least, _LEAST_GROUP_SHARE)]
-        if not names:
-            return None
-        worst = max(names, key=lambda name: shares[name][0])
-        more = ", and other groups have such gaps too" * (len(names) > 1)
-        return shares[worst][0], f"{shares[worst][1]} from the rows of {worst}{more}"
+        for name, knots in self.groups.items():
+            own, far = self._share(points, weights, knots)
+            if own > max(least, share + _LEAST_GROUP_SHARE):
+                found.append((own, f"{far} from the knots that have rows of {name} near"))
+        return max(found, default=None)
 
     def _share(self, points: Columns, weights: Array, knots: Columns | None) -> tuple[float, str]:
         shares = [
@@ -101,7 +98,7 @@ def _partial_groups(state: State) -> dict[str, Columns]:
     knots, variable = state.smoother.knots, state.specification.group
     groups: dict[str, Columns] = {}
     missed = {label: fit.unreached for label, fit in state.solved.solutions.items()}
-    partial = [(k, v) for k, v in missed.items() if v is not None and len(v) < length(knots)]
+    partial = [(k, v) for k, v in missed.items() if v is not None and 0 < len(v) < length(knots)]
     for label, unreached in sorted(partial, key=lambda item: -len(item[1]))[:_MOST_GROUPS]:
         name = f"{variable.short_name} = {label_text(state, label)}" if variable else "the fit"
         groups[name] = take(knots, np.delete(np.arange(length(knots)), unreached))

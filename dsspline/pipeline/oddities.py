@@ -9,6 +9,7 @@ import numpy as np
 
 from dsspline.core.dense.siting import heavy_weight
 from dsspline.core.geometry import chord_to_km
+from dsspline.core.groups import Solved
 from dsspline.core.rows import Array, from_days
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Term
@@ -21,7 +22,9 @@ from dsspline.pipeline.state import Specification, State
 _LARGEST_RESPONSE, _LARGEST_PREDICTOR = 1e100, 1e40
 # An extreme value makes the whole range this many times that of the rest.
 _PREDICTOR_STRETCH, _RESPONSE_STRETCH = 10.0, 30.0
-_LEAST_DISTINCT = 20
+_LEAST_DISTINCT, _LEAST_TO_TRIM = 4, 20
+# In widths of the middle nine tenths of the rows.
+_WIDE_GAP = 5.0
 # The mean weight that is extreme, as a multiple of the heavy weight and of the median.
 _OVER_HEAVY_WEIGHT, _OVER_MEDIAN_WEIGHT = 100.0, 1e6
 _ANGLE_WORDS = re.compile(r"(?<![a-z])(w?dir|direction|azimuth|heading|bearing|phase)(?![a-z])")
@@ -81,12 +84,22 @@ def _stretch(specification: Specification, term: Term, survey: Survey) -> str | 
 
 
 def _bulk(values: Array) -> tuple[float, float]:
-    """The range without the outermost hundredth of the distinct values; NaN if they are few."""
+    """The range without the outermost hundredth of the distinct values, or any beyond a wide gap.
+
+    It is NaN where the values are too few to tell.
+    """
     distinct = np.unique(values)
     if len(distinct) < _LEAST_DISTINCT:
         return math.nan, math.nan
-    trimmed = max(len(distinct) // 100, 1)
-    return float(distinct[trimmed]), float(distinct[-1 - trimmed])
+    trimmed = max(len(distinct) // 100, 1) if len(distinct) >= _LEAST_TO_TRIM else 0
+    low, high = (
+        np.quantile(values, 0.05, method="higher"),
+        np.quantile(values, 0.95, method="lower"),
+    )
+    gaps = np.flatnonzero((np.diff(distinct) > _WIDE_GAP * (high - low)) & (high > low))
+    first = (gaps[distinct[gaps] < low] + 1).max(initial=trimmed)
+    last = gaps[distinct[gaps] >= high].min(initial=len(distinct) - 1 - trimmed)
+    return float(distinct[first]), float(distinct[last])
 
 
 def _extreme_text(variable: Variable, low: float, high: float, bulk: Array) -> str:
@@ -108,22 +121,29 @@ def extreme_response(response: Variable, survey: Survey) -> str | None:
     return _extreme_text(response, low, high, bulk) if is_extreme else None
 
 
-def extreme_weights(state: State, survey: Survey, earlier_weight: float = 0.0) -> list[str]:
-    """A warning if some of the surveyed rows hold nearly all of their weight."""
+def extreme_weights(state: State, survey: Survey, earlier: Solved | None = None) -> list[str]:
+    """A warning if some of the surveyed rows hold nearly all of the weight."""
     weights, request = survey.sample.rows.weights, state.specification.request
     if weights is None:
         return []
     # The sample can miss a single row, but the sums cannot.
-    mean = (sum(sums.weight for sums in state.solved.sums.values()) - earlier_weight) / survey.n_obs
-    ratio = mean / np.median(weights)
-    if mean < _OVER_HEAVY_WEIGHT * heavy_weight(weights) and ratio < _OVER_MEDIAN_WEIGHT:
+    mean = _mean_weight(state.solved)
+    usual, heavy = float(np.median(weights)), heavy_weight(weights)
+    if earlier is not None:
+        usual = heavy = _mean_weight(earlier)
+    ratio = mean / usual
+    if mean < _OVER_HEAVY_WEIGHT * heavy and ratio < _OVER_MEDIAN_WEIGHT:
         return []
     option, name = ("sigma", request.sigma) if request.sigma else ("weights", request.weights)
     return [
         f"Some rows have extreme weights: by {option}={name!r} the mean weight is {ratio:.2g} "
-        "times the median. The fit is forced through those rows, and rounding can drown the rest. "
-        f"Bound {name!r}, or leave them out with where=."
+        "times the usual one. The fit is forced through those rows, and rounding can drown the "
+        f"rest. Bound {name!r}, or leave them out with where=."
     ]
+
+
+def _mean_weight(solved: Solved) -> float:
+    return sum(s.weight for s in solved.sums.values()) / sum(s.n_obs for s in solved.sums.values())
 
 
 def angle_response(response: Variable, survey: Survey) -> list[str]:
@@ -142,7 +162,7 @@ def _is_angle(response: Variable, survey: Survey) -> bool:
         [response.short_name, *(attrs.get(k, "") for k in ("standard_name", "long_name"))]
     )
     named = _ANGLE_WORDS.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", names).lower())
-    declared = _ANGLE_UNITS.fullmatch(units)
+    declared = _ANGLE_UNITS.fullmatch(units) or (named and re.search("deg|°", units))
     if units not in ("", "1") and not declared:
         return False
     for turn in (360.0, 2 * math.pi):
@@ -161,14 +181,23 @@ def _is_angle(response: Variable, survey: Survey) -> bool:
 def is_skewed(y: Array, residuals: Array, outlying: Array) -> bool:
     """Whether the outliers are the long tail of the response's own distribution, as in rain.
 
-    Such a response piles up at a bound. Or it leans towards its outliers even without them, and
-    its residuals thin out gradually on that side, where faulty rows would stand apart.
+    Such a response is even in its logarithm, or piles up at a bound, or leans towards its outliers
+    even without them. Faulty rows would instead stand apart from the rest.
     """
+    if y.min() > 0 and _skewness(y) > 2 and abs(_skewness(np.log(y))) < 0.7:
+        return True
     side = 1.0 if np.sum(residuals[outlying] ** 3) >= 0 else -1.0
     y, residuals = side * y, side * (residuals - np.median(residuals))
-    if np.mean(y == np.quantile(y, 0.01, method="lower")) > 0.2:
-        return True
-    rest = y[~outlying] - y[~outlying].mean()
-    leans = np.mean(rest**3) > np.mean(rest**2) ** 1.5
+    above, rest = y - np.quantile(y, 0.01, method="lower"), ~outlying
+    if np.mean(above == 0) > 0.2:
+        tail = np.sort(above[above > 0])
+        tail = tail[len(tail) // 2 : -2]  # The last few of any tail lie far apart.
+        return not (tail[1:] > 2 * tail[:-1]).any()
     edge = np.abs(residuals[outlying]).min()
-    return bool(leans and np.sum((residuals > edge / 2) & ~outlying) > outlying.sum() / 2)
+    thin_out = np.sum((residuals > edge / 2) & rest) > outlying.sum() / 2
+    return bool(_skewness(y[rest]) > 1 and thin_out)
+
+
+def _skewness(values: Array) -> float:
+    scaled = (values - values.mean()) / (values.std() or 1.0)
+    return float(np.mean(scaled**3))

@@ -8,12 +8,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dsspline.core.geometry import chord_to_km
-from dsspline.core.rows import Array, Columns, length
+from dsspline.core.rows import Array, Columns, take
 from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 
 # Extrapolation starts this many spacings from the knots, and a margin beyond the rows.
 _FAR_SPACINGS, _MARGIN = 3.0, 1.25
+# Even among knots picked at random, hardly a row lies further out than these spacings.
+_STRAY, _STRAY_ON_A_LINE = 5.0, 12.0
 
 
 class Reach:
@@ -35,7 +37,17 @@ class Reach:
 
     def limit(self, rows: Columns) -> float:
         """The spacings beyond which a point is extrapolation from these rows."""
-        return max(_FAR_SPACINGS, _MARGIN * float(self.spacings(rows).max()))
+        spacings = self.spacings(rows)
+        return max(_FAR_SPACINGS, _MARGIN * float(spacings[spacings <= self.stray].max(initial=0)))
+
+    @property
+    def stray(self) -> float:
+        """The spacings beyond which no knot serves a row. On a line they lie less evenly."""
+        return _STRAY_ON_A_LINE if sum(t.dimension for t in self.terms) == 1 else _STRAY
+
+    def nearest(self, points: Columns, among: Columns) -> Array:
+        """For each point, the place of the nearest among some others."""
+        return KDTree(self._coordinates(among)).query(self._coordinates(points))[1]
 
     def distance(self, spacings: float) -> float | None:
         """Spacings in a lone term's units, km on the globe; None where there are no such units."""
@@ -54,9 +66,17 @@ class Reach:
         return np.vstack([_embed(term, points) / span for term, span in parts]).T
 
 
-def spacings_from_knots(reaches: Sequence[Reach], points: Columns) -> Array:
-    """The greatest of each point's `Reach.spacings`."""
-    return np.max([np.zeros(length(points)), *(r.spacings(points) for r in reaches)], axis=0)
+def remoteness(reaches: Sequence[Reach], points: Columns) -> Array:
+    """How far each point is from the knots, in the effect where it is furthest: over 1 is stray."""
+    return np.max([reach.spacings(points) / reach.stray for reach in reaches], axis=0)
+
+
+def completed(formula: Formula, knots: Columns, places: Columns, rows: Columns) -> Columns:
+    """Places with the predictors that knots lack, from the nearest rows: they may go together."""
+    if rows.keys() <= places.keys():
+        return places
+    smooth = [term for term in formula.knot_terms if term.penalised]
+    return take(rows, Reach(smooth, knots).nearest(places, rows)) | dict(places)
 
 
 def _embed(term: Term, points: Columns) -> Array:

@@ -32,8 +32,9 @@ class Choice:
     Attributes
     ----------
     bound_theta, bound_precisions : whether, and for which random terms, a bound ended the search.
-    restraint, unreached : as in `Solution`.
-    error_path : what gives the covariance, if not `path`.
+    restraint : as in `Solution`.
+    misses_knots : whether the rows leave the surface uncertain at some knots.
+    error_path, error_ridge : what gives the covariance, if not `path` and `ridge`.
     """
 
     path: Ridge
@@ -45,8 +46,13 @@ class Choice:
     bound_theta: bool = False
     bound_precisions: frozenset[int] = frozenset()
     restraint: str = ""
-    unreached: Array | None = None
+    misses_knots: bool = False
     error_path: Ridge | None = None
+    error_ridge: float | None = None
+
+    def covariance_root(self) -> Array:
+        """See `Ridge.covariance_root`."""
+        return (self.error_path or self.path).covariance_root(self.error_ridge or self.ridge)
 
     @property
     def sigma2(self) -> float:

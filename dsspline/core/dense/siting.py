@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsspline.core.dense.basis import Basis
-from dsspline.core.dense.reach import spacings_from_knots
+from dsspline.core.dense.reach import completed, remoteness
 from dsspline.core.dense.remainder import Remainder, Sites
 from dsspline.core.dense.smoother import DenseSmoother
 from dsspline.core.rows import Array, Columns, Rows, join, length, take
@@ -25,8 +25,11 @@ def heavy_weight(weights: Array | None) -> float:
 def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> DenseSmoother:
     """The smoother with sites from these positions, which are in random order."""
     positions = {name: positions[name] for name in smoother.formula.fixed.variables}
-    farthest = np.argsort(-spacings_from_knots(smoother.reaches, positions), kind="stable")
-    far = take(positions, farthest[:_FAR])
+    distances = remoteness(smoother.reaches, positions)
+    # One stray row must not make every gap count as lying among the data.
+    served = distances <= max(1.0, distances.min())
+    positions = take(positions, served)
+    far = take(positions, np.argsort(-distances[served], kind="stable")[:_FAR])
     theta = smoother.theta or _even_theta(smoother.basis)
     whitener = smoother.whiteners[0] if smoother.theta else None
     variances = Remainder(smoother.basis, theta, Sites(far, far, weight), whitener).variance(far)
@@ -34,25 +37,26 @@ def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> De
     return replace(smoother, sites=Sites(take(positions, slice(_TYPICAL)), remote, weight))
 
 
-def with_surveyed_sites(smoother: DenseSmoother, survey: Survey, seed: int = 0) -> DenseSmoother:
-    """The smoother with sites for the surveyed rows, and for those of any sites that it has."""
+def with_surveyed_sites(
+    smoother: DenseSmoother, survey: Survey, seed: int = 0, n_earlier: int = 0
+) -> DenseSmoother:
+    """The smoother with sites for the surveyed rows, and for any earlier ones that it has."""
     positions, weight = _positions(smoother, survey), heavy_weight(survey.sample.rows.weights)
     if smoother.sites is not None:
         # In order of the survey's hashes, the first are those that one survey of all would give.
         both = join([smoother.sites.all, positions])
         surveying = Surveying(smoother.formula, seed, length(both))
         positions = _positions(smoother, surveying.summarise(Rows(both, np.zeros(length(both)))))
-        weight = max(weight, smoother.sites.heavy_weight)
+        are_few = survey.n_obs <= max(1, n_earlier / 100)
+        weight = max(0.0 if are_few else weight, smoother.sites.heavy_weight)
     return with_sites(smoother, positions, weight)
 
 
 def _positions(smoother: DenseSmoother, survey: Survey) -> Columns:
-    """The distinct positions. Predictors that knots lack come from the sample of whole rows."""
-    placed, rows = survey.positions.rows, survey.sample.rows
-    return {
-        name: placed.x[name] if name in smoother.knots else np.resize(rows.x[name], len(placed))
-        for name in smoother.formula.fixed.variables
-    }
+    """The distinct positions. Predictors that knots lack come from the nearest sampled row."""
+    formula, rows = smoother.formula.fixed, survey.sample.rows.x
+    placed = {name: survey.positions.rows.x[name] for name in smoother.knots}
+    return completed(formula, smoother.knots, placed, {k: rows[k] for k in formula.variables})
 
 
 def _even_theta(basis: Basis) -> dict[str, float]:

@@ -58,6 +58,11 @@ class DenseSmoother:
         # These are larger than all the rest, and quick to make again.
         return {k: v for k, v in self.__dict__.items() if k not in ("_solver", "_remainders")}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of release 0.1.0 has no sites, and a basis that lacks what they need.
+        stale = () if "sites" in state else ("basis", "_late_margin")
+        self.__dict__.update({key: value for key, value in state.items() if key not in stale})
+
     @cached_property
     def basis(self) -> Basis:
         """The functions that the fit combines."""
@@ -256,7 +261,9 @@ class DenseSmoother:
 
 def _prior_sd(solution: Solution) -> float:
     """The prior's standard deviation where R is 1."""
-    return math.sqrt(solution.sigma2 / (solution.n_obs * solution.smoothing))
+    return math.sqrt(
+        solution.sigma2 / solution.n_obs / (solution.error_smoothing or solution.smoothing)
+    )
 
 
 def slab_rows(width: int) -> int:

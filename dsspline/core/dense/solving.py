@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,16 @@ from dsspline.core.criteria import Tuning
 from dsspline.core.dense.basis import Basis
 from dsspline.core.dense.posterior import Posterior
 from dsspline.core.dense.remainder import Remainders
-from dsspline.core.dense.restraint import TETHER, Restraint, checked_places
+from dsspline.core.dense.restraint import Restraint, checked_places
 from dsspline.core.dense.search import Choice, Search
 from dsspline.core.dense.sums import DenseSums
 from dsspline.core.dense.system import RandomBlock, System
 from dsspline.core.dense.theta import Stack
 from dsspline.core.rows import Array
 from dsspline.core.smoother import RandomEffect, Solution
+
+# A knot has rows near if Σ w f² passes these shares of a row's weight, and of its mean over knots.
+_OF_A_ROW, _OF_THE_MEAN = 0.05, 0.01
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,28 @@ class Solver:
         choice = search.run()
         if self.remainders is not None and sums.squares > 0:
             choice = self._restraint(sums, choice).applied(search, choice, tuning.smoothing is None)
-        return self._solution(sums, choice, tuning)
+        solution = self._solution(sums, choice, tuning)
+        return (
+            replace(solution, unreached=self._unreached(system))
+            if choice.misses_knots
+            else solution
+        )
+
+    def _unreached(self, system: System) -> Array:
+        """The knots with no row near, by Σ w f² for the f that is 1 at that knot alone."""
+        energies = np.einsum("ij,ij->j", self._cardinal, system.gram[:-1, :-1] @ self._cardinal)
+        a_row = system.gram[0, 0] / system.n_obs
+        return np.flatnonzero(energies < max(_OF_A_ROW * a_row, _OF_THE_MEAN * energies.mean()))
+
+    @cached_property
+    def _cardinal(self) -> Array:
+        """The coefficients of the smoothest functions that are 1 at one knot and 0 at the rest."""
+        columns = self._checked_columns[:, : self.basis.n_knots]
+        m = len(columns) - sum(whitener.shape[1] for whitener in self.whiteners)
+        # The least norm is then nearly that of the penalised part alone.
+        scales = np.ones((len(columns), 1))
+        scales[:m] = 10 * np.linalg.norm(columns[m:], axis=0).max()
+        return scales * np.linalg.pinv((scales * columns).T, 1e-9)
 
     def _restraint(self, sums: DenseSums, choice: Choice) -> Restraint:
         assert self.remainders is not None
@@ -56,7 +80,11 @@ class Solver:
         # One huge weight must not pass for the weight of all.
         weight = float(min(sums.weight / sums.n_obs, self.remainders.sites.heavy_weight))
         spread = math.sqrt(sums.squares / (weight * sums.n_obs))
-        return Restraint(columns, self.basis.n_knots, remainder.mean, weight, spread)
+        lone, d = (
+            len(self.basis.pieces) == 1,
+            sum(t.dimension for t in self.basis.formula.knot_terms),
+        )
+        return Restraint(columns, self.basis.n_knots, remainder.mean, weight, spread, lone, d)
 
     @cached_property
     def _checked_columns(self) -> Array:
@@ -77,8 +105,7 @@ class Solver:
         path, fit, m = choice.path, choice.path.at(choice.ridge), choice.path.system.n_free
         sigma2 = choice.sigma2
         # The mean and the covariance's root go through the same changes of basis.
-        root = (choice.error_path or path).covariance_root(choice.ridge)
-        both = np.column_stack([path.coefficients(choice.ridge), root])
+        both = np.column_stack([path.coefficients(choice.ridge), choice.covariance_root()])
         if choice.features is not None:
             both = np.vstack([both[:m], choice.features @ both[m:]])
         random = self._random_effects(sums, choice, both[:, 0], sigma2)
@@ -87,7 +114,7 @@ class Solver:
         both[0, 0] += sums.centre
         # The tether takes degrees of freedom that `surface_dof` does not know of.
         shared = fit.effective_dof - fit.surface_dof
-        random_dof = path.system.random_dof if choice.restraint == TETHER else shared
+        random_dof = shared if choice.error_path is None else path.system.random_dof
         return Solution(
             n_obs=sums.n_obs,
             smoothing=choice.ridge / sums.n_obs,
@@ -99,7 +126,7 @@ class Solver:
             random=random,
             random_dof=float(random_dof),
             restraint=choice.restraint,
-            unreached=choice.unreached,
+            error_smoothing=choice.error_ridge and choice.error_ridge / sums.n_obs,
             bounded=self._bounded(choice, tuning),
         )
 
