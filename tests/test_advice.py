@@ -184,7 +184,8 @@ def test_a_level_that_is_wrong_throughout_is_named():
 
 
 def test_faults_in_a_clipped_response_are_outliers_and_a_low_tail_gets_no_logarithm():
-    rng, data = np.random.default_rng(0), on_globe(5000)
+    # With the positions' own seed, the faults would all lie along one meridian.
+    rng, data = np.random.default_rng(1), on_globe(5000)
     clipped = np.maximum(data["v"] - 285, 0) + 200 * (rng.random(5000) < 0.01)
     assert "robust=True" in fit_and_advice(data | {"v": clipped}, "v")[1]
     advice = fit_and_advice(data | {"v": 100 - rng.gamma(0.3, 20, 5000)}, "v", knots=30)[1]
