@@ -9,6 +9,7 @@ from references import on_globe
 from scipy.spatial.distance import cdist
 
 import dsspline
+from dsspline.datasets.papers import MA
 
 ignoring = pytest.mark.filterwarnings("ignore:.*extrapolation")
 FAR, NEAR = {"lon": [10.0], "lat": [-60.0]}, {"lon": [10.0, -100.0], "lat": [60.0, 35.0]}
@@ -150,3 +151,14 @@ def test_one_stray_row_leaves_the_errors_in_other_gaps(north):
     place = {"lon": [10.0], "lat": [-20.0]}
     with pytest.warns(dsspline.DssplineWarning, match="from any knot"):
         assert updated.predict(place).v_se > 0.5 * north.predict(place).v_se
+
+
+@pytest.mark.filterwarnings("error:.*extrapolation")
+def test_points_among_the_rows_are_no_extrapolation_where_knots_crowd_on_peaks():
+    peaks = MA["copula"]
+    for seed in range(3):
+        data = peaks.sample(4000, snr=10, seed=seed)
+        model = dsspline.fit(data, "y", "thinplate(x1, x2)", knots=50, selection="abs", seed=seed)
+        assert np.isfinite(model.predict(peaks.sample(2000, seed=99)).y).all()
+    with pytest.raises(dsspline.DssplineWarning, match="extrapolation"):
+        model.predict({"x1": [20.0], "x2": [0.0]})

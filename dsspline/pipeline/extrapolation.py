@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsspline.core.dense.reach import Reach
+from dsspline.core.dense.reach import Reach, without_strays
 from dsspline.core.dense.remainder import thinned
 from dsspline.core.dense.smoother import DenseSmoother
 from dsspline.core.rows import Array, Columns, length, take
@@ -44,7 +44,10 @@ class Extrapolation:
         smoother = state.smoother
         if not isinstance(smoother, DenseSmoother):
             return Extrapolation((), {})
-        rows = state.coverage.probe if smoother.sites is None else smoother.sites.all
+        if smoother.sites is None:
+            rows = without_strays(smoother.reaches, state.coverage.probe)
+        else:
+            rows = smoother.sites.all
         limits = [(reach, reach.limit(rows)) for reach in smoother.reaches]
         described = tuple((reach, limit, _far(state, reach, limit)) for reach, limit in limits)
         return Extrapolation(described, _partial_groups(state))

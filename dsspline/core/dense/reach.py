@@ -16,6 +16,8 @@ from dsspline.core.terms.cubic import Periodic
 _FAR_SPACINGS, _MARGIN = 3.0, 1.25
 # Even among knots picked at random, hardly a row lies further out than these spacings.
 _STRAY, _STRAY_ON_A_LINE = 5.0, 12.0
+# Knots that crowd on peaks leave many rows further out. Stray ones are then far beyond this share.
+_USUAL_SHARE, _BEYOND_USUAL = 0.99, 2.0
 
 
 class Reach:
@@ -37,8 +39,7 @@ class Reach:
 
     def limit(self, rows: Columns) -> float:
         """The spacings beyond which a point is extrapolation from these rows."""
-        spacings = self.spacings(rows)
-        return max(_FAR_SPACINGS, _MARGIN * float(spacings[spacings <= self.stray].max(initial=0)))
+        return max(_FAR_SPACINGS, _MARGIN * float(self.spacings(rows).max()))
 
     @property
     def stray(self) -> float:
@@ -69,6 +70,13 @@ class Reach:
 def remoteness(reaches: Sequence[Reach], points: Columns) -> Array:
     """How far each point is from the knots, in the effect where it is furthest: over 1 is stray."""
     return np.max([reach.spacings(points) / reach.stray for reach in reaches], axis=0)
+
+
+def without_strays(reaches: Sequence[Reach], rows: Columns) -> Columns:
+    """The rows but for a few far ones, which must not make every gap count as among the data."""
+    distances = remoteness(reaches, rows)
+    usual = float(np.quantile(distances, _USUAL_SHARE, method="lower"))
+    return take(rows, distances <= max(1.0, _BEYOND_USUAL * usual))
 
 
 def completed(formula: Formula, knots: Columns, places: Columns, rows: Columns) -> Columns:

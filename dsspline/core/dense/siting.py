@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsspline.core.dense.basis import Basis
-from dsspline.core.dense.reach import completed, remoteness
+from dsspline.core.dense.reach import completed, remoteness, without_strays
 from dsspline.core.dense.remainder import Remainder, Sites
 from dsspline.core.dense.smoother import DenseSmoother
 from dsspline.core.rows import Array, Columns, Rows, join, length, take
@@ -25,11 +25,14 @@ def heavy_weight(weights: Array | None) -> float:
 def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> DenseSmoother:
     """The smoother with sites from these positions, which are in random order."""
     positions = {name: positions[name] for name in smoother.formula.fixed.variables}
+    if smoother.sites is None:
+        positions = without_strays(smoother.reaches, positions)
     distances = remoteness(smoother.reaches, positions)
-    # One stray row must not make every gap count as lying among the data.
-    served = distances <= max(1.0, distances.min())
-    positions = take(positions, served)
-    far = take(positions, np.argsort(-distances[served], kind="stable")[:_FAR])
+    if smoother.sites is not None:
+        # The knots were not picked for an update's rows, and do not serve those further out.
+        served = distances <= max(1.0, remoteness(smoother.reaches, smoother.sites.all).max())
+        positions, distances = take(positions, served), distances[served]
+    far = take(positions, np.argsort(-distances, kind="stable")[:_FAR])
     theta = smoother.theta or _even_theta(smoother.basis)
     whitener = smoother.whiteners[0] if smoother.theta else None
     variances = Remainder(smoother.basis, theta, Sites(far, far, weight), whitener).variance(far)
