@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from dsspline.core.criteria import Tuning
 from dsspline.core.groups import Solving
 from dsspline.core.selection.methods import parse_selection
 from dsspline.core.survey import SAMPLE_SIZE, Survey, Surveying
@@ -26,6 +27,7 @@ from dsspline.pipeline.memory import check_dense_memory
 from dsspline.pipeline.oddities import check_extremes
 from dsspline.pipeline.options import Options
 from dsspline.pipeline.reading import audit
+from dsspline.pipeline.register import CODEC
 from dsspline.pipeline.specification import (
     Predictors,
     choose_formula,
@@ -34,6 +36,7 @@ from dsspline.pipeline.specification import (
 )
 from dsspline.pipeline.state import Provenance, Specification, State
 from dsspline.pipeline.summing import resist_outliers
+from dsspline.storage.checkpoint import Checkpoint
 from dsspline.version import __version__
 
 
@@ -97,8 +100,7 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     specification = _specify(source, y, x, settings)
     tuning, choice = settings.tuning(specification.formula), choose_basis(specification, settings)
     request, surveying = specification.request, _surveying(specification, settings, choice.n_knots)
-    identity = repr((request, tuning, choice)), _decisive(specification, settings, choice)
-    with Engine(settings.progress, settings.checkpoint, *identity) as engine:
+    with Engine(settings.progress, _checkpoint(specification, settings, tuning, choice)) as engine:
         cost = _cost(engine, source, specification, settings, choice.n_knots)
         if settings.method == "exact" and cost.seconds > LONG_SECONDS:
             engine.announce(str(cost))
@@ -111,7 +113,7 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     warn_of_empty_groups(state)
     warn_of_searches(state)
     warn_of_misfit(state, survey)
-    warn_of_rough_cells(state.condensation)
+    warn_of_rough_cells(state.report)
     return Model(state)
 
 
@@ -137,18 +139,20 @@ def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
         return str(_cost(engine, source, specification, settings, choice.n_knots))
 
 
-def _decisive(
-    specification: Specification, options: Options, choice: BasisChoice
-) -> dict[str, Any]:
-    """What changes a fit beyond its request and tuning, so that a checkpoint must share it."""
-    return {
-        "x": specification.formula,
-        "knots": getattr(choice, "knots", choice.n_knots),
-        "selection": parse_selection(options.selection),
-        "method": options.method,
-        "robust": bool(options.robust),
-        "seed": int(options.seed),
-    }
+def _checkpoint(
+    specification: Specification, options: Options, tuning: Tuning, choice: BasisChoice
+) -> Checkpoint | None:
+    if options.checkpoint is None:
+        return None
+    settings = vars(specification.request) | vars(tuning)
+    settings |= {"formula": specification.formula, "seed": int(options.seed)}
+    settings |= {"robust": bool(options.robust) or None, "method": options.method}
+    if choice.description != "mesh":
+        settings["selection"] = parse_selection(options.selection)
+        settings["knots"] = getattr(choice, "knots", choice.n_knots or options.knots)
+        if isinstance(options.knots, str):
+            settings["max_knots"] = int(options.max_knots)
+    return Checkpoint(options.checkpoint, settings, CODEC)
 
 
 def _cost(

@@ -23,6 +23,8 @@ from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Rows
 from dsspline.engine.cluster import closing_soon
 from dsspline.engine.passes import Engine
+from dsspline.pipeline.register import CODEC
+from dsspline.storage.checkpoint import Checkpoint
 
 
 @contextmanager
@@ -93,9 +95,13 @@ def using(scheduler):
     return dask.config.set(scheduler=scheduler)
 
 
-def reduce(blocks, reduction=None, finish=None, **options):
+def checkpoint_at(path, **settings):
+    return None if path is None else Checkpoint(path, settings, CODEC)
+
+
+def reduce(blocks, reduction=None, finish=None, checkpoint=None, progress=None, **settings):
     """One pass of a new engine."""
-    with Engine(**options) as engine:
+    with Engine(progress, checkpoint_at(checkpoint, **settings)) as engine:
         return engine.reduce(blocks, reduction or Summing(), "summing", finish)
 
 
@@ -157,7 +163,9 @@ class MadeUpReader:
 
 
 def made_up_blocks(sizes, hook=None, **options):
-    return Blocks(MadeUpReader(tuple(sizes), hook), sizes, **{"token": "made up"} | options)
+    return Blocks(
+        MadeUpReader(tuple(sizes), hook), sizes, **{"identity": {"name": "made up"}} | options
+    )
 
 
 def one_block_a_task(n_blocks, hook=None, **options):
@@ -189,7 +197,7 @@ def lazy_blocks(rows_a_block=60_000, **lazy):
     shapes = {name: getattr(c, "numblocks", (c.npartitions,)) for name, c in lazy.items()}
     grid = next(iter(shapes.values()))
     sizes = [rows_a_block] * int(np.prod(grid))
-    return Blocks(ChunkReader(shapes, grid), sizes, lazy, token="lazy")
+    return Blocks(ChunkReader(shapes, grid), sizes, lazy, identity={"name": "lazy"})
 
 
 @dataclass(frozen=True)

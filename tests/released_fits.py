@@ -27,6 +27,7 @@ FITS = {
     "condensed_zarr": (ZARR, {"knots": 12, "method": "condensed", "where": "half == 0"}),
     "mesh_granules": (GRANULES, {"x": "mesh(lon, lat, spacing='4000km') + random(granule)"}),
     "mesh_zarr": (ZARR, {"resolution": "4000km"}),
+    "robust_mesh_zarr": (ZARR, {"resolution": "4000km", "robust": True}),
     # With more positions than the survey keeps, the knots and the mesh take a pass of their own.
     "dense_image": (IMAGE, {"knots": 12, "selection": "abs"}),
     "mesh_image": (IMAGE, {"resolution": "1500km"}),

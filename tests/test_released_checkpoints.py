@@ -7,6 +7,7 @@ format_2/checkpoints. expected.json has what each fit predicted.
 import json
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -49,6 +50,26 @@ def test_a_finished_checkpoint_gives_its_model_without_a_survey(name):
 def test_a_stopped_checkpoint_goes_on_where_it_was(stored):
     name, stop = STOPPED[stored]
     assert resume(stored, name).count("surveying") == (stop == "surveying")
+
+
+def test_a_reweighted_pass_of_a_mesh_is_known_without_the_second_copy_of_its_sums():
+    resume("robust_mesh_zarr", "robust_mesh_zarr")
+    kept, released = (
+        f / "pass-3.result.npz" for f in (Path("checkpoint"), FOLDER / "robust_mesh_zarr")
+    )
+    assert kept.read_bytes() == released.read_bytes()
+
+
+def test_other_data_of_another_size_are_refused():
+    shutil.copytree(FOLDER / "mesh_zarr", "checkpoint")
+    with pytest.raises(StorageError, match="other data"):
+        dsspline.fit(released_fits.IMAGE, "v", resolution="4000km", checkpoint="checkpoint")
+
+
+def test_a_resumed_checkpoint_is_rewritten_without_module_paths():
+    resume("mesh_granules_stopped", "mesh_granules")
+    for path in Path("checkpoint").iterdir():
+        assert b"dsspline." not in path.read_bytes()
 
 
 def test_granules_that_it_knows_by_their_dates_are_not_read_again():

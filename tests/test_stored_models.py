@@ -10,7 +10,7 @@ import zarr
 from references import on_globe
 
 import dsspline
-from dsspline.io import model_store, model_tree
+from dsspline.storage import models
 
 pytestmark = pytest.mark.filterwarnings("ignore:1 of the 20 groups")
 
@@ -62,15 +62,6 @@ def test_many_groups_share_a_few_arrays_that_other_programs_can_read(tmp_path):
         sums = xr.open_zarr(store, group="model/groups/all/sums", consolidated=False)
         # The first entry of a group's Gram matrix is its number of rows.
         assert sums.gram.values[place["start"]] == pytest.approx((ROWS["day"] == 3).sum())
-
-
-def test_arrays_of_any_type_and_size_return_from_a_long_list():
-    kinds = [np.arange(3, dtype="i4"), np.array([2**60 + 1]), np.empty((0, 2)), np.ones(2**18 + 1)]
-    tree = [*kinds, np.array(["é", ""], object), np.arange(6.0).reshape(2, 3).T] * 3
-    manifest, arrays = model_tree.flatten(tree)
-    rebuilt = model_tree.rebuild(manifest, {path: values for path, (values, _) in arrays.items()})
-    for found, expected in zip(rebuilt, tree, strict=True):
-        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def rewritten(path, change):
@@ -136,7 +127,7 @@ def test_an_interrupted_save_leaves_the_earlier_copy(model, tmp_path, monkeypatc
         raise fault
 
     model.save(tmp_path / "model.ss")
-    monkeypatch.setattr(model_store, "_write_zip", write_half)
+    monkeypatch.setattr(models, "_write_zip", write_half)
     with pytest.raises(raised):
         model.refit(1.0).save(tmp_path / "model.ss")
     assert dsspline.load(tmp_path / "model.ss").smoothing == model.smoothing

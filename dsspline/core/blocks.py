@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from dsspline.core.rows import Rows
+from dsspline.core.stored import stored
 
 Summary = TypeVar("Summary")
 
 
+@stored("tally")
 @dataclass(frozen=True)
 class Tally:
     """The account of a read: rows read = rows used + rows left out.
@@ -47,19 +49,18 @@ class Reader(Protocol):
 
 @dataclass(frozen=True)
 class Evidence:
-    """How a checkpoint tells that blocks with an equal token also hold equal values.
+    """How a checkpoint tells that blocks with an equal identity also hold equal values.
 
     Attributes
     ----------
     stamps : gives a digest of the files' sizes and dates, or None where they cannot be trusted.
     agree : whether two notes of one block saw the same values. Each block must give one note.
-    dated : the token holds the size and date of every file, which suffices for a checkpoint
-        that has no stamps.
+    decoding : how stored values become rows. If it or the stamps differ, the rows are compared.
     """
 
     stamps: Callable[[], str | None]
     agree: Callable[[Any, Any], bool]
-    dated: bool = False
+    decoding: Any = None
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,16 @@ class Blocks:
     lazy : the Dask arrays or DataFrames that the blocks come from, by name. Empty when the
         reader opens files itself or holds the data.
     in_memory : the reader holds the data, so the work stays in this process.
-    token : equal for the same data read in the same way, also in another process; None when
-        that cannot be known. The engine adds the names of `lazy`.
-    evidence : for the first pass of a fit, unless the token settles the values.
+    identity : plain values, by name, that are equal for the same data and request, also in another
+        process; None when that cannot be known. A checkpoint adds the names of `lazy`.
+    evidence : for the first pass of a fit, unless the identity settles the values.
     """
 
     reader: Reader
     sizes: Sequence[int]
     lazy: Mapping[str, Any] = field(default_factory=dict)
     in_memory: bool = False
-    token: str | None = None
+    identity: Mapping[str, Any] | None = None
     evidence: Evidence | None = None
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from dsspline.core.criteria import Tuning
 from dsspline.core.rows import Array, Rows
 from dsspline.core.smoother import Smoother, Solution, UnderdeterminedError
+from dsspline.core.stored import stored
 from dsspline.core.terms.parametric import level_codes
 
 Value = TypeVar("Value")
@@ -44,6 +45,7 @@ def merge_sums(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any,
     return merge_groups(first, second, lambda a, b: a.merge(b))
 
 
+@stored("accumulating")
 @dataclass(frozen=True)
 class Accumulating:
     """The reduction that gives each group's sums."""
@@ -59,6 +61,7 @@ class Accumulating:
         return merge_sums(first, second)
 
 
+@stored("solved")
 @dataclass(frozen=True)
 class Solved:
     """Each group's sums and, unless its rows are too few, its solution."""
@@ -67,6 +70,7 @@ class Solved:
     solutions: dict[Any, Solution]
 
 
+@stored("solving")
 @dataclass(frozen=True)
 class Solving:
     """The step that runs on the scheduler. New sums are added to any `earlier` ones."""

@@ -18,6 +18,7 @@ from dsspline.core.groups import (
 )
 from dsspline.core.rows import Array, Columns, Rows
 from dsspline.core.smoother import Smoother, Solution, Sums
+from dsspline.core.stored import stored
 from dsspline.core.terms.parametric import level_codes
 
 NORMAL_MEDIAN_DEVIATION = 0.674489750196
@@ -37,6 +38,7 @@ def taper(z: Array) -> Array:
     return np.clip((_TAPER[1] - np.abs(z)) / (_TAPER[1] - _TAPER[0]), 0.0, 1.0)
 
 
+@stored("reweighted")
 @dataclass(frozen=True)
 class Reweighted:
     """Each group's sums or their solution, counts of its residuals by size, and rows rejected."""
@@ -46,6 +48,7 @@ class Reweighted:
     n_outliers: int
 
 
+@stored("reweighting")
 @dataclass(frozen=True)
 class Reweighting:
     """The reduction that sums rows weighted by their residuals from an earlier solution."""
@@ -83,6 +86,7 @@ class Reweighting:
         return Reweighted(sums, counts, first.n_outliers + second.n_outliers)
 
 
+@stored("solving_reweighted")
 @dataclass(frozen=True)
 class SolvingReweighted:
     """`Solving`, keeping the counts."""

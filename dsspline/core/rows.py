@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from dsspline.core.stored import stored
+
 Array: TypeAlias = NDArray[Any]
 
 # One 1-D array per variable, all of one length. Numbers are float64 (whole-number labels may be
@@ -18,6 +20,7 @@ Columns: TypeAlias = Mapping[str, Array]
 _NANOSECONDS_A_DAY = 86_400 * 10**9
 
 
+@stored("rows")
 @dataclass(frozen=True)
 class Rows:
     """Usable observations: nothing is missing or infinite, and every weight is positive.

@@ -8,8 +8,10 @@ import numpy as np
 
 from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array, Rows
+from dsspline.core.stored import stored
 
 
+@stored("sample")
 @dataclass(frozen=True)
 class Sample:
     """At most `size` rows with distinct hashes, in order of hash: any prefix is a sample too."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsspline.core.criteria import Tuning
 from dsspline.core.rows import Array, Columns, Rows
-from dsspline.core.stored import added, stored
+from dsspline.core.stored import stored
 from dsspline.errors import InputError
 
 
@@ -51,10 +51,10 @@ class Solution:
     posterior: Any
     random: dict[str, RandomEffect] = field(default_factory=dict)
     random_dof: float = 0.0
-    restraint: str = added("")
-    unreached: Array | None = added(None, derived=True)
-    error_smoothing: float | None = added(None)
-    bounded: tuple[str, ...] = added(())
+    restraint: str = ""
+    unreached: Array | None = field(default=None, compare=False)
+    error_smoothing: float | None = None
+    bounded: tuple[str, ...] = ()
 
 
 class Sums(Protocol):
@@ -72,9 +72,6 @@ class Sums(Protocol):
 
     def merge(self, other: Self) -> Self:
         """The sums of both sets of rows; neither input changes."""
-
-    def corrected(self, n_obs: int, extra_squares: float) -> Self:
-        """The sums of stand-in points, given the true count and the Σwy² that they lack."""
 
 
 class Smoother(Protocol):
@@ -100,9 +97,11 @@ class Smoother(Protocol):
         """The surface and its standard error at valid points; NaN where it is not defined."""
 
     def integrate(
-        self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
+        self, solution: Solution, sums: Any, batches: Iterable[tuple[Columns, Array]]
     ) -> tuple[float, float]:
         """Σ weight × surface over batches of (points, weights), and its standard error."""
 
-    def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, solution: Solution, sums: Any, points: Columns, n: int, rng: np.random.Generator
+    ) -> Array:
         """`n` joint posterior draws of the surface, with shape (n, points)."""

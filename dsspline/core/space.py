@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsspline.core.rows import Array, Columns
+from dsspline.core.stored import stored
 from dsspline.core.terms.base import Extent, Term
 
 # Coordinates are rounded to this many steps, so that rounding noise (another longitude
@@ -14,6 +15,7 @@ from dsspline.core.terms.base import Extent, Term
 STEPS = 2.0**32
 
 
+@stored("space")
 @dataclass(frozen=True)
 class Space:
     """The box around the data of the resolved `terms`, scaled to the unit cube.

@@ -11,6 +11,7 @@ from dsspline.core.allocator import reusing_memory
 from dsspline.core.hashing import hash_rows, stir
 from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.sampling import Sample
+from dsspline.core.stored import stored
 from dsspline.core.terms.base import Extent, Formula, Term
 from dsspline.errors import InputError
 
@@ -24,6 +25,7 @@ _SPHERE_STEPS = 2.0**30
 _SLAB_ROWS = 16_384
 
 
+@stored("survey")
 @dataclass(frozen=True)
 class Survey:
     """What the first pass learns. None of it depends on chunking or row order.
@@ -47,6 +49,7 @@ class Survey:
     sample: Sample
 
 
+@stored("surveying")
 @dataclass(frozen=True)
 class Surveying:
     """The reduction that makes a `Survey`."""

@@ -30,7 +30,7 @@ class Pass:
 
     def __init__(self, blocks: Blocks, reduction: Reduction[Any], label: str) -> None:
         self._inlined, self._linked = chunks.split(blocks)
-        self.blocks = blocks
+        self.blocks, self.label = blocks, label
         self.plan = Plan.of(blocks.sizes, tasks.BATCH_ROWS if self._linked.bulky else math.inf)
         self.name = uuid.uuid4().hex
         self._job = tasks.Job(self.name, blocks.reader, reduction, self._inlined)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -12,17 +11,17 @@ import dask.base
 import dask.config
 
 from dsspline.core.blocks import Blocks, Reduction, Tally
-from dsspline.engine import checking
-from dsspline.engine.checkpoint import Checkpoint
 from dsspline.engine.graph import Pass
 from dsspline.engine.guards import ChunkError
 from dsspline.engine.local import Local
 from dsspline.engine.memory import Resources
 from dsspline.engine.plan import Node
 from dsspline.engine.progress import Progress
+from dsspline.engine.resuming import StoredPass
 from dsspline.engine.tasks import Partial
 from dsspline.engine.watch import Watch
 from dsspline.errors import InputError
+from dsspline.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     from dsspline.engine.remote import Remote
@@ -35,23 +34,14 @@ class Engine:
     ----------
     progress : True always shows a bar and False never; None shows it for long work, on a
         terminal or in a notebook.
-    checkpoint : a folder in which passes are stored as they advance. The same sequence of
+    checkpoint : where passes are stored as they advance. The same sequence of
         `reduce` calls resumes from it.
-    options : the fit's options as a stable string; a checkpoint made with others is refused.
-    settings : more options, by name, which checkpoints of format 1 did not record.
     """
 
-    def __init__(
-        self,
-        progress: bool | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        options: str = "",
-        settings: Mapping[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, progress: bool | None = None, checkpoint: Checkpoint | None = None) -> None:
         self._progress = Progress(progress)
-        self._checkpoint = None
-        if checkpoint is not None:
-            self._checkpoint = Checkpoint(checkpoint, options, settings or {})
+        self._checkpoint = checkpoint
+        self._stored: StoredPass | None = None
         self._remote: Remote | None = None
         self._in_memory = False
         self._until_exit: ExitStack | None = None
@@ -101,21 +91,17 @@ class Engine:
             return None, Tally()
         work = Pass(blocks, reduction, label)
         if self._checkpoint is None:
-            self._start(label, finish)
+            self._start(work, finish)
             outcome = self._run(work, Watch(self._advance), finish)
         else:
-            stored = self._checkpoint.next_pass(blocks, work.plan, (reduction, finish))
-            ended = stored.result()
-            known = stored.known() if ended is None else {work.plan.root: Partial(*ended)}
-            if stored.is_first:
-                self._confirm(self._checkpoint, blocks, known, ended is not None)
-            self._start(label, finish)
-            if ended is not None:
-                outcome = ended
-            else:
-                watch = Watch(self._advance, known, stored.wanted(known), stored.keep)
-                outcome = self._run(work, watch, finish)
-                stored.conclude(outcome)
+            stored = StoredPass(
+                self._checkpoint, self._stored, blocks, work.plan, (reduction, finish)
+            )
+            stored.claim(self._reread)
+            self._stored = stored
+            self._start(work, finish)
+            watch = Watch(self._advance, stored.known, stored.wanted(), stored.keep)
+            outcome = stored.outcome or stored.conclude(self._run(work, watch, finish))
         self._progress.advance(1)
         return outcome
 
@@ -123,8 +109,8 @@ class Engine:
     def _advance(self) -> Callable[[float], None] | None:
         return self._progress.advance if self._progress.enabled else None
 
-    def _start(self, label: str, finish: Callable[[Any], Any] | None) -> None:
-        self._progress.start(label, "" if finish is None else "solving")
+    def _start(self, work: Pass, finish: Callable[[Any], Any] | None) -> None:
+        self._progress.start(work.label, "" if finish is None else "solving")
 
     def _run(
         self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
@@ -135,24 +121,9 @@ class Engine:
             why, key = error.args
             raise InputError(f"Cannot compute {work.describe(key)}: {why}") from error.__cause__
 
-    def _confirm(
-        self, checkpoint: Checkpoint, blocks: Blocks, known: Mapping[Node, Partial], ended: bool
-    ) -> None:
-        """Make sure that what the checkpoint holds came from the data as they are now."""
-
-        def run(work: Pass, skipped: Mapping[Node, Partial]) -> Tally:
-            self._start(checking.LABEL, None)
-            return self._run(work, Watch(self._advance, skipped), None)[1]
-
-        evidence = blocks.evidence
-        stamps = "" if evidence is None else evidence.stamps()
-        if evidence is not None and not checkpoint.trusts(stamps, evidence.dated):
-            tallies = {node: part.tally for node, part in known.items()}
-            if known and (changed := checking.changed_blocks(blocks, evidence, tallies, run)):
-                raise checkpoint.stale(blocks.reader.describe(changed[0]), len(changed) - 1)
-            if not ended:  # Then some of what later passes read has not been compared.
-                checkpoint.drop_later_passes()
-        checkpoint.seal(stamps)
+    def _reread(self, work: Pass, known: Mapping[Node, Partial]) -> Tally:
+        self._start(work, None)
+        return self._run(work, Watch(self._advance, known), None)[1]
 
     def _place(self) -> Local | Remote:
         get = _configured_scheduler()

@@ -16,7 +16,6 @@ from dsspline.errors import InputError
 from dsspline.io import stamps
 from dsspline.io.archive_review import Account, unreadable_error
 from dsspline.io.catalog import Catalog
-from dsspline.io.fingerprints import token
 from dsspline.io.granule_reader import Granule, GranuleReader, Note, file_tiling
 from dsspline.io.granules import Granules
 from dsspline.io.ledger import UNREADABLE, GranuleRecord
@@ -152,11 +151,17 @@ class Archive:
             reader = replace(reader, takes_maps=True)
         noted = {name: note.checksums for name, note in self.account.notes.items()}
         files = [granule.location for granule in self.granules]
+        listed = [(granule.name, *granule.location.listing) for granule in self.granules]
         return Blocks(
             replace(reader, checksums=noted),
             sizes,
-            token=token(self.granules, request, audit, reader.prefer),
-            evidence=Evidence(partial(stamps.of_files, files), Note.agrees_with, dated=True),
+            identity={
+                "granules": listed,
+                "request": request,
+                "audit": audit,
+                "prefer": reader.prefer,
+            },
+            evidence=Evidence(partial(stamps.of_files, files), Note.agrees_with),
         )
 
     def _sample_plan(self, request: Request) -> tuple[Granule, Catalog, Plan]:

@@ -63,18 +63,27 @@ def replacing(
 
     It gets the permissions of an earlier copy. The move happens inside ``guard(target)``.
     """
-    target = check_writable(path)
+    try:
+        with staged(check_writable(path), guard) as partial:
+            yield partial
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Any earlier copy is unchanged. "
+            "Free some space, or choose another place."
+        ) from error
+
+
+@contextmanager
+def staged(
+    target: Path, guard: Callable[[Path], AbstractContextManager[object]] = nullcontext
+) -> Iterator[Path]:
+    """`replacing`, for a caller that has checked the path and explains an OSError itself."""
     partial = sibling(target, f"partial-{uuid.uuid4().hex[:8]}")
     try:
         yield partial
         _finish(partial, target)
         with guard(target):
             _move_into_place(partial, target)
-    except OSError as error:
-        raise StorageError(
-            f"Cannot write {path}: {error.strerror or error}. Any earlier copy is unchanged. "
-            "Free some space, or choose another place."
-        ) from error
     except KeyboardInterrupt:
         # Threads that are still writing chunks can make the folder again. By then they have ended.
         atexit.register(_remove, partial)

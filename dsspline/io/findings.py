@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io import reasons
 from dsspline.io.catalog import counted, listed
@@ -20,6 +21,7 @@ ABSENT_REMEDY = (
 )
 
 
+@stored("findings")
 @dataclass(frozen=True, slots=True)
 class Findings:
     """Oddities of rows, beyond the reasons for leaving them out.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array, Rows
+from dsspline.core.stored import stored
 
 _N_WITNESSES = 16
 _NONE = 2**64 - 1
@@ -63,6 +63,7 @@ def _scan(columns: tuple[Array, ...], sought: Array, seen: Array, least: Array) 
     return total
 
 
+@stored("fingerprint")
 @dataclass(frozen=True, slots=True)
 class Fingerprint:
     """The sum of the rows' hashes, and a few of the least, which witness that a row was there.
@@ -142,8 +143,3 @@ def _floats(column: Array) -> Array:
     floats = np.ascontiguousarray(column, dtype=float).view()
     floats.flags.writeable = False
     return floats
-
-
-def token(*parts: object) -> str:
-    """A short digest of things whose repr is the same in every process."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]

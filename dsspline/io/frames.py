@@ -95,7 +95,15 @@ class FrameStore(Store):
         if self._lazy:
             sizes = [_NOMINAL_ROWS] * frame.npartitions
             lazy, files = {"table": frame[used]}, tuple(_parquet_behind(frame))
-            return Cut(_Partitions(paths), sizes, lazy, False, paths, computed=True, files=files)
+            return Cut(
+                _Partitions(paths),
+                sizes,
+                lazy,
+                False,
+                {"columns": paths},
+                computed=True,
+                files=files,
+            )
         tiling = Tiling.regular([len(frame)], [MEMORY_BLOCK_ROWS])
         return Cut(_Slices(paths, frame, tiling), tiling.sizes(), {}, True, None, steady=True)
 

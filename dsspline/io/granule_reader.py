@@ -12,7 +12,7 @@ import numpy as np
 from dsspline.core.blocks import Tally
 from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Rows
-from dsspline.core.stored import added
+from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, as_text
 from dsspline.io.columns import Column, Piece
@@ -42,6 +42,7 @@ class Granule:
     location: Location
 
 
+@stored("note")
 @dataclass(frozen=True, slots=True)
 class Note:
     """What an audited read found in a granule, or in part of one; see `GranuleRecord`.
@@ -60,7 +61,7 @@ class Note:
     units: str = "{}"
     version: str = ""
     observations: Fingerprint | None = None
-    checksums: tuple[int, ...] = added(())
+    checksums: tuple[int, ...] = ()
 
     def __add__(self, other: Note) -> Note:
         places = [note.place for note in (self, other) if note.place is not None]
@@ -125,7 +126,7 @@ class GranuleReader:
     kinds: Mapping[str, str]
     audit: bool
     prefer: str | None
-    takes_maps: bool = added(False)
+    takes_maps: bool = False
     checksums: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     _giants: GiantChunks = field(default_factory=GiantChunks)
 

@@ -7,12 +7,12 @@ import shlex
 from collections.abc import Iterable
 from typing import Any
 
+from dsspline.core.failures import redact
 from dsspline.errors import InputError
 from dsspline.io.archive import Archive
 from dsspline.io.catalog import UNNAMED, Catalog, Field, counted, listed
 from dsspline.io.decoding import decoder
 from dsspline.io.granules import Granules, given_paths
-from dsspline.io.locations import redact
 from dsspline.io.naming import Names
 from dsspline.io.single import SingleSource
 from dsspline.io.sources import open_source

@@ -75,14 +75,15 @@ class LabelledStore(Store):
             steady = not any(origin.sources for origin in origins.values())
             return Cut(pieces, tiling.sizes(), {}, True, None, steady=steady, files=files)
         held = {path: part.loaded(repr(path)) for path, part in held.items()}
-        contents = [pd.util.hash_array(p.variable.values.ravel()).tobytes() for p in held.values()]
+        contents = [pd.util.hash_array(p.variable.values.ravel()) for p in held.values()]
         return Cut(
             replace(pieces, held=held),
             tiling.sizes(),
             {p: with_sources(a, sharings[p] | maskings.get(p, {})) for p, a in lazy.items()},
             False,
-            (plan.columns, contents, *filled),
+            {"held": contents, "filled": filled},
             lambda: stamps.joined(origins[path].stamp() for path in lazy),
+            plan.columns,
             computed=any(origin.is_computed for origin in origins.values()),
             files=files,
         )

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dsspline.core.stored import added, stored
+from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io.catalog import listed
 from dsspline.io.plan import Plan
@@ -93,7 +93,7 @@ class DataRecord:
     witnesses: str
     repeats: bool
     units: str
-    files: tuple[str, ...] = added(())
+    files: tuple[str, ...] = ()
 
 
 def units_of(plan: Plan) -> str:

@@ -66,6 +66,11 @@ class Location:
         return self.path.rpartition("/")[2] if self.remote else os.path.basename(self.url)
 
     @property
+    def listing(self) -> tuple[str, int, str]:
+        """Its path, size and date, by which a checkpoint knows it."""
+        return self.path, self.size, self.modified
+
+    @property
     def on_web(self) -> bool:
         """Whether it is read over HTTP."""
         return self.url.startswith(("http://", "https://"))

@@ -13,7 +13,7 @@ from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, listed
 from dsspline.io.columns import Piece
 from dsspline.io.findings import Findings, left_out, no_rows, stale_ranges
-from dsspline.io.fingerprints import Fingerprint, moments, token, within_rounding
+from dsspline.io.fingerprints import Fingerprint, moments, within_rounding
 from dsspline.io.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.naming import Names
@@ -40,8 +40,7 @@ class Cut:
 
     Attributes
     ----------
-    identity : tells them from other data, if it can.
-    stamps, dated : see `Evidence`.
+    stamps, decoding : see `Evidence`.
     steady : their values cannot change, so passes need not be compared.
     computed : they come from a computation, whose last bits may differ between CPUs.
     files : those behind them that the pieces do not name.
@@ -51,9 +50,9 @@ class Cut:
     sizes: Sequence[int]
     lazy: Mapping[str, Any]
     in_memory: bool
-    identity: object | None
+    identity: dict[str, Any] | None
     stamps: Callable[[], str | None] = lambda: None
-    dated: bool = False
+    decoding: Any = None
     steady: bool = False
     computed: bool = False
     files: tuple[Location, ...] = ()
@@ -178,9 +177,9 @@ class SingleSource:
         expected = () if cut.steady else self.checksums
         reader = _Reader(plan, cut.pieces, audit, sought, expected, cut.computed, cut.files)
         if self.known:
-            return Blocks(reader, [], in_memory=True, token=token(request))
-        identity = None if cut.identity is None else token(cut.identity, request, audit, sought)
-        evidence = Evidence(cut.stamps, _agree, cut.dated)
+            return Blocks(reader, [], in_memory=True, identity={"request": request})
+        identity = cut.identity and cut.identity | {"request": request, "audit": audit}
+        evidence = Evidence(cut.stamps, _agree, cut.decoding)
         return Blocks(reader, cut.sizes, cut.lazy, cut.in_memory, identity, evidence)
 
     def review(self, request: Request, tally: Tally) -> Review:

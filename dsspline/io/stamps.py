@@ -5,13 +5,13 @@ Each function gives None where a change could go unseen. A checkpoint then compa
 
 from __future__ import annotations
 
+import hashlib
 import os
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dsspline.core.failures import retried
-from dsspline.io.fingerprints import token
 from dsspline.io.locations import Location, date_of, stamp_of
 
 # A file that is dated in whole seconds, or pairs of them, can change again under the same date.
@@ -37,8 +37,8 @@ def joined(stamps: Iterable[str | None]) -> str | None:
     for stamp in stamps:
         if stamp is None:
             return None
-        total += int(token(stamp), 16)
-    return token(total)
+        total += int(hashlib.sha256(stamp.encode(errors="replace")).hexdigest(), 16)
+    return f"{total:x}"
 
 
 def _of_chunks(array: Any) -> Iterator[str | None]:

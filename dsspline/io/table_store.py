@@ -101,7 +101,8 @@ class TableStore(Store):
         # The reader keeps this store alive, and with it the temporary files.
         pieces = _RowGroups(paths, numbers, files, np.array(places, int), self if local else None)
         given = [file.given for file in files]
-        return Cut(pieces, sizes, {}, local, given, partial(stamps.of_files, given), dated=True)
+        identity = {"tables": [file.listing for file in given]}
+        return Cut(pieces, sizes, {}, local, identity, partial(stamps.of_files, given))
 
     def _check_columns(self, plan: Plan, catalog: Catalog) -> None:
         for path in plan.needs:

@@ -84,8 +84,10 @@ class ZarrStore(Store):
         pieces = _Pieces(
             self._location, plan.dims, tiling, needs, frozenset(lenient), frozenset(filled)
         )
-        identity = (self.path, self._stamp, plan.columns, plan.shape, chunks, *filled)
-        return Cut(pieces, tiling.sizes(), {}, False, identity, partial(stamps.of_arrays, arrays))
+        written = [mark.listing for mark in self._stamp]
+        identity = {"store": self.path, "written": written, "filled": filled}
+        dates = partial(stamps.of_arrays, arrays)
+        return Cut(pieces, tiling.sizes(), {}, False, identity, dates, plan.columns)
 
     def former(self) -> ZarrStore | None:
         if not any(map(_has_giant_shards, self._arrays.values())):

@@ -53,7 +53,7 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
         for row, group in enumerate(state.groups):
             if group.solution is not None:
                 batches = _batches(points, held, weights / weights.sum())
-                results[row, column] = state.smoother.integrate(group.solution, batches)
+                results[row, column] = state.smoother.integrate(group.solution, group.sums, batches)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
         warn_beyond_mesh()
     _warn_of_far_parts(state, points, weights, fixed)

@@ -16,13 +16,14 @@ from dsspline.core.rows import length
 from dsspline.core.spelling import spelt_for
 from dsspline.errors import StorageError
 from dsspline.io.model_places import Saving, place_of
-from dsspline.io.model_store import read_model, write_model
 from dsspline.io.protection import Sources
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group
 from dsspline.model.random_effects import random_effects
 from dsspline.pipeline.knots import domains_text
+from dsspline.pipeline.register import CODEC
 from dsspline.pipeline.state import State
+from dsspline.storage.models import read_model, write_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,12 +62,6 @@ class Model:
         # Where this model has been stored, and where those from which it was made had been.
         self._places: set[str] = set()
         self._origins: frozenset[str] = frozenset()
-
-    def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
-        # A pickle of an earlier release has only the state.
-        self._places, self._origins = set(), frozenset()
-        for name, value in pickled[1].items():
-            setattr(self, name, value)
 
     def _successor(self, state: State) -> Model:
         model = Model(state)
@@ -165,7 +160,7 @@ class Model:
 
         It is estimated from a second fit on cells twice as wide, and is 0 for an exact fit.
         """
-        return 0.0 if self._state.condensation is None else self._state.condensation.error
+        return 0.0 if self._state.report is None else self._state.report.error
 
     def predict(
         self, points: Any, se: bool = True, *, terms: prediction.Terms = None
@@ -304,7 +299,7 @@ def load(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> Model:
     """Read a model that `Model.save` wrote. A damaged file is refused, and no code in it runs."""
-    state = read_model(path, storage_options)
+    state = read_model(path, storage_options, CODEC)
     if not isinstance(state, State):
         raise StorageError(f"{os.path.basename(path)} holds no model. Give a file from Model.save.")
     model = Model(state)

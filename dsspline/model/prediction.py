@@ -183,7 +183,7 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
     )
     for place, group in enumerate(state.groups):
         if group.solution is not None and valid.any():
-            values = state.smoother.draw(group.solution, take(columns, valid), n, rng)
+            values = state.smoother.draw(group.solution, group.sums, take(columns, valid), n, rng)
             draws[place][:, valid] = values
             if np.isnan(values).any():
                 warn_beyond_mesh()

@@ -77,8 +77,8 @@ def _lines(state: State) -> Iterator[Line]:
     units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
     yield "residual sd", f"{_span(s.sigma2**0.5 for s in solutions)} {units}".strip()
     yield from _term_lines(state, solutions)
-    if state.condensation is not None:
-        cells, error = state.condensation.n_cells, state.condensation.error
+    if state.report is not None:
+        cells, error = state.report.n_cells, state.report.error
         yield "condensed", f"{cells:,} cells; about {error:.3f} standard errors from the exact fit"
     if state.robustness is not None:
         robustness = state.robustness

@@ -86,7 +86,7 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     coverage = measure_coverage(formula, survey, {}, state.coverage)
     solving = Solving(state.smoother, state.tuning, state.solved)
     solved: Solved
-    robustness, condensation = state.robustness, state.condensation
+    robustness, condensation = state.robustness, state.report
     if condensation is None:
         solved = sum_and_solve(reading, solving)
     else:
@@ -99,7 +99,7 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
         _warn_of_rejection(added.n_outliers, survey.n_obs)
         robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
     labels = group_labels(reading, state.specification, survey, [g.label for g in state.groups])
-    state = replace(state, coverage=coverage, robustness=robustness, condensation=condensation)
+    state = replace(state, coverage=coverage, robustness=robustness, report=condensation)
     state = state.with_groups(solved, labels)
     warn_of_empty_groups(state)
     warn_of_searches(state)

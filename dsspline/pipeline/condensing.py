@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dsspline.core.allocator import reusing_memory
@@ -22,6 +22,7 @@ from dsspline.core.condensed.strata import Strata
 from dsspline.core.groups import Accumulating, Solved, Solving
 from dsspline.core.rows import Rows
 from dsspline.core.selection.search import KnotSearch
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError, ResourceError, warn
@@ -58,24 +59,26 @@ def check_condensable(formula: Formula, robust: bool) -> None:
         raise InputError(f"method='condensed' cannot be used: {reason}. Use method='exact'.")
 
 
+@stored("cell_memory_guard")
+@dataclass(frozen=True)
 class _MemoryGuard:
-    """Stops a pass whose cells outgrow memory. No dataclass, so a checkpoint ignores its limit."""
+    """Stops a pass whose cells outgrow memory. A checkpoint may resume with another limit."""
 
-    def __init__(self, memory: int) -> None:
-        self._memory = memory
+    memory: int = field(compare=False)
 
     def checked(self, tables: tuple[Cells, ...]) -> tuple[Cells, ...]:
         largest = max(tables, key=len)
-        if _COPIES * (largest.moments.nbytes + largest.keys.nbytes) > self._memory:
+        if _COPIES * (largest.moments.nbytes + largest.keys.nbytes) > self.memory:
             raise ResourceError(
                 f"Condensing has filled {len(largest):,} cells, too many for the "
-                f"{self._memory / 1e9:.2g} GB of memory of a task. Each group of by= and each "
+                f"{self.memory / 1e9:.2g} GB of memory of a task. Each group of by= and each "
                 "level of factor() or random() has cells of its own. Use fewer knots or groups, "
                 "give the workers more memory, or use method='exact'."
             )
         return tables
 
 
+@stored("condensing_pass")
 @dataclass(frozen=True)
 class _Pass:
     """Condenses the rows and runs searches for knots, in one read."""
@@ -160,8 +163,8 @@ class Condensed:
 
     def _solve(self, level: int, solving: Solving) -> tuple[StandIns, Solved]:
         points, source = StandIns.of(self._cells(level), self._labels), self._reading.blocks
-        token = source.token and f"{source.token}, cells at level {level}"
-        blocks = Blocks(points, points.sizes, in_memory=source.in_memory, token=token)
+        identity = source.identity and {"cells of": source.identity, "level": level}
+        blocks = Blocks(points, points.sizes, in_memory=source.in_memory, identity=identity)
         work, finish = Accumulating(solving.smoother), SolvingCorrected(solving, points.corrections)
         return points, self._reading.engine.reduce(blocks, work, "accumulating cells", finish)[0]
 

@@ -88,7 +88,7 @@ class Group:
 @stored("model")
 @dataclass(frozen=True)
 class State:
-    """A fitted model."""
+    """A fitted model. `report` is whatever else its basis wants to keep."""
 
     specification: Specification
     coverage: Coverage
@@ -97,7 +97,7 @@ class State:
     tuning: Tuning
     groups: tuple[Group, ...]
     robustness: Robustness | None = None
-    condensation: Condensation | None = None
+    report: Any = None
 
     @property
     def solved(self) -> Solved:

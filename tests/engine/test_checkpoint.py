@@ -1,24 +1,18 @@
 import errno
-import io
 import json
 import os
 import shutil
-from collections import Counter
-from dataclasses import dataclass, make_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import pytest
-import scipy.sparse
-from clusters import Summing, lazy_blocks, one_block_a_task, reduce, using
+from clusters import Summing, checkpoint_at, lazy_blocks, one_block_a_task, reduce, using
 
-from dsspline.core.blocks import Tally
-from dsspline.core.rows import Rows
-from dsspline.core.stored import added
-from dsspline.engine import encoding
 from dsspline.engine.passes import Engine
 from dsspline.errors import DssplineWarning, InputError, StorageError
+from dsspline.storage import format_1 as first_format
 
 N_BLOCKS = 21
 
@@ -39,9 +33,9 @@ class Reads(list):
         self.append(block)
 
 
-def two_passes(path, reads=None, options="knots=10"):
+def two_passes(path, reads=None, knots=10):
     blocks = one_block_a_task(N_BLOCKS, reads)
-    with using("sync"), Engine(checkpoint=path, options=options) as engine:
+    with using("sync"), Engine(checkpoint=checkpoint_at(path, knots=knots)) as engine:
         first, _ = engine.reduce(blocks, Summing(), "surveying")
         second, tally = engine.reduce(blocks, Summing(), "solving", dict)
     return first["sums"].tobytes(), second["sums"].tobytes(), tally
@@ -84,11 +78,14 @@ def test_a_solve_that_was_cut_short_needs_no_data(tmp_path):
 
 def test_other_options_or_data_are_refused_and_the_checkpoint_kept(tmp_path, undisturbed):
     interrupt(tmp_path, 30)
-    with pytest.raises(StorageError, match="other options"):
-        two_passes(tmp_path, options="knots=11")
-    for blocks in (one_block_a_task(N_BLOCKS, token="other"), one_block_a_task(N_BLOCKS - 1)):
+    with pytest.raises(StorageError, match=r"other options\. It differs in knots"):
+        two_passes(tmp_path, knots=11)
+    for blocks in (
+        one_block_a_task(N_BLOCKS, identity={"name": "other"}),
+        one_block_a_task(N_BLOCKS - 1),
+    ):
         with pytest.raises(StorageError, match="other data"):
-            reduce(blocks, checkpoint=tmp_path, options="knots=10")
+            reduce(blocks, checkpoint=tmp_path, knots=10)
     assert two_passes(tmp_path, Reads(12)) == undisturbed
 
 
@@ -137,19 +134,21 @@ def test_a_damaged_part_is_done_again(tmp_path, undisturbed, damage):
 def test_unusable_paths_and_data_are_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("precious")
     with pytest.raises(StorageError, match="holds files, but no"):
-        Engine(checkpoint=tmp_path)
+        checkpoint_at(tmp_path)
     with pytest.raises(StorageError, match="Cannot use"):
-        Engine(checkpoint=tmp_path / "thesis.tex")
+        checkpoint_at(tmp_path / "thesis.tex")
     with pytest.raises(InputError, match="mounted file system"):
-        Engine(checkpoint="s3://bucket/checkpoint")
+        checkpoint_at("s3://bucket/checkpoint")
     with pytest.raises(InputError, match="cannot be recognised"):
-        reduce(one_block_a_task(1, token=None), checkpoint=tmp_path / "new")
+        reduce(one_block_a_task(1, identity=None), checkpoint=tmp_path / "new")
     assert (tmp_path / "thesis.tex").read_text() == "precious"
 
 
 @pytest.fixture
-def format_1(tmp_path):
+def format_1(tmp_path, monkeypatch):
     """A copy of what `two_passes` had stored, in format 1, when it stopped after 26 reads."""
+    # Its options were a line of text, not those of a fit.
+    monkeypatch.setattr(first_format, "options_digest", lambda _: "605b776e998686bd87c7")
     return shutil.copytree(Path(__file__).parent / "checkpoint_format_1", tmp_path / "old")
 
 
@@ -181,39 +180,3 @@ def test_a_class_that_this_release_lacks_is_explained(format_1, module, name):
     np.savez(format_1 / "pass-1.result.npz", tree=np.frombuffer(tree, np.uint8))
     with pytest.raises(StorageError, match=r"written by dsspline 0\.1\.0.*cannot resume"):
         two_passes(format_1)
-
-
-def round_trip(value):
-    file = io.BytesIO()
-    encoding.write(file, value)
-    return encoding.read(io.BytesIO(file.getvalue()))
-
-
-def test_summaries_of_every_kind_survive_the_file():
-    rows = Rows({"name": np.array(["é", "", "a\0"], object)}, np.array([0.1, np.inf, -0.0]))
-    value = {
-        (1, "a"): [None, True, 2**70, 0.1, float("inf"), "text", b"\xff", frozenset({3})],
-        np.float64(2.5): (rows, Tally(3, {"missing": 1}, ((),)), Counter("aab")),
-        None: [np.uint64(2**63), np.datetime64("2003-05-01"), np.empty((0, 3), object)],
-    }
-    assert repr(round_trip(value)) == repr(value)
-    assert encoding.fingerprint(round_trip(value)) == encoding.fingerprint(value)
-
-
-@pytest.mark.parametrize("kind", ["csr_array", "csc_matrix", "coo_array", "dia_array"])
-def test_sparse_matrices_survive_the_file(kind):
-    matrix = getattr(scipy.sparse, kind)(np.triu(np.arange(12.0).reshape(3, 4)))
-    assert type(round_trip(matrix)) is type(matrix)
-    np.testing.assert_array_equal(round_trip(matrix).toarray(), matrix.toarray())
-
-
-def test_other_objects_are_not_pickled():
-    with pytest.raises(TypeError, match=r"cannot hold a clusters\.Summing"):
-        round_trip(Summing())
-
-
-def test_an_added_field_changes_a_digest_only_once_it_is_set():
-    before = make_dataclass("Work", [("size", int)])
-    after = make_dataclass("Work", [("size", int), ("reach", float, added(None))])
-    assert encoding.fingerprint(after(3)) == encoding.fingerprint(before(3))
-    assert encoding.fingerprint(after(3, 0.5)) != encoding.fingerprint(before(3))

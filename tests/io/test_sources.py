@@ -16,6 +16,7 @@ from reading import one_pass, read
 from dsspline.errors import InputError
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source
+from dsspline.storage.codec import digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -210,7 +211,8 @@ def test_a_damaged_zarr_chunk_is_named(tmp_path):
 
 def test_tokens_tell_data_and_requests_apart(tmp_path):
     def token(data, request=REQUEST):
-        return open_source(data).blocks(request).token
+        identity = (blocks := open_source(data).blocks(request)).identity
+        return identity and digest((identity, blocks.evidence.decoding))
 
     path = stored(POINTS, tmp_path / "a.zarr")
     first = token(path)

@@ -7,9 +7,10 @@ import pytest
 from reading import read
 from swath_files import granules, pooled, write_all
 
+from dsspline.core.failures import redact
 from dsspline.errors import InputError
 from dsspline.io.granules import Granules
-from dsspline.io.locations import Location, redact
+from dsspline.io.locations import Location
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source
 

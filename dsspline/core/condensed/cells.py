@@ -12,12 +12,14 @@ from dsspline.core.condensed.grid import Grid, axis_table
 from dsspline.core.condensed.strata import Strata
 from dsspline.core.rows import Array, Rows, slabs
 from dsspline.core.selection.cell_table import CellTable
+from dsspline.core.stored import stored
 
 _SLAB_ROWS = 8_000
 # Up to this many cells a row, marking them in the whole box is quicker than hashing and sorting.
 _MOST_BOX_A_ROW = 8
 
 
+@stored("cells")
 @dataclass(frozen=True)
 class Cells:
     """The moments of occupied cells. A key is the stratum × `Grid.size` + the place in the box."""
@@ -67,6 +69,7 @@ class Cells:
         return Cells(grid, self.strata, keys, sums)
 
 
+@stored("condensing")
 @dataclass(frozen=True)
 class Condensing:
     """The reduction that gives `Cells`, as a few tables that `whole` adds up.

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, Columns, length
 from dsspline.core.space import Space
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Extent, Formula, Term
 from dsspline.core.terms.cubic import Periodic
@@ -38,6 +39,7 @@ def continuous_variables(formula: Formula) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for term in amounts for name in term.variables))
 
 
+@stored("cell_axis")
 @dataclass(frozen=True)
 class Axis:
     """One predictor, less `low` and modulo any `period`, cut into `count` cells of `step`."""
@@ -53,6 +55,7 @@ class Axis:
         return replace(self, step=2 * self.step, count=(self.count + 1) // 2)
 
 
+@stored("cell_grid")
 @dataclass(frozen=True)
 class Grid:
     """Boxes in the predictors' own units; on the globe, in longitude and latitude.

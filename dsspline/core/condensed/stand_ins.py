@@ -15,6 +15,7 @@ from dsspline.core.condensed.cells import Cells
 from dsspline.core.groups import Solved, Solving, indices_by_label, split_groups
 from dsspline.core.rows import Array, Rows, slabs
 from dsspline.core.smoother import Smoother
+from dsspline.core.stored import stored
 
 BLOCK_ROWS = 16_384
 
@@ -93,6 +94,7 @@ def _spread(cells: Cells) -> float:
     return cells.grid.spacing**2 * math.sqrt(np.average(variances**2, weights=sums[:, 0]))
 
 
+@stored("solving_corrected")
 @dataclass(frozen=True)
 class SolvingCorrected:
     """Solves the sums of stand-in points as those of the rows."""

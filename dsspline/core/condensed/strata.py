@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dsspline.core.rows import Array, Rows
+from dsspline.core.stored import stored
 
 
+@stored("strata")
 @dataclass(frozen=True)
 class Strata:
     """Distinct combinations of labels, in lexical order, and the rows that have each."""

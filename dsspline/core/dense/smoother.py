@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -23,7 +23,7 @@ from dsspline.core.dense.solving import Solver
 from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
 from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take
 from dsspline.core.smoother import Solution
-from dsspline.core.stored import added, stored
+from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula
 
 # A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
@@ -52,16 +52,11 @@ class DenseSmoother:
     theta: dict[str, float] | None
     whiteners: tuple[Array, ...]
     whitened: bool
-    sites: Sites | None = added(None, derived=True)
+    sites: Sites | None = field(default=None, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # These are larger than all the rest, and quick to make again.
         return {k: v for k, v in self.__dict__.items() if k not in ("_solver", "_remainders")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of release 0.1.0 has no sites, and a basis that lacks what they need.
-        stale = () if "sites" in state else ("basis", "_late_margin")
-        self.__dict__.update({key: value for key, value in state.items() if key not in stale})
 
     @cached_property
     def basis(self) -> Basis:
@@ -231,7 +226,7 @@ class DenseSmoother:
             yield part, slab
 
     def integrate(
-        self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
+        self, solution: Solution, sums: DenseSums, batches: Iterable[tuple[Columns, Array]]
     ) -> tuple[float, float]:
         """Σ weight × surface, and its standard error."""
         posterior = solution.posterior
@@ -247,7 +242,9 @@ class DenseSmoother:
             error = math.hypot(error, _prior_sd(solution) * variance**0.5)
         return float(posterior.coefficients @ total), error
 
-    def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, solution: Solution, sums: DenseSums, points: Columns, n: int, rng: np.random.Generator
+    ) -> Array:
         """Joint posterior draws, with shape (n, points)."""
         posterior, draws = solution.posterior, np.empty((n, length(points)))
         noise = rng.standard_normal((n, len(posterior.root)))

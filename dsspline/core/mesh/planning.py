@@ -16,6 +16,7 @@ from dsspline.core.mesh.lattice import Lattice, Rectangle, stereographic
 from dsspline.core.mesh.smoother import MeshSmoother
 from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Array, Rows, slabs, take
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula, effect_label
 from dsspline.core.terms.parametric import Factor, Linear, Random
@@ -94,6 +95,7 @@ def check_affordable(smoother: MeshSmoother, n_systems: int, memory: float) -> N
         )
 
 
+@stored("mesh_outline")
 @dataclass(frozen=True)
 class _Region:
     """The box around the data: on a plane, or on the stereographic map about `centre`."""
@@ -115,6 +117,7 @@ class _Region:
         return rectangle if rectangle.n_nodes < globe.n_nodes else globe
 
 
+@stored("mesh_outlining")
 @dataclass(frozen=True)
 class _Outlining:
     """The reduction that finds a `_Region` of the sphere."""

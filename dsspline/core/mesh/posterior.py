@@ -32,7 +32,7 @@ class MeshPosterior:
     fixed : the intercept, and the coefficients of the other unpenalised functions.
     edge_covariance : the upper triangle of the heights' covariance, within triangles only.
     cross_covariance, fixed_covariance : of heights with `fixed`, and of `fixed` with itself.
-    sums, strengths : what rebuilds the `System`, for covariances between distant points.
+    strengths : with the sums, they rebuild the `System`, for covariances between distant points.
     """
 
     heights: Array
@@ -40,7 +40,6 @@ class MeshPosterior:
     edge_covariance: sparse.csr_array
     cross_covariance: Array
     fixed_covariance: Array
-    sums: MeshSums
     strengths: Array
 
     @staticmethod
@@ -66,7 +65,6 @@ class MeshPosterior:
             edge_covariance=sparse.csr_array((covariance, (row, column))),
             cross_covariance=with_fixed[nodes] - mean @ with_fixed,
             fixed_covariance=functionals.T @ with_fixed,
-            sums=sums,
             strengths=strengths,
         )
 

@@ -103,7 +103,7 @@ class MeshSmoother:
         return values, errors
 
     def integrate(
-        self, solution: Solution, batches: Iterable[tuple[Columns, Array]]
+        self, solution: Solution, sums: MeshSums, batches: Iterable[tuple[Columns, Array]]
     ) -> tuple[float, float]:
         """Σ weight × surface and its standard error; NaN if a point lies beyond the mesh."""
         posterior: MeshPosterior = solution.posterior
@@ -115,7 +115,7 @@ class MeshSmoother:
                 on_fixed += functions @ weights[slab]
         if np.isnan(on_nodes).any():
             return math.nan, math.nan
-        factor, pinned = self._factor(posterior)
+        factor, pinned = self._factor(posterior, sums)
         functional = np.zeros(factor.size)
         functional[: self.n_nodes + len(on_fixed)] = np.concatenate([on_nodes, on_fixed])
         functional[pinned] = 0.0
@@ -123,10 +123,12 @@ class MeshSmoother:
         total = on_nodes @ posterior.heights + on_fixed @ posterior.fixed
         return float(total), math.sqrt(max(variance, 0.0))
 
-    def draw(self, solution: Solution, points: Columns, n: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, solution: Solution, sums: MeshSums, points: Columns, n: int, rng: np.random.Generator
+    ) -> Array:
         """`n` joint posterior draws with shape (n, points); NaN beyond the mesh."""
         posterior: MeshPosterior = solution.posterior
-        factor, pinned = self._factor(posterior)
+        factor, pinned = self._factor(posterior, sums)
         draws = np.empty((n, length(points)))
         for batch in slabs(n, max(8, _SLAB_ENTRIES // factor.size)):
             noise = factor.colour(rng.standard_normal((batch.stop - batch.start, factor.size)).T)
@@ -157,11 +159,11 @@ class MeshSmoother:
     def _slab_rows(self) -> int:
         return _SLAB_ENTRIES // (self.n_fixed + _ROW_OVERHEAD)
 
-    def _factor(self, posterior: MeshPosterior) -> tuple[Cholesky, int]:
+    def _factor(self, posterior: MeshPosterior, sums: MeshSums) -> tuple[Cholesky, int]:
         """A posterior's factor and pinned node. Only the last is kept: groups may be many."""
         last = self.__dict__.get("_last_factor")
         if last is None or last[0] is not posterior:
-            system = System(self._penalty, posterior.sums)
+            system = System(self._penalty, sums)
             last = posterior, system.factorise(posterior.strengths), system.pinned
             self.__dict__["_last_factor"] = last
         return last[1:]

@@ -98,10 +98,6 @@ class MeshSums:
             moments=first.moments + second.moments,
         )
 
-    def corrected(self, n_obs: int, extra_squares: float) -> MeshSums:
-        """The sums of stand-in points, given the true count and the Σwy² that they lack."""
-        return replace(self, n_obs=n_obs, squares=self.squares + extra_squares)
-
     def widened(self, nodes: Array, levels: tuple[Array, ...]) -> MeshSums:
         """The same sums over more nodes and levels."""
         places = [np.searchsorted(nodes, self.nodes), len(nodes) + np.arange(self.n_fixed)]

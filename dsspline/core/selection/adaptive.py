@@ -12,6 +12,7 @@ from dsspline.core.hashing import extend_hash
 from dsspline.core.rows import Array, Columns, Rows, join, slabs, take
 from dsspline.core.selection.search import distinct, first_of_each, position_hashes, positions
 from dsspline.core.space import Space
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey
 
 MAX_SLICES = 10_000
@@ -30,6 +31,7 @@ def scott_slices(survey: Survey) -> int:
     return min(math.ceil(1 / width), MAX_SLICES)
 
 
+@stored("slice_draws")
 @dataclass(frozen=True)
 class Draws:
     """Positions drawn from the slices, in order of slice and then of hash."""
@@ -47,6 +49,7 @@ class Draws:
         return np.arange(len(self.slices)) - np.searchsorted(self.slices, self.slices)
 
 
+@stored("slice_search")
 @dataclass(frozen=True)
 class SliceSearch:
     """Draws a random position from each slice of the response in turn.

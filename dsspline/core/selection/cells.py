@@ -11,6 +11,7 @@ from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, length, slabs, take
 from dsspline.core.selection.cell_table import CellTable
 from dsspline.core.selection.frame import Frame
+from dsspline.core.stored import stored
 
 CELLS_PER_KNOT = 32
 
@@ -23,6 +24,7 @@ _MAX_CELLS = 2**20
 _SLAB_ROWS = 16_384
 
 
+@stored("thinning_grid")
 @dataclass(frozen=True)
 class CellGrid:
     """Cells whose centres are 1 / `steps` apart along each axis, the first at 0."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsspline.core.geometry import local_frame, mean_direction
 from dsspline.core.rows import Array
+from dsspline.core.stored import stored
 
 
 def combine(weights: Array, rows: Array) -> Array:
@@ -15,6 +16,7 @@ def combine(weights: Array, rows: Array) -> Array:
     return sum((weight * row for weight, row in zip(weights, rows, strict=True)), np.zeros(1))
 
 
+@stored("sphere_chart")
 @dataclass(frozen=True)
 class SphereChart:
     """Lambert's cylindrical projection, turned so that its equator runs through the data.

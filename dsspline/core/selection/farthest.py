@@ -11,10 +11,12 @@ from dsspline.core.selection.cells import CellGrid
 from dsspline.core.selection.frame import Frame
 from dsspline.core.selection.greedy import farthest_points, projection_points
 from dsspline.core.selection.search import Thinning, distinct
+from dsspline.core.stored import stored
 
 _FEWEST_CANDIDATES_PER_KNOT = 4
 
 
+@stored("farthest_search")
 @dataclass(frozen=True)
 class FarthestSearch(Thinning):
     """Keeps a row for each occupied cell of `grid`, and spreads the knots over those."""

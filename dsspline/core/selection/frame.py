@@ -11,6 +11,7 @@ import numpy as np
 from dsspline.core.rows import Array, Columns
 from dsspline.core.selection.chart import SphereChart
 from dsspline.core.space import STEPS, Space
+from dsspline.core.stored import stored
 from dsspline.core.terms.cubic import Periodic
 
 _RIM = 0.002
@@ -58,6 +59,7 @@ class Frame(ABC):
         return np.where(n_levels > 0, np.minimum(np.floor(design * n_levels), n_levels - 1), design)
 
 
+@stored("plain_frame")
 @dataclass
 class PlainFrame(Frame):
     """The rows where they are: `Space.unit`, with periodic axes that wrap.
@@ -152,6 +154,7 @@ def _squeeze(values: Array) -> Array:
     return (inside + _RIM * (1 + excess)) / (1 + 2 * _RIM)
 
 
+@stored("mapped_frame")
 @dataclass
 class MappedFrame(Frame):
     """The rows after a map τ that makes them about uniform on the unit cube."""

@@ -14,10 +14,12 @@ from dsspline.core.selection.frame import PlainFrame
 from dsspline.core.selection.search import Found, KnotSearch, Selection, positions
 from dsspline.core.selection.transforms import TRANSFORMS
 from dsspline.core.space import Space
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey
 from dsspline.errors import InputError
 
 
+@stored("space_filling")
 @dataclass(frozen=True)
 class SpaceFilling(Selection):
     """Knots spread evenly over the data: ``selection="sbs"`` (Meng et al., 2020).
@@ -74,6 +76,7 @@ def default_design(space: Space) -> Design:
     return DESIGNS["farthest" if len(amounts) <= 3 else "projection"]
 
 
+@stored("adaptive_sampling")
 @dataclass(frozen=True)
 class Adaptive(Selection):
     """Equally many random knots from each slice of the response: ``selection="abs"``.
@@ -111,6 +114,7 @@ class Adaptive(Selection):
         return "adaptive sampling" + (f" ({self.slices} slices)" if self.slices else "")
 
 
+@stored("uniform_sampling")
 @dataclass(frozen=True)
 class Uniform(Selection):
     """Knots drawn at random from the distinct positions: ``selection="uniform"``.

@@ -12,10 +12,12 @@ from dsspline.core.rows import Array, Columns, join, length, slabs, take
 from dsspline.core.selection.farthest import spread
 from dsspline.core.selection.frame import Frame
 from dsspline.core.selection.search import Thinning, distinct, first_of_each
+from dsspline.core.stored import stored
 
 _SLAB_ROWS = 65_536
 
 
+@stored("nearest_search")
 @dataclass(frozen=True)
 class NearestSearch(Thinning):
     """Keeps the nearest row to each of the `targets`, which have shape (axes, points).

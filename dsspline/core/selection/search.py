@@ -12,6 +12,7 @@ import pandas as pd
 from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, Rows, join, length, take
 from dsspline.core.space import Space
+from dsspline.core.stored import stored
 from dsspline.core.survey import Survey, position_keys
 
 
@@ -42,6 +43,7 @@ class Selection(ABC):
         """Prepare the search for `n_knots` rows, at most as many as `survey.positions` holds."""
 
 
+@stored("found_knots")
 @dataclass(frozen=True)
 class Found:
     """The search that is over before it starts."""

@@ -15,6 +15,7 @@ import numpy as np
 from dsspline.core.rows import Array, Columns, take
 from dsspline.core.selection.chart import combine
 from dsspline.core.selection.frame import Frame, MappedFrame, PlainFrame, rounded
+from dsspline.core.stored import stored
 
 _SAMPLE_ROWS = 8_192
 _QUANTILES = 128
@@ -22,6 +23,7 @@ _MOVES_PER_AXIS = 12
 _RIVAL_DIRECTIONS = 8
 
 
+@stored("transport_move")
 @dataclass(frozen=True)
 class Move:
     """Slides points along a unit `direction`, so that the values `before` become `after`."""
@@ -48,6 +50,7 @@ def _quantiles(values: Array) -> Array:
     return np.sort(values)[np.rint(np.linspace(0, len(values) - 1, _QUANTILES + 1)).astype(int)]
 
 
+@stored("transport_chain")
 @dataclass(frozen=True)
 class Chain:
     """Moves made one after another, on points with shape (axes, n)."""

@@ -157,12 +157,14 @@ def test_a_weighted_sum_has_the_dense_standard_error(case):
     functional = weights @ case.dense.at(POINTS)
     variance = functional @ case.expected.covariance @ functional
     expected = functional @ case.expected.coefficients, np.sqrt(variance)
-    assert_allclose(case.smoother.integrate(case.solution, batches), expected, rtol=1e-8)
+    assert_allclose(case.smoother.integrate(case.solution, case.sums, batches), expected, rtol=1e-8)
 
 
 def test_draws_have_the_joint_posterior(case):
     design, n = case.dense.at(take(POINTS, slice(15))), 4000
-    draws = case.smoother.draw(case.solution, take(POINTS, slice(15)), n, np.random.default_rng(0))
+    draws = case.smoother.draw(
+        case.solution, case.sums, take(POINTS, slice(15)), n, np.random.default_rng(0)
+    )
     root = np.linalg.cholesky(design @ case.expected.covariance @ design.T)
     white = np.linalg.solve(root, (draws - design @ case.expected.coefficients).T)
     # Five standard errors of a mean, and of a variance.
@@ -215,7 +217,7 @@ def test_the_sums_of_a_batch_are_as_small_as_the_nodes_that_it_touches():
 
 
 def test_cached_matrices_stay_out_of_pickles(case):
-    case.smoother.integrate(case.solution, [(POINTS, np.ones(60))])
+    case.smoother.integrate(case.solution, case.sums, [(POINTS, np.ones(60))])
     pickled = pickle.dumps(case.smoother)
     assert len(pickled) < 2_000
     assert pickle.loads(pickled) == case.smoother
@@ -224,9 +226,9 @@ def test_cached_matrices_stay_out_of_pickles(case):
 def test_beyond_the_mesh_values_are_missing_and_rows_are_refused(cases):
     smoother, solution = cases["plane"].smoother, cases["plane"].solution
     points = {"u": np.array([0.0, 0.0, 1e300]), "v": np.array([0.0, 200.0, 0.0])}
-    draw = smoother.draw(solution, points, 1, np.random.default_rng(0))
+    draw = smoother.draw(solution, cases["plane"].sums, points, 1, np.random.default_rng(0))
     assert (np.isnan([*smoother.evaluate(solution, points, True), *draw]) == [0, 1, 1]).all()
-    assert np.isnan(smoother.integrate(solution, [(points, np.ones(3))])).all()
+    assert np.isnan(smoother.integrate(solution, cases["plane"].sums, [(points, np.ones(3))])).all()
     with pytest.raises(InputError, match="u = 0, v = 200 lies beyond the mesh"):
         smoother.accumulate(Rows(points, np.ones(3)))
 
@@ -260,12 +262,3 @@ def test_a_factor_larger_than_the_free_memory_is_refused(cases, monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
     with pytest.raises(ResourceError, match="30 random levels"):
         cases["added"].surface(ROWS)
-
-
-def test_corrected_means_stand_in_for_the_rows_at_their_positions(cases):
-    case, spread = cases["plane"], np.random.default_rng(0).normal(size=len(ROWS))
-    both = Rows.concatenate([replace(ROWS, y=ROWS.y + sign * spread) for sign in (-1, 1)])
-    means = case.smoother.accumulate(replace(ROWS, weights=2 * ROWS.weights))
-    sums = means.corrected(len(both), 2 * ROWS.weights @ spread**2)
-    found = case.smoother.evaluate(case.smoother.solve(sums, AUTOMATIC), POINTS, se=True)
-    assert_allclose(found, case.surface(both), rtol=1e-8)

@@ -17,10 +17,9 @@ from typing import IO, Any
 import fsspec
 import numpy as np
 
-from dsspline.core.failures import retried
+from dsspline.core.failures import redact, retried
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
-from dsspline.io.locations import redact
 from dsspline.io.model_places import (
     FORMAT,
     ROOT,
@@ -30,11 +29,10 @@ from dsspline.io.model_places import (
     put_at_url,
     put_on_disk,
 )
-from dsspline.io.model_tree import Labelled, flatten, rebuild
+from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
+from dsspline.storage.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__
 
-# Version 2 may lay the arrays of many groups end to end; a file of version 1 reads as one of 2.
-FORMAT_VERSION = 2
 _CHUNK_VALUES = 2**22
 
 Location = str | os.PathLike[str]
@@ -43,7 +41,7 @@ Location = str | os.PathLike[str]
 def write_model(
     state: Any, path: Location, storage_options: Mapping[str, Any] | None, saving: Saving
 ) -> None:
-    """Store a tree of registered classes."""
+    """Store a tree of labelled classes."""
 
     def write(file: IO[bytes]) -> None:
         _write_zip(_zarr_entries(*flatten(state)), file)
@@ -60,7 +58,7 @@ def write_model(
         raise _unreachable("write", path, error) from None
 
 
-def read_model(path: Location, storage_options: Mapping[str, Any] | None) -> Any:
+def read_model(path: Location, storage_options: Mapping[str, Any] | None, codec: Codec) -> Any:
     """Load a tree, if it is whole."""
     name = redact(str(path))
     with _open(path, storage_options) as file:
@@ -78,8 +76,8 @@ def read_model(path: Location, storage_options: Mapping[str, Any] | None) -> Any
     if attributes.get("checksum") != _checksum(attributes.get("manifest"), arrays):
         raise _damaged(name, "its checksum does not match")
     try:
-        return rebuild(attributes["manifest"], arrays)
-    except (KeyError, TypeError) as error:
+        return codec.rebuild(migrated(attributes["manifest"], attributes["format_version"]), arrays)
+    except (KeyError, UnknownPartError) as error:
         raise StorageError(
             f"{name} was written by dsspline {attributes.get('written_by')} and has a part that "
             f"this release does not know ({error}). Upgrade dsspline."
