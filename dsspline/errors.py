@@ -8,7 +8,10 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class DssplineError(Exception):
-    """Base of every error that dsspline raises on purpose."""
+    """Base of every error that dsspline raises on purpose.
+
+    Those for unusable data or arguments are also instances of `ValueError`.
+    """
 
 
 class InputError(DssplineError, ValueError):

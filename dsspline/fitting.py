@@ -43,7 +43,8 @@ from dsspline.version import __version__
 def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     """Fit a smoothing spline, in three passes over the data, wherever Dask would run them.
 
-    Rows with missing or impossible values are left out and counted in `Model.dropped`.
+    Each value of the response is one row. Rows with missing or impossible values are left out and
+    counted in `Model.dropped`. Every option after `x` is a keyword.
 
     Parameters
     ----------
@@ -52,39 +53,52 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     y : str
         The response: a variable's name or group path.
     x : formula or names, optional
-        A formula such as ``"sphere(lon, lat) + random(orbit)"``. One name gives `cubic`, a
-        longitude and a latitude give `sphere`, and others give all main effects and two-way
-        interactions. By default the longitude and latitude of `y`, else its dimensions.
-    knots : int, "auto", mapping or Dataset, optional
-        How many, or the points themselves. By default ⌈20 n^(2/9)⌉; never more than the distinct
-        positions. ``"auto"`` adds knots, at two passes a step, until the criterion stops improving.
+        The predictors. A formula joins the `dsspline.terms`, as in
+        ``"sphere(lon, lat) + random(orbit)"``. One name gives ``cubic``, a longitude and a latitude
+        give ``sphere``, and other names give all main effects and two-way interactions. By default
+        the longitude and latitude of `y`, else its dimension coordinates.
+    knots : int, "auto", mapping, DataFrame or Dataset, optional
+        The knots are the positions on which the spline's basis functions are centred. Give how
+        many, or the points themselves. By default ⌈20 n^(2/9)⌉ for n rows, and never more than the
+        distinct positions. ``"auto"`` multiplies their number by 1.6, at two passes a step, until
+        a step improves the criterion by less than 2 on the scale of a deviance.
     max_knots : int, default 2000
-        The budget of ``knots="auto"``.
-    selection : "sbs", "abs", "uniform", or an object from `dsspline.selection`
-        How knots are picked: space-filling (the default), adaptively by response, or at random.
+        The most knots that ``knots="auto"`` may use.
+    selection : str or object, default "sbs"
+        How the knots are picked: ``"sbs"`` spreads them evenly, ``"abs"`` spreads them over the
+        values of the response, and ``"uniform"`` draws them at random. The name of a design, such
+        as ``"sobol"``, and the objects of `dsspline.selection` work too.
     smoothing : "gcv", "reml", GCV or float, optional
-        λ, or its criterion. By default GCV, and REML with `random` or `mesh`.
+        The smoothing parameter λ, or the criterion that chooses it. By default generalised
+        cross-validation, or restricted maximum likelihood if there is a ``random`` term or a mesh.
     theta : mapping, optional
         The weights of the penalised pieces, named as in `Model.theta`. By default chosen with λ.
     weights, sigma : str, optional
-        A variable of weights, or of standard deviations, which give weights 1/sigma².
+        The name of a variable of weights, or of one of standard deviations, which give the weights
+        1/sigma². Give at most one of the two. By default all rows weigh the same.
     where : str, optional
-        A filter such as ``"qa >= 0.75 and (flags & 1) == 0"``.
+        A filter that keeps the rows which pass, such as ``"qa >= 0.75 and (flags & 1) == 0"``.
     by : str, optional
-        One fit for each value of a variable or dimension, or each period, as in ``"time.1D"``.
-    method : "exact" or "condensed"
+        Make one fit for each value of a variable, a dimension or a file attribute, or for each
+        period, as in ``"time.1D"``. The fits share their knots.
+    method : {"exact", "condensed"}, default "exact"
         Condensing first reduces the rows to small cells, in two passes whose cost does not grow
         with the knots. It takes up to three continuous dimensions, and no mesh or `robust`.
-    robust : bool
+    robust : bool, default False
         Give outliers no weight, in a few more passes.
     resolution : str or float, optional
-        Short for a mesh of this spacing, such as ``"50km"``, in place of knots.
+        Fit on a mesh of this spacing in place of knots: a length such as ``"50km"`` on the globe,
+        or a number on a plane. It is short for the term `dsspline.terms.mesh`.
     checkpoint : path, optional
-        Store progress here, so that the same call resumes after the job is killed.
+        A folder in which to store progress, so that the same call resumes after the job is killed.
     seed : int, default 0
         For the samples and the random designs.
     progress : bool, optional
-        By default a bar appears for long work, in a terminal or a notebook.
+        Whether to show a bar. By default one appears for long work, in a terminal or a notebook.
+
+    Returns
+    -------
+    Model
 
     Examples
     --------

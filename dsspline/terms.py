@@ -1,4 +1,9 @@
-"""The terms of a formula as Python objects. Join them with ``+`` and ``*``.
+"""The terms of a formula, as Python objects.
+
+``a + b`` is the sum of two terms, and ``a * b`` is both of them and their interaction. Brackets
+group terms. A formula can also be text that calls the same functions, as in
+``"sphere(lon, lat) + cubic(height)"``. There, only names that are not identifiers need quotes. Text
+is parsed, and never run as code.
 
 >>> from dsspline.terms import cubic, sphere
 >>> print(sphere("lon", "lat") + cubic("height", domain=(0, 9000)))
@@ -38,7 +43,10 @@ def cubic(x: str, *, domain: tuple[Any, Any] | None = None) -> Term:
 
 
 def periodic(x: str, *, period: float | str) -> Term:
-    """A cubic spline that repeats. For times, `period` is a duration such as ``"365.25D"``."""
+    """A cubic spline that repeats.
+
+    `period` is a number in the units of `x`. For times it may be a duration such as ``"365.25D"``.
+    """
     return Periodic(x, period=period)
 
 
@@ -56,7 +64,11 @@ def sphere(lon: str, lat: str) -> Term:
 
 
 def mesh(u: str, v: str, *, spacing: float | str) -> Term:
-    """A sparse spline for fine maps: on the globe for ``spacing="50km"``, else on a plane."""
+    """A sparse spline for fine maps, on triangles whose sides are about `spacing`.
+
+    With a unit, as in ``"50km"``, ``"500m"`` or ``"0.5deg"``, `u` and `v` are longitude and
+    latitude, and the mesh lies on the globe. With a number it lies on a plane, in their units.
+    """
     return Mesh(u, v, spacing=spacing)
 
 
@@ -73,7 +85,8 @@ def factor(x: str, *, levels: Sequence[Any] | None = None) -> Term:
 def random(x: str) -> Term:
     """A normal offset for each label, which widens the error bars and is left out of predictions.
 
-    `x` is a variable, a file attribute, a dimension, or ``"granule"`` for the file.
+    `x` is a variable, a file attribute, a dimension, or ``"granule"`` for the file. The term can be
+    added to others, but not multiplied.
     """
     return Random(x)
 

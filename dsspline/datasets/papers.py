@@ -30,8 +30,10 @@ class Problem:
 
     Attributes
     ----------
-    function : takes one array for each predictor.
-    box : the ends of each predictor.
+    function : callable
+        It takes one array for each predictor.
+    box : tuple of (low, high)
+        The ends of each predictor.
     """
 
     function: Callable[..., Array]

@@ -32,8 +32,13 @@ if TYPE_CHECKING:
 class Model:
     """A fitted smoothing spline, as `dsspline.fit` and `dsspline.load` return it. Immutable.
 
+    In the names of results, ``<y>`` stands for the name of the response.
+
     With ``by=``, `smoothing`, `effective_dof`, `sigma2`, `score` and the values of `theta` are
     DataArrays along the groups' dimension, and every result gains that dimension.
+
+    To keep a model, use `save`, whose files open in every later release. A pickle of a model is
+    only for the same version of dsspline.
 
     Examples
     --------
@@ -118,7 +123,11 @@ class Model:
 
     @property
     def smoothing(self) -> Any:
-        """λ in (1/n) Σ w (y − η)² + λ J(η), with J in the predictors' own units."""
+        """The smoothing parameter λ. A larger one gives a smoother surface.
+
+        The surface η minimises (1/n) Σ w (y − η)² + λ J(η), where the roughness J is measured in
+        the predictors' own units.
+        """
         return self._each("smoothing")
 
     @property
@@ -131,7 +140,11 @@ class Model:
 
     @property
     def effective_dof(self) -> Any:
-        """The trace of the hat matrix, random effects included."""
+        """The effective degrees of freedom: how many parameters the fit in effect uses.
+
+        It is the trace of the hat matrix, which maps the observations to their fitted values, and
+        it includes the random effects.
+        """
         return self._each("effective_dof")
 
     @property
@@ -177,6 +190,12 @@ class Model:
         terms : str, list of str or "all", optional
             Give components instead of their sum: ``"cubic(a)"``, ``"cubic(a):cubic(b)"`` or
             ``"intercept"``. A list, or ``"all"``, adds the dimension ``term``.
+
+        Returns
+        -------
+        Dataset
+            ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, even where the
+            points have times or levels of their own.
         """
         return prediction.predict(self._state, points, se, terms)
 
@@ -196,9 +215,11 @@ class Model:
         ----------
         step : number, or mapping of predictors to steps
             In the predictors' units: degrees on the globe, days or a duration for times.
-        region : (west, east, south, north), "global", or mapping of predictors to ranges
-            It runs eastward, so (160, -160, ...) crosses the dateline. By default the box around
-            the data, or the globe when they cover much of it.
+        region : tuple, "global" or mapping, optional
+            ``(west, east, south, north)``, or a mapping of predictors to ranges. It runs eastward,
+            so ``(160, -160, -20, 20)`` crosses the dateline, and that map's longitudes run to 200.
+            By default the globe if the data span over 180° of longitude and 45° of latitude, and
+            else the box around the data, with its edges on multiples of the step.
         at : mapping, optional
             A value, or a list of values, for each predictor that is not an axis of the map.
         data : optional
@@ -206,6 +227,11 @@ class Model:
             ``<y>_distance`` (to the nearest row; km on the globe).
         se, progress
             As for `predict` and `dsspline.fit`.
+
+        Returns
+        -------
+        Dataset
+            ``<y>`` and ``<y>_se``. Write it with ``.ss.write(path)``.
         """
         return gridding.grid(self._state, step, region, at, data, se, progress)
 
@@ -213,12 +239,16 @@ class Model:
         """The area-weighted mean of the surface, ``<y>``, and its standard error, ``<y>_se``.
 
         `region` and `at` are as for `grid`. The region may also be a mask: a DataArray of
-        booleans or fractions, with the predictors as its coordinates.
+        booleans or fractions, with the predictors as its coordinates. No data are read.
         """
         return averaging.mean(self._state, region, at)
 
     def sample(self, points: Any, n: int = 1, *, seed: int | None = 0) -> xr.Dataset:
-        """`n` joint posterior draws of the surface at the points, along the dimension ``draw``."""
+        """`n` joint posterior draws of the surface at the points, along the dimension ``draw``.
+
+        Each draw is a surface that the data leave plausible, so the spread of a statistic over the
+        draws is its standard error. `points` is as for `predict`. No data are read.
+        """
         return prediction.draw(self._state, points, n, seed)
 
     def validate(
@@ -240,6 +270,10 @@ class Model:
             What is withheld together. A side is a number in the predictors' units, or such as
             ``"500km"``. A label is anything that `random` takes, such as ``"granule"`` or
             ``"orbit"``. None scores the model as it is, on data that it has not seen.
+        folds : int
+            Into how many parts the withheld units are dealt, from 2 to 100.
+        seed, progress
+            As for `dsspline.fit`.
 
         Returns
         -------
@@ -262,7 +296,10 @@ class Model:
         return plot(self._state, region, at, group)
 
     def refit(self, smoothing: Any = None) -> Model:
-        """The model for another `smoothing`, from the stored sums. No data are read."""
+        """The model for another `smoothing`, from the stored sums. No data are read.
+
+        `smoothing` is a value of λ or a criterion, as for `dsspline.fit`.
+        """
         return self._successor(updating.refit(self._state, smoothing))
 
     def update(self, data: Any, *, progress: bool | None = None) -> Model:
@@ -285,6 +322,7 @@ class Model:
 
         Without `overwrite`, only an earlier model is replaced. A model from `update` or `refit`
         does not replace the file that it came from if that has since gained other rows.
+        `storage_options` go to fsspec. The file opens in every later release.
         """
         ledger, place = self._state.provenance.ledger, place_of(path)
         contents = None

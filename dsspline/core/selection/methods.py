@@ -27,10 +27,10 @@ class SpaceFilling(Selection):
     Parameters
     ----------
     design : str or array, optional
-        ``"farthest"``, ``"sobol"``, ``"halton"``, ``"lhs"`` (Latin hypercube), ``"centred"``
-        (a uniform design, of low centred discrepancy), ``"maxpro"`` (maximum projection), or
-        points of the unit cube with shape (points, axes). By default farthest points for up to
-        three predictors, and ``"projection"`` (greedy maximum projection) for more.
+        ``"farthest"``, ``"projection"`` (greedy maximum projection), ``"sobol"``, ``"halton"``,
+        ``"lhs"`` (Latin hypercube), ``"centred"`` (a uniform design, of low centred discrepancy),
+        ``"maxpro"`` (maximum projection), or points of the unit cube with shape (points, axes).
+        By default ``"farthest"`` for up to three predictors, and ``"projection"`` for more.
     transform : str
         The map τ to the unit cube: ``"none"`` spreads the knots over the region of the data;
         ``"ranks"``, ``"sliced"`` and ``"pursuit"`` put more where the data are dense.
