@@ -2,41 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from dsspline.bases.cost import Estimate, Workload
+from dsspline.bases.protocol import Basis, Fit, Surveyed
+from dsspline.bases.register import CODEC, basis_for
 from dsspline.core.criteria import Tuning
-from dsspline.core.groups import Solving
-from dsspline.core.selection.methods import parse_selection
-from dsspline.core.survey import SAMPLE_SIZE, Survey, Surveying
-from dsspline.core.terms.base import Formula
+from dsspline.core.survey import SAMPLE_SIZE, Surveying
 from dsspline.engine.passes import Engine
-from dsspline.errors import InputError
+from dsspline.engine.reading import audit
 from dsspline.io.request import Source
 from dsspline.io.sources import open_source
 from dsspline.model.model import Model
+from dsspline.options import Options
 from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit, warn_of_searches
-from dsspline.pipeline.bases import Fit, Job
-from dsspline.pipeline.basis_choice import BasisChoice, choose_basis
-from dsspline.pipeline.condensing import CondensedFit, check_condensable, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
-from dsspline.pipeline.estimating import LONG_SECONDS, Estimate
-from dsspline.pipeline.knots import with_domains_of
 from dsspline.pipeline.labels import group_labels
-from dsspline.pipeline.memory import check_dense_memory
 from dsspline.pipeline.oddities import check_extremes
-from dsspline.pipeline.options import Options
-from dsspline.pipeline.reading import audit
-from dsspline.pipeline.register import CODEC
+from dsspline.pipeline.reweighting import resist_outliers
 from dsspline.pipeline.specification import (
     Predictors,
-    choose_formula,
-    describe_predictors,
-    request_for,
+    resolved,
+    specify,
 )
-from dsspline.pipeline.state import Provenance, Specification, State
-from dsspline.pipeline.summing import resist_outliers
 from dsspline.storage.checkpoint import Checkpoint
+from dsspline.storage.state import Provenance, Specification, State
 from dsspline.version import __version__
 
 
@@ -109,25 +99,17 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     >>> model.formula, model.n_obs, model.n_knots
     ('sphere(lon, lat)', 2000, 109)
     """
-    settings = Options.of(options)
-    source = open_source(data)
-    specification = _specify(source, y, x, settings)
-    tuning, choice = settings.tuning(specification.formula), choose_basis(specification, settings)
-    request, surveying = specification.request, _surveying(specification, settings, choice.n_knots)
-    with Engine(settings.progress, _checkpoint(specification, settings, tuning, choice)) as engine:
-        cost = _cost(engine, source, specification, settings, choice.n_knots)
-        if settings.method == "exact" and cost.seconds > LONG_SECONDS:
-            engine.announce(str(cost))
-        survey, reading = audit(engine, source, request, surveying, "surveying")
-        check_extremes(specification, survey)
-        job = Job(reading, survey, _resolve(specification.formula, survey), tuning, settings)
-        state = _state(job, specification, choice.fit(job), choice.description)
-        if settings.robust:
-            state = _make_robust(job, state)
+    call = _specify(data, y, x, options)
+    basis = call.basis
+    with Engine(call.options.progress, _checkpoint(call)) as engine:
+        surveyed = _survey(call, engine)
+        plan = basis.plan(surveyed)
+        sums = basis.accumulate(surveyed, plan)
+        fitted = basis.solve(surveyed, sums)
+        state = _state(call, surveyed, fitted)
     warn_of_empty_groups(state)
     warn_of_searches(state)
-    warn_of_misfit(state, survey)
-    warn_of_rough_cells(state.report)
+    warn_of_misfit(state, surveyed.survey)
     return Model(state)
 
 
@@ -144,94 +126,72 @@ def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
     >>> estimate({"x": x, "y": x**2}, "y", "x", knots=20)
     'Exact fit of up to 1,000 rows with 20 knots on 1 thread: about 1 s, ...'
     """
-    settings = Options.of(options)
-    source = open_source(data)
-    specification = _specify(source, y, x, settings)
-    settings.tuning(specification.formula)
-    choice = choose_basis(specification, settings)
+    call = _specify(data, y, x, options)
     with Engine(progress=False) as engine:
-        return str(_cost(engine, source, specification, settings, choice.n_knots))
+        return _estimate(call, engine).text
 
 
-def _checkpoint(
-    specification: Specification, options: Options, tuning: Tuning, choice: BasisChoice
-) -> Checkpoint | None:
+class _Call(NamedTuple):
+    """The arguments of a fit, checked against the data's metadata."""
+
+    source: Source
+    specification: Specification
+    options: Options
+    basis: Basis
+    tuning: Tuning
+
+
+def _specify(data: Any, y: str, x: Predictors, keywords: dict[str, Any]) -> _Call:
+    options, source = Options.of(keywords), open_source(data)
+    specification = specify(source, y, x, options)
+    basis = basis_for(specification, options)
+    theta = None if options.theta is None else {k: float(v) for k, v in options.theta.items()}
+    tuning = Tuning.parse(options.smoothing, basis.default_criterion(specification.formula), theta)
+    return _Call(source, specification, options, basis, tuning)
+
+
+def _checkpoint(call: _Call) -> Checkpoint | None:
+    options, specification = call.options, call.specification
     if options.checkpoint is None:
         return None
-    settings = vars(specification.request) | vars(tuning)
+    settings = vars(specification.request) | vars(call.tuning) | call.basis.settings
     settings |= {"formula": specification.formula, "seed": int(options.seed)}
-    settings |= {"robust": bool(options.robust) or None, "method": options.method}
-    if choice.description != "mesh":
-        settings["selection"] = parse_selection(options.selection)
-        settings["knots"] = getattr(choice, "knots", choice.n_knots or options.knots)
-        if isinstance(options.knots, str):
-            settings["max_knots"] = int(options.max_knots)
-    return Checkpoint(options.checkpoint, settings, CODEC)
-
-
-def _cost(
-    engine: Engine, source: Source, specification: Specification, options: Options, n_knots: int
-) -> Estimate:
-    formula, request = specification.formula, specification.request
-    blocks = source.blocks(request)
-    resources = engine.resources(blocks)
-    check_dense_memory(n_knots, resources)
-    return Estimate(formula, request, options, tuple(blocks.sizes), n_knots, resources)
-
-
-def _specify(source: Source, y: str, x: Predictors, options: Options) -> Specification:
-    reading = {name: getattr(options, name) for name in ("weights", "sigma", "where", "by")}
-    request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
-    response = source.variable(y)
-    formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
-    if y in formula.variables:
-        raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
-    if options.method == "condensed":
-        check_condensable(formula, options.robust)
-    return Specification(
-        formula,
-        request_for(formula, y, **reading),
-        response,
-        describe_predictors(source, formula, y),
-        None if options.by is None else source.group_variable(options.by),
+    return Checkpoint(
+        options.checkpoint, settings | {"robust": bool(options.robust) or None}, CODEC
     )
 
 
-def _surveying(specification: Specification, options: Options, n_knots: int) -> Surveying:
-    return Surveying(specification.formula, options.seed, max(SAMPLE_SIZE, n_knots))
+def _estimate(call: _Call, engine: Engine) -> Estimate:
+    blocks = call.source.blocks(call.specification.request)
+    sizes, resources = tuple(blocks.sizes), engine.resources(blocks)
+    return call.basis.estimate(Workload(call.specification, call.options, sizes, resources))
 
 
-def _resolve(formula: Formula, survey: Survey) -> Formula:
-    if len(survey.positions.hashes) == 1:
-        names = ", ".join(Formula((formula.knot_terms,)).variables)
-        raise InputError(
-            f"All {survey.n_obs:,} usable rows are at one position in {names}, so there is "
-            "nothing to smooth over. Check the predictors, or add data from other positions."
-        )
-    terms = formula.fixed.terms
-    return formula.replace_terms({term: term.resolve(survey.extents[term.label]) for term in terms})
+def _survey(call: _Call, engine: Engine) -> Surveyed:
+    if (cost := _estimate(call, engine)).is_worth_telling:
+        engine.announce(cost.text)
+    specification, size = call.specification, max(SAMPLE_SIZE, call.basis.least_sample)
+    surveying = Surveying(specification.formula, call.options.seed, size)
+    survey, reading = audit(engine, call.source, specification.request, surveying, "surveying")
+    check_extremes(specification, survey)
+    return Surveyed(reading, survey, resolved(specification, survey), call.tuning)
 
 
-def _state(job: Job, specification: Specification, fitted: Fit, selection: str) -> State:
-    (smoother, solved), review = fitted, job.reading.review
+def _state(call: _Call, surveyed: Surveyed, fitted: Fit) -> State:
+    """The model of a solved basis, after the further passes of ``robust=True``."""
+    (smoother, solved, report), review = fitted, surveyed.reading.review
     provenance = Provenance(
         sources=(review.source.description,),
-        n_obs=job.reading.n_obs,
+        n_obs=surveyed.reading.n_obs,
         dropped=review.dropped,
         ledger=review.ledger,
-        selection=selection,
-        seed=job.options.seed,
+        selection=call.basis.origin,
+        seed=call.options.seed,
         version=__version__,
     )
-    coverage = measure_coverage(job.formula, job.survey, smoother.knots)
-    specification = replace(specification, formula=job.formula)
-    condensation = solved.condensation if isinstance(solved, CondensedFit) else None
-    state = State(specification, coverage, provenance, smoother, job.tuning, (), None, condensation)
-    return state.with_groups(solved, group_labels(job.reading, specification, job.survey, []))
-
-
-def _make_robust(job: Job, state: State) -> State:
-    solving = Solving(state.smoother, state.tuning)
-    solved, robustness = resist_outliers(job.reading, solving, state.solved, state.coverage.probe)
-    labels = [group.label for group in state.groups]
-    return replace(state, robustness=robustness).with_groups(solved, labels)
+    coverage = measure_coverage(surveyed, call.basis.knots_among_rows(smoother))
+    robustness = None
+    if call.options.robust:
+        solved, robustness = resist_outliers(surveyed, fitted, coverage.probe)
+    parts = surveyed.specification, coverage, provenance, smoother, call.tuning
+    return State(*parts, (), robustness, report).with_groups(solved, group_labels(surveyed))

@@ -19,11 +19,11 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import dsspline
+from dsspline.bases.register import CODEC
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Rows
 from dsspline.engine.cluster import closing_soon
 from dsspline.engine.passes import Engine
-from dsspline.pipeline.register import CODEC
 from dsspline.storage.checkpoint import Checkpoint
 
 

@@ -101,7 +101,7 @@ def test_smaller_standard_errors_get_smaller_cells(n, noise):
     model, exact = both(data, "thinplate(a, b)", knots=30)
     found = assert_close_and_honest(model, exact, {"a": a[:2_000], "b": b[:2_000]})
     assert model.approximation_error < 6 * found
-    assert model._state.condensation.n_cells < n / 10
+    assert model._state.report.n_cells < n / 10
 
 
 def test_airs(real_data):
@@ -186,7 +186,7 @@ def test_an_update_condenses_the_new_rows(data, tmp_path):
     whole = xr.concat([data, later], "row")
     exact = dsspline.fit(whole, "y", formula, knots=first.knots, sigma="sigma")
     assert_close_and_honest(model, exact, data.head(2_000))
-    assert model._state.condensation.n_cells > first._state.condensation.n_cells
+    assert model._state.report.n_cells > first._state.report.n_cells
 
 
 def test_validation_and_refitting_match_the_exact_fit(data):

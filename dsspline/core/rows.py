@@ -19,6 +19,9 @@ Columns: TypeAlias = Mapping[str, Array]
 
 _NANOSECONDS_A_DAY = 86_400 * 10**9
 
+# A covariance is worked out over this many points at most. The rest count as independent.
+MOST_JOINT = 1_500
+
 
 @stored("rows")
 @dataclass(frozen=True)
@@ -94,3 +97,19 @@ def from_days(days: Array) -> Array:
     """Invert `to_days`, to the microsecond: float64 days hold little more than that."""
     microseconds = np.rint(np.asarray(days, dtype=float) * (_NANOSECONDS_A_DAY // 1000))
     return microseconds.astype("datetime64[us]")
+
+
+def heavy_weight(weights: Array | None) -> float:
+    """A weight that at most one row in a hundred exceeds, or one row of fewer."""
+    return 1.0 if weights is None else float(np.quantile(weights, 0.99, method="lower"))
+
+
+def thinned(points: Columns, weights: Array) -> tuple[Columns, Array]:
+    """Few enough points for a matrix of all their pairs, whose weighted sums are much the same."""
+    if len(weights) <= MOST_JOINT:
+        return points, weights
+    ends = np.cumsum(np.abs(weights))
+    # One point from each equal share of the weight. Even steps could fall in step with a grid.
+    places = np.arange(MOST_JOINT) + np.random.default_rng(0).random(MOST_JOINT)
+    chosen = np.searchsorted(ends, places / MOST_JOINT * ends[-1])
+    return take(points, chosen), np.sign(weights[chosen]) * ends[-1] / MOST_JOINT

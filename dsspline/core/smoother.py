@@ -13,6 +13,9 @@ from dsspline.core.rows import Array, Columns, Rows
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 
+# What can overrule a criterion. The last marks a fit that is left swinging.
+FLOOR, TETHER, WILD = "floor", "tether", "wild"
+
 
 class UnderdeterminedError(InputError):
     """The rows do not determine the unpenalised part of the model."""

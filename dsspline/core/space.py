@@ -8,7 +8,8 @@ import numpy as np
 
 from dsspline.core.rows import Array, Columns
 from dsspline.core.stored import stored
-from dsspline.core.terms.base import Extent, Term
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Extent, Formula, Term
 
 # Coordinates are rounded to this many steps, so that rounding noise (another longitude
 # convention, other units) cannot break a tie between two rows.
@@ -67,3 +68,9 @@ class Space:
             else (np.zeros(1), np.array([len(extent.levels) - 1.0]))
             for extent in self.extents
         ]
+
+
+def knot_space(formula: Formula, survey: Survey) -> Space:
+    """The space in which the knots of a resolved formula are spread."""
+    terms = formula.knot_terms
+    return Space(terms, tuple(survey.extents[term.label] for term in terms))

@@ -1,5 +1,7 @@
 """Text for a console that lacks some of its characters, as cp1252 lacks λ."""
 
+from collections.abc import Iterable
+
 _SPELT_OUT = {
     "λ": "lambda",
     "θ": "theta",
@@ -35,3 +37,9 @@ def _fits(text: str, encoding: str) -> bool:
 
 def _stand_in(character: str) -> str:
     return _SPELT_OUT.get(character) or character.encode("ascii", "backslashreplace").decode()
+
+
+def shortlist(items: Iterable[str], separator: str = ", ") -> str:
+    """The first dozen, with dots for any more."""
+    listed = list(items)
+    return separator.join(listed[:12] + ["..."] * (len(listed) > 12))

@@ -48,6 +48,11 @@ class Survey:
     positions: Sample
     sample: Sample
 
+    @property
+    def n_groups(self) -> int:
+        """The systems to solve."""
+        return 1 if self.groups is None else len(self.groups)
+
 
 @stored("surveying")
 @dataclass(frozen=True)

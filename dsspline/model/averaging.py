@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dsspline.core.dense.remainder import thinned
-from dsspline.core.rows import Array, Columns, length, slabs
+from dsspline.bases.register import basis_of
+from dsspline.core.rows import Array, Columns, length, slabs, thinned
 from dsspline.engine.memory import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for
@@ -25,9 +25,8 @@ from dsspline.model.axes import (
     roles,
 )
 from dsspline.model.labelling import estimate_dataset
-from dsspline.model.prediction import find_points, warn_beyond_mesh
-from dsspline.pipeline.extrapolation import Extrapolation
-from dsspline.pipeline.state import State
+from dsspline.model.prediction import find_points
+from dsspline.storage.state import State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
 _POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
@@ -55,7 +54,7 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
                 batches = _batches(points, held, weights / weights.sum())
                 results[row, column] = state.smoother.integrate(group.solution, group.sums, batches)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
-        warn_beyond_mesh()
+        basis_of(state).warn_of_missing()
     _warn_of_far_parts(state, points, weights, fixed)
     means, errors = (results[..., part].reshape(len(results), *shape) for part in (0, 1))
     dims = [axis.name for axis in fixed if axis.values.ndim]
@@ -69,7 +68,7 @@ def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: lis
     rng = np.random.default_rng(0)
     held = {axis.variable.name: rng.choice(axis.values.ravel(), len(weights)) for axis in fixed}
     what, remedy = "the region of this mean", "Give a region near the data, or a mask."
-    Extrapolation.of(state).warn_of_region(
+    basis_of(state).extrapolation(state).warn_of_region(
         {**points, **held}, weights, _MOST_FAR_SHARE, what, remedy
     )
 

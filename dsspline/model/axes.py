@@ -17,7 +17,7 @@ from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, encode, names_for
 from dsspline.io.request import Variable
 from dsspline.model.labelling import coordinate
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 MAX_CELLS_AN_AXIS = 10_000_000
 # Data that span more degrees than these are mapped all the way round, and from pole to pole.

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsspline.bases.register import basis_of
 from dsspline.core.binning import Binning, Cells, Nearing
 from dsspline.core.geometry import chord_to_km
 from dsspline.core.rows import take
 from dsspline.engine.passes import Engine
+from dsspline.engine.reading import audit
 from dsspline.errors import InputError
 from dsspline.io.points import Points
 from dsspline.io.sources import open_source
@@ -22,10 +24,7 @@ from dsspline.model.axes import Axis, as_points, grid_axes, roles
 from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
 from dsspline.pipeline.compatibility import check_compatible
-from dsspline.pipeline.extrapolation import Extrapolation
-from dsspline.pipeline.reading import audit
-from dsspline.pipeline.specification import uses_mesh
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 MAX_CELLS = 10**11
 MAX_BINNED_CELLS = 50_000_000
@@ -48,9 +47,10 @@ def grid(
     _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
     # Tasks run later and elsewhere, so an outline of the grid gives the warnings now.
     outline = as_points(state, [_outline(axis, len(axes)) for axis in axes])
-    if uses_mesh(state.specification.formula) and region is not None:
-        evaluate(state, outline, False, lazy=False)
-    elif data is None:
+    if region is not None:
+        one_fit = replace(state, groups=(next(g for g in state.groups if g.solution is not None),))
+        evaluate(one_fit, outline, False, lazy=False)
+    if data is None:
         _warn_of_far_cells(state, outline)
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
     if data is not None:
@@ -80,7 +80,9 @@ def _warn_of_far_cells(state: State, outline: Points) -> None:
     cells = take(cells, valid)
     remedy = "Keep the region near the data, or give the data too and mask the map by distance."
     areas = area_factors(state, cells)
-    Extrapolation.of(state).warn_of_region(cells, areas, _MOST_FAR_SHARE, "this map", remedy)
+    basis_of(state).extrapolation(state).warn_of_region(
+        cells, areas, _MOST_FAR_SHARE, "this map", remedy
+    )
 
 
 def _observations(

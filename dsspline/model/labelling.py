@@ -13,7 +13,7 @@ from dsspline.io.own_results import RESULT_MARK
 from dsspline.io.points import decode
 from dsspline.io.protection import SOURCES, Sources
 from dsspline.io.request import Variable
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 _AXES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},

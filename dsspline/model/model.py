@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from dsspline.bases.register import CODEC, basis_of
 from dsspline.core.rows import length
 from dsspline.core.spelling import spelt_for
 from dsspline.errors import StorageError
@@ -20,10 +21,9 @@ from dsspline.io.protection import Sources
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group
 from dsspline.model.random_effects import random_effects
-from dsspline.pipeline.knots import domains_text
-from dsspline.pipeline.register import CODEC
-from dsspline.pipeline.state import State
+from dsspline.pipeline.specification import domains_text
 from dsspline.storage.models import read_model, write_model
+from dsspline.storage.state import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,7 +173,7 @@ class Model:
 
         It is estimated from a second fit on cells twice as wide, and is 0 for an exact fit.
         """
-        return 0.0 if self._state.report is None else self._state.report.error
+        return basis_of(self._state).approximation_error(self._state)
 
     def predict(
         self, points: Any, se: bool = True, *, terms: prediction.Terms = None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array, from_days, to_days
 from dsspline.core.smoother import Solution
 from dsspline.core.terms.cubic import Periodic
@@ -19,17 +20,13 @@ from dsspline.io.points import decode, encode
 from dsspline.io.request import Variable
 from dsspline.model.axes import default_range, parse_region, roles
 from dsspline.model.views import View, effect_views, evaluate, surface_views
-from dsspline.pipeline.advice import label_text
-from dsspline.pipeline.specification import uses_mesh
-from dsspline.pipeline.state import Group, State
 from dsspline.plot.panels import Panel, Scale
+from dsspline.storage.state import Group, State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS_A_CURVE = 600
-# A dense model's error costs knots² a point, and its surface has no detail that needs more.
-_POINTS_A_MAP, _POINTS_A_MESH_MAP = 20_000, 200_000
 _MOST_CURVES = 8
 _ASPECTS = (0.25, 2.5)
 
@@ -64,7 +61,7 @@ def _choose_group(state: State, label: Any) -> Group:
     for group in fitted:
         if group.label == wanted:
             return group
-    known = ", ".join(label_text(state, group.label) for group in fitted[:8])
+    known = ", ".join(state.specification.label_text(group.label) for group in fitted[:8])
     raise InputError(
         f"No group {label!r} has a fit. Choose from {known}{', ...' * (len(fitted) > 8)}."
     )
@@ -84,7 +81,9 @@ def _title(state: State, group: Group, views: list[View]) -> str:
         title = f"{which} on {name}, with 95% bands or standard errors"
     if specification.group is None:
         return title
-    return f"{title}\n{specification.group.short_name} = {label_text(state, group.label)}"
+    return (
+        f"{title}\n{specification.group.short_name} = {state.specification.label_text(group.label)}"
+    )
 
 
 @dataclass(frozen=True)
@@ -120,8 +119,7 @@ class _Sampler:
     def _steps(self, view: View, aspect: float | None) -> list[Array]:
         counts = [_POINTS_A_CURVE, _MOST_CURVES]
         if view.names[1:] and view.names[1] in self.state.coverage.bounds:
-            fine = uses_mesh(self.state.specification.formula)
-            total, shape = _POINTS_A_MESH_MAP if fine else _POINTS_A_MAP, aspect or 1.0
+            total, shape = basis_of(self.state).picture_points, aspect or 1.0
             counts = [round(math.sqrt(total / shape)), round(math.sqrt(total * shape))]
         return [
             np.linspace(*self._range(view, name), count)
@@ -183,10 +181,8 @@ class _Sampler:
 
     def _knots(self, view: View, name: str) -> Array | None:
         """Knots are drawn where they lie: not on a slice or an effect, which would project them."""
-        knots = self.state.smoother.knots
-        if view.effect or uses_mesh(self.state.specification.formula):
-            return None
-        return knots[name] if set(knots) == set(view.names) else None
+        knots = basis_of(self.state).knots_among_rows(self.state.smoother)
+        return knots[name] if not view.effect and set(knots) == set(view.names) else None
 
     def _caption(self, view: View) -> str:
         predictors = self.state.specification.predictors

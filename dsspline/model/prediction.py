@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dsspline.core.dense.basis import INTERCEPT
+from dsspline.bases.protocol import Extrapolation
+from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array, take
 from dsspline.core.smoother import Smoother, Solution
-from dsspline.core.terms.base import Formula, Term, effect_label
+from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
 from dsspline.engine.lazy import is_lazy, map_points
 from dsspline.engine.memory import within_configured_memory
 from dsspline.engine.pythons import check_default_cluster
-from dsspline.errors import InputError, warn
+from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
-from dsspline.pipeline.extrapolation import Extrapolation
+from dsspline.options import check_seed
 from dsspline.pipeline.formula_text import is_formula, parse_formula
-from dsspline.pipeline.knots import check_seed
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 Terms = bool | str | Term | Iterable[str | Term] | None
 MAX_DRAWN_VALUES = 500_000_000
@@ -46,7 +46,7 @@ class Predictor:
     components: tuple[str | None, ...]
     filler: dict[str, Array]
     se: bool
-    quiet: bool
+    warn_of_missing: Callable[[], None] | None
     extrapolation: Extrapolation | None
 
     def __call__(self, group: int, *blocks: Array) -> Array:
@@ -62,18 +62,10 @@ class Predictor:
                 terms = None if name is None else [name]
                 found = self.smoother.evaluate(solution, points, self.se, terms)
                 result[:, place, valid] = found[: 1 + self.se]
-            if not self.quiet and np.isnan(result[0, :, valid]).any():
-                warn_beyond_mesh()
+            if self.warn_of_missing and np.isnan(result[0, :, valid]).any():
+                self.warn_of_missing()
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
         return result.reshape(*result.shape[:2], *shape)
-
-
-def warn_beyond_mesh() -> None:
-    """Say why some predictions are missing."""
-    warn(
-        "Some points lie beyond the mesh, which covers the data and a margin; their predictions "
-        "are missing values. Ask for a smaller region."
-    )
 
 
 def _warn_of_far_points(state: State, points: Points) -> None:
@@ -81,7 +73,7 @@ def _warn_of_far_points(state: State, points: Points) -> None:
     size = arrays[0].size
     chosen = np.random.default_rng(0).choice(size, min(size, _CHECKED_POINTS), replace=False)
     columns, valid = points.decoder(*(array.flat[chosen] for array in arrays))
-    Extrapolation.of(state).warn_of_points(take(columns, valid))
+    basis_of(state).extrapolation(state).warn_of_points(take(columns, valid))
 
 
 def find_points(state: State, points: Any, names: Iterable[str] | None = None) -> Points:
@@ -117,6 +109,7 @@ def evaluate(
 ) -> xr.Dataset:
     """The labelled values and errors at some points."""
     given = {variable.name for variable in points.decoder.variables}
+    basis = basis_of(state)
     predictor = Predictor(
         state.smoother,
         tuple(group.solution for group in state.groups),
@@ -124,8 +117,8 @@ def evaluate(
         components or (None,),
         {name: values[:1] for name, values in state.coverage.probe.items() if name not in given},
         bool(se),
-        quiet,
-        Extrapolation.of(state) if lazy and not quiet else None,
+        None if quiet else basis.warn_of_missing,
+        basis.extrapolation(state) if lazy and not quiet else None,
     )
     arrays, n_groups = points.expanded(), len(state.groups)
     if lazy:
@@ -186,7 +179,7 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
             values = state.smoother.draw(group.solution, group.sums, take(columns, valid), n, rng)
             draws[place][:, valid] = values
             if np.isnan(values).any():
-                warn_beyond_mesh()
+                basis_of(state).warn_of_missing()
     _warn_of_far_points(state, found)
     dims = ("draw", *found.sizes)
     return estimate_dataset(state, draws.reshape(shape), None, dims, found.coordinates())

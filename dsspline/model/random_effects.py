@@ -8,7 +8,7 @@ import xarray as xr
 from dsspline.core.survey import sorted_labels
 from dsspline.core.terms.parametric import level_codes
 from dsspline.model.labelling import grouped
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 
 def random_effects(state: State) -> dict[str, xr.DataArray]:

@@ -8,15 +8,13 @@ from html import escape
 
 import numpy as np
 
-from dsspline.core.dense.restraint import FLOOR, TETHER
-from dsspline.core.rows import length
-from dsspline.core.smoother import Solution
-from dsspline.pipeline.advice import label_text, spacing_text
-from dsspline.pipeline.specification import uses_mesh
-from dsspline.pipeline.state import State
+from dsspline.bases.protocol import Line
+from dsspline.bases.register import basis_of
+from dsspline.core.smoother import FLOOR, TETHER, Solution
+from dsspline.core.spelling import shortlist
+from dsspline.storage.state import State
 
-_MOST_LISTED = 12
-Line = tuple[str, str]
+_MOST_SHARING_GROUPS = 12
 
 
 def as_text(state: State) -> str:
@@ -43,7 +41,7 @@ def term_shares(state: State) -> dict[str, float]:
     """Each effect's covariance with the surface over the data, as a share of its variance."""
     labels, probe = state.specification.formula.fixed.labels, state.coverage.probe
     totals = np.zeros(len(labels))
-    for solution in list(state.solved.solutions.values())[:_MOST_LISTED]:
+    for solution in list(state.solved.solutions.values())[:_MOST_SHARING_GROUPS]:
         parts = np.array([state.smoother.evaluate(solution, probe, False, [n])[0] for n in labels])
         parts -= parts.mean(axis=1, keepdims=True)
         totals += parts @ parts.sum(axis=0)
@@ -62,7 +60,8 @@ def _title(state: State) -> str:
 
 def _lines(state: State) -> Iterator[Line]:
     yield from _data_lines(state)
-    yield _basis_line(state)
+    description = basis_of(state).describe(state)
+    yield description.size
     solutions = list(state.solved.solutions.values())
     tuning, units = state.tuning, state.specification.response.attrs.get("units", "")
     how = f"by {tuning.criterion}" if tuning.smoothing is None else "given"
@@ -76,10 +75,9 @@ def _lines(state: State) -> Iterator[Line]:
     units = f"× {units}" if units[:1].isdigit() else units
     units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
     yield "residual sd", f"{_span(s.sigma2**0.5 for s in solutions)} {units}".strip()
+    yield from ((name, _span(values)) for name, values in (description.tuned or {}).items())
     yield from _term_lines(state, solutions)
-    if state.report is not None:
-        cells, error = state.report.n_cells, state.report.error
-        yield "condensed", f"{cells:,} cells; about {error:.3f} standard errors from the exact fit"
+    yield from description.closing
     if state.robustness is not None:
         robustness = state.robustness
         yield (
@@ -90,7 +88,7 @@ def _lines(state: State) -> Iterator[Line]:
 
 def _data_lines(state: State) -> Iterator[Line]:
     origin, request = state.provenance, state.specification.request
-    yield "data", _listed(origin.sources, "; ")
+    yield "data", shortlist(origin.sources, "; ")
     if len(origin.ledger) > 1:
         statuses = Counter(record.status for record in origin.ledger)
         yield "files", ", ".join(f"{count:,} {status}" for status, count in statuses.items())
@@ -101,35 +99,19 @@ def _data_lines(state: State) -> Iterator[Line]:
     reasons = ", ".join(f"{reason}: {count:,}" for reason, count in origin.dropped.items())
     yield "rows left out", f"{sum(origin.dropped.values()):,} ({reasons})" if reasons else "0"
     if request.by is not None:
-        first, last = (label_text(state, state.groups[end].label) for end in (0, -1))
+        first, last = (state.specification.label_text(state.groups[end].label) for end in (0, -1))
         empty = sum(group.solution is None for group in state.groups)
         yield "by", f"{request.by}: {len(state.groups):,} groups ({empty} empty), {first} to {last}"
 
 
-def _basis_line(state: State) -> Line:
-    formula, count = state.specification.formula, length(state.smoother.knots)
-    smooth = [term for term in formula.knot_terms if term.penalised]
-    if uses_mesh(formula):
-        return "mesh", f"{count:,} nodes, spacing {spacing_text(state, smooth[0])}"
-    spacings = (spacing_text(state, t) + f" in {t.label}" * (len(smooth) > 1) for t in smooth)
-    return "knots", f"{count:,} ({state.provenance.selection}), spacing {_listed(spacings)}"
-
-
 def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
-    if "tension" in solutions[0].theta:
-        yield "tension", _span(solution.theta["tension"] for solution in solutions)
     if len(state.specification.formula.fixed.effects) > 1:
         shares = sorted(term_shares(state).items(), key=lambda item: -item[1])
-        yield "term shares", _listed(f"{label} {share:z.1%}" for label, share in shares)
+        yield "term shares", shortlist(f"{label} {share:z.1%}" for label, share in shares)
     for name, effect in solutions[0].random.items():
         spread = _span(solution.random[name].standard_deviation for solution in solutions)
         levels = f"{len(effect.levels):,} levels, " * (len(solutions) == 1)
         yield "random", f"{name}: {levels}sd {spread}"
-
-
-def _listed(items: Iterable[str], separator: str = ", ") -> str:
-    listed = list(items)
-    return separator.join(listed[:_MOST_LISTED] + ["..."] * (len(listed) > _MOST_LISTED))
 
 
 def _span(values: Iterable[float], style: str = ".3g") -> str:

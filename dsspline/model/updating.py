@@ -6,29 +6,22 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from dsspline.bases.protocol import Surveyed
+from dsspline.bases.register import basis_of
 from dsspline.core.criteria import Tuning
-from dsspline.core.dense.siting import with_sites, with_surveyed_sites
-from dsspline.core.dense.smoother import DenseSmoother
-from dsspline.core.groups import Solved, Solving
-from dsspline.core.selection.search import Found
 from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
+from dsspline.engine.reading import Reading, audit
 from dsspline.errors import warn
 from dsspline.io.sources import open_update
 from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_odd_levels, warn_of_searches
 from dsspline.pipeline.compatibility import check_compatible
-from dsspline.pipeline.condensing import Condensed, combined, warn_of_rough_cells
 from dsspline.pipeline.coverage import measure_coverage
-from dsspline.pipeline.extrapolation import Extrapolation
 from dsspline.pipeline.labels import group_labels
-from dsspline.pipeline.memory import check_mesh_memory
 from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
-from dsspline.pipeline.reading import Reading, audit
-from dsspline.pipeline.state import Robustness, State
-from dsspline.pipeline.summing import resist_outliers, sum_and_solve
+from dsspline.pipeline.reweighting import resist_outliers
+from dsspline.storage.state import Robustness, State
 
 _MOST_REJECTED = 0.2
 
@@ -37,21 +30,11 @@ def refit(state: State, smoothing: Any) -> State:
     """See `Model.refit`."""
     tuning = Tuning.parse(smoothing, state.tuning.criterion, state.tuning.theta)
     with Engine() as engine:
-        check_mesh_memory(state.smoother, engine, len(state.groups))
-        state = _sited(state, engine)
-        solved = engine.call(Solving(state.smoother, tuning), state.solved.sums)
-    state = replace(state, tuning=tuning).with_groups(solved, [g.label for g in state.groups])
+        smoother, solved, report = basis_of(state).refit(state, tuning, engine)
+    state = replace(state, smoother=smoother, tuning=tuning, report=report)
+    state = state.with_groups(solved, [group.label for group in state.groups])
     warn_of_searches(state)
     return state
-
-
-def _sited(state: State, engine: Engine) -> State:
-    """A model of release 0.1.0 has no sites, but its probe can stand for its rows."""
-    smoother = state.smoother
-    if not isinstance(smoother, DenseSmoother) or smoother.sites is not None:
-        return state
-    weight = max(sums.weight / sums.n_obs for sums in state.solved.sums.values())
-    return replace(state, smoother=engine.call(with_sites, smoother, state.coverage.probe, weight))
 
 
 def update(state: State, data: Any, progress: bool | None) -> State:
@@ -77,30 +60,21 @@ def update(state: State, data: Any, progress: bool | None) -> State:
 
 
 def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
-    formula = state.specification.formula
     check_extremes(state.specification, survey)
     _check_domains(state, survey)
-    state = _with_new_sites(state, survey, reading.engine)
-    earlier = state.solved
-    check_mesh_memory(state.smoother, reading.engine, len(state.groups))
-    coverage = measure_coverage(formula, survey, {}, state.coverage)
-    solving = Solving(state.smoother, state.tuning, state.solved)
-    solved: Solved
-    robustness, condensation = state.robustness, state.report
-    if condensation is None:
-        solved = sum_and_solve(reading, solving)
-    else:
-        n_earlier, knots = state.provenance.n_obs, Found(state.smoother.knots)
-        solved = Condensed(reading, survey, formula, [knots], n_earlier).fit(solving)
-        condensation = combined(condensation, solved.condensation, n_earlier, survey.n_obs)
-        warn_of_rough_cells(condensation)
+    basis, earlier, robustness = basis_of(state), state.solved, state.robustness
+    surveyed = Surveyed(reading, survey, state.specification, state.tuning, state)
+    plan = basis.plan_update(surveyed, state)
+    fitted = basis.solve(surveyed, basis.accumulate(surveyed, plan))
+    (smoother, solved, report), coverage = fitted, measure_coverage(surveyed, {})
     if robustness is not None:
-        solved, added = resist_outliers(reading, solving, solved, coverage.probe)
+        solved, added = resist_outliers(surveyed, fitted, coverage.probe)
         _warn_of_rejection(added.n_outliers, survey.n_obs)
         robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
-    labels = group_labels(reading, state.specification, survey, [g.label for g in state.groups])
-    state = replace(state, coverage=coverage, robustness=robustness, report=condensation)
-    state = state.with_groups(solved, labels)
+    state = replace(
+        state, smoother=smoother, coverage=coverage, robustness=robustness, report=report
+    )
+    state = state.with_groups(solved, group_labels(surveyed))
     warn_of_empty_groups(state)
     warn_of_searches(state)
     warn_of_odd_levels(state)
@@ -117,22 +91,6 @@ def _warn_of_rejection(n_outliers: int, n_new: int) -> None:
             f"{n_outliers:,} of the {n_new:,} new rows are outliers and got no weight. Check them. "
             "If they are right and the earlier rows wrong, fit all the data again."
         )
-
-
-def _with_new_sites(state: State, survey: Survey, engine: Engine) -> State:
-    if not isinstance(state.smoother, DenseSmoother):
-        return state
-    rows = survey.sample.rows
-    share, far = Extrapolation.of(state).from_knots(rows.x, np.ones(len(rows)))
-    if share > 0:
-        warn(
-            f"About {max(share, 0.01):.0%} of the new rows lie {far} from any knot. An update "
-            "keeps the knots, so the surface cannot follow those rows, and they pull on it "
-            "elsewhere. Fit all the data again to put knots there."
-        )
-    smoother, origin = _sited(state, engine).smoother, state.provenance
-    smoother = engine.call(with_surveyed_sites, smoother, survey, origin.seed, origin.n_obs)
-    return replace(state, smoother=smoother)
 
 
 def _check_domains(state: State, survey: Survey) -> None:

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsspline.bases.register import basis_of
 from dsspline.core.folds import BlockUnits, Folds, FoldSums, LabelUnits, RowUnits, Scoring, Units
 from dsspline.core.geometry import EARTH_RADIUS_KM
 from dsspline.core.robust import Reweighting
 from dsspline.engine.passes import Engine
+from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
+from dsspline.options import check_seed
 from dsspline.pipeline.compatibility import check_compatible
-from dsspline.pipeline.knots import check_seed
-from dsspline.pipeline.memory import check_mesh_memory
-from dsspline.pipeline.reading import Reading, audit
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 MAX_FOLDS = 100
 _BLOCKS_ACROSS = 16
@@ -56,7 +56,7 @@ def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) ->
     fits = state.solved.solutions
     if unchanged:
         return {(fold, key): fit for fold in range(folds.n_folds) for key, fit in fits.items()}
-    check_mesh_memory(state.smoother, reading.engine, folds.n_folds * len(fits))
+    basis_of(state).check_memory(state, reading.engine, folds.n_folds * len(fits))
     scales = {label: math.sqrt(fit.sigma2) for label, fit in fits.items()}
     reweighting = Reweighting(state.smoother, fits, scales, True) if state.robustness else None
     sums = FoldSums(folds, state.smoother, state.tuning, reweighting)

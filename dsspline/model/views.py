@@ -15,7 +15,7 @@ from dsspline.core.smoother import Solution
 from dsspline.core.terms.base import Formula, Term, effect_label
 from dsspline.errors import InputError
 from dsspline.model.axes import Axis, as_points, fixed_axes
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 MAX_PANELS = 16
 _CANDIDATE_SLICES, _POINTS_A_SLICE = 30, 60

@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.core.dense.restraint import TETHER, WILD
+from dsspline.bases.register import basis_of
 from dsspline.core.groups import scaled_residuals, split_groups
-from dsspline.core.mesh.term import Mesh
-from dsspline.core.residuals import OUTLIER_DEVIATIONS, clustering, neighbour_correlation, outliers
-from dsspline.core.rows import Array, Rows, from_days, length
-from dsspline.core.selection.spacing import knot_spacing
-from dsspline.core.smoother import Solution
+from dsspline.core.residuals import OUTLIER_DEVIATIONS, clustering, outliers
+from dsspline.core.rows import Array, Rows
+from dsspline.core.smoother import WILD
 from dsspline.core.survey import Survey
-from dsspline.core.terms.base import Term
 from dsspline.errors import warn
-from dsspline.pipeline.knots import knot_space
 from dsspline.pipeline.oddities import (
     angle_response,
     extreme_predictors,
@@ -24,13 +20,10 @@ from dsspline.pipeline.oddities import (
     extreme_weights,
     is_skewed,
 )
-from dsspline.pipeline.specification import uses_mesh
-from dsspline.pipeline.state import Group, State
+from dsspline.storage.state import Group, State
 
 _CYCLE_DAYS = {"month": 365, "day": 31, "hour": 1}
-_MOST_DOF_A_KNOT = 0.8
 _MOST_DOF_A_ROW = 0.9
-_MOST_STRUCTURE = 0.2
 _MOST_OUTLIER_SQUARES = 0.2
 _MOST_INFLATION = 3.0
 _LEAST_LEVELS = 6
@@ -41,32 +34,13 @@ _SEARCHED = {"smoothing": "the smoothing λ", "theta": "the weights θ", "tensio
 _CHECKED_ROWS = 20_000
 
 
-def spacing_text(state: State, term: Term) -> str:
-    """The knots' spacing in one term, with its units."""
-    mesh_spacing = getattr(state.smoother, "spacing", None)
-    spacing = knot_spacing(term, state.smoother.knots) if mesh_spacing is None else mesh_spacing
-    return distance_text(state, term, spacing)
-
-
-def distance_text(state: State, term: Term, distance: float) -> str:
-    """A distance in one term, with its units."""
-    variable = state.specification.predictors[term.variables[0]]
-    units = "days" if variable.kind == "time" else variable.attrs.get("units", "")
-    number = f"{distance:,.0f}" if 100 <= distance < 1e7 else f"{distance:.3g}"
-    return f"{number} {'km' if term.spherical else units}".strip()
-
-
-def label_text(state: State, label: Any) -> str:
-    """A group's label as a user knows it."""
-    group = state.specification.group
-    if group is not None and group.kind == "time":
-        return str(np.datetime_as_string(from_days(np.array(label)), unit="auto"))
-    return str(label)
-
-
 def warn_of_empty_groups(state: State) -> None:
     """Name the groups whose results are missing values."""
-    empty = [label_text(state, group.label) for group in state.groups if group.solution is None]
+    empty = [
+        state.specification.label_text(group.label)
+        for group in state.groups
+        if group.solution is None
+    ]
     if empty:
         warn(
             f"{len(empty)} of the {len(state.groups)} groups of "
@@ -116,7 +90,7 @@ def _is_noisy(group: Group) -> bool:
 def _in_groups(state: State, labels: list[Any]) -> str:
     if state.specification.group is None:
         return ""
-    names = ", ".join(label_text(state, label) for label in sorted(labels)[:4])
+    names = ", ".join(state.specification.label_text(label) for label in sorted(labels)[:4])
     return f" in the group{'s' * (len(labels) > 1)} {names}{', ...' * (len(labels) > 4)}"
 
 
@@ -126,7 +100,7 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
     An angle or an extreme row passes for outliers or fine structure, and the advice for those
     would be wrong.
     """
-    _warn_of_likely_slips(state)
+    _warn_of_unpooled_cycles(state)
     warn_of_odd_levels(state)
     causes = [
         *extreme_weights(state, survey),
@@ -162,7 +136,7 @@ def _warn_of_patterns(state: State, survey: Survey, rows: Rows, residuals: Array
     _warn_of_interpolation(state)
     if rows.granule is not None and not any(t.random for t in state.specification.formula.terms):
         residuals = _warn_of_clusters(residuals, rows.granule, survey.n_obs)
-    return _warn_of_coarse_knots(state, survey, rows, residuals)
+    return basis_of(state).warn_if_coarse(state, survey, rows, residuals)
 
 
 def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> bool:
@@ -210,16 +184,8 @@ def warn_of_odd_levels(state: State) -> None:
                 return
 
 
-def _warn_of_likely_slips(state: State) -> None:
+def _warn_of_unpooled_cycles(state: State) -> None:
     specification = state.specification
-    for term in specification.formula.terms:
-        if isinstance(term, Mesh) and not term.spherical:
-            west, east = state.coverage.bounds[term.u]
-            if specification.predictors[term.u].role == "longitude" and east - west > 90:
-                warn(
-                    f"A spacing without units puts {term.label} on a plane, which has no dateline "
-                    f"and no poles. For the globe, give '{term.spacing:g}deg' or a distance in km."
-                )
     by, group = specification.request.by or "", specification.group
     cycle = _CYCLE_DAYS.get(by.rpartition(".")[2]) if "." in by else None
     if cycle and group and group.kind == "time" and np.ptp(state.labels) >= cycle:
@@ -271,48 +237,3 @@ def _warn_of_clusters(residuals: Array, granules: Array, n_obs: int) -> Array:
             "Add '+ random(granule)' to the formula."
         )
     return within
-
-
-def _warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: Array) -> bool:
-    formula, n_knots = state.specification.formula, length(state.smoother.knots)
-    if uses_mesh(formula) or n_knots >= survey.positions.n_distinct:
-        return False
-    # A fit that swings, or that chases single rows, uses up its knots too. More would be worse.
-    tame = [fit for fit in state.solved.solutions.values() if not _is_wild(fit)]
-    if not tame:
-        return False
-    dof = max(map(_surface_dof, tame))
-    # Neighbours in other groups say nothing.
-    structure = _structure(state, survey, rows, residuals) if rows.group is None else 0.0
-    used_up, is_left = dof > _MOST_DOF_A_KNOT * n_knots, structure > _MOST_STRUCTURE
-    # A given λ may use up the knots, or leave structure, by itself; only both together tell.
-    if not ((used_up or is_left) if state.tuning.smoothing is None else (used_up and is_left)):
-        return False
-    sign = (
-        f"effective_dof is {dof:.0f}"
-        if used_up
-        else f"neighbouring residuals have correlation {structure:.2f}"
-    )
-    smooth = [term for term in formula.knot_terms if term.penalised]
-    apart = f", {spacing_text(state, smooth[0])} apart," if len(smooth) == 1 else ""
-    is_map = len(formula.knot_terms) == 1 and smooth[0].dimension == 2
-    mesh = ", or resolution= (a mesh) for a fine map" * is_map
-    warn(
-        f"The {n_knots:,} knots{apart} are too coarse for the structure in the data ({sign}): "
-        f"the knots, not the data, limit the fit. Use more knots (say {2 * n_knots}) or "
-        f"knots='auto'{mesh}. If the structure is noise that rows share, add a random() term."
-    )
-    return True
-
-
-def _is_wild(solution: Solution) -> bool:
-    return solution.restraint in (TETHER, WILD) or _surface_dof(solution) > solution.n_obs / 2
-
-
-def _surface_dof(solution: Solution) -> float:
-    return solution.effective_dof - solution.random_dof
-
-
-def _structure(state: State, survey: Survey, rows: Rows, residuals: Array) -> float:
-    space = knot_space(state.specification.formula, survey)
-    return neighbour_correlation(residuals, space.unit(rows.x)) if space.dimension <= 3 else 0.0

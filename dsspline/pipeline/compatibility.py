@@ -3,7 +3,7 @@
 from dsspline.errors import InputError
 from dsspline.io.ledger import same_unit
 from dsspline.io.request import Source, Variable
-from dsspline.pipeline.state import State
+from dsspline.storage.state import State
 
 
 def check_compatible(state: State, source: Source) -> Source:

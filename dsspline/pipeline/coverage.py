@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsspline.core.mesh.term import Mesh
+from dsspline.bases.protocol import Surveyed
 from dsspline.core.rows import Array, Columns, join, take
-from dsspline.core.survey import Survey
-from dsspline.core.terms.base import Formula
 from dsspline.core.terms.cubic import Periodic
-from dsspline.pipeline.state import Coverage
+from dsspline.storage.state import Coverage
 
 _PROBE_ROWS = 1_000
 
 
-def measure_coverage(
-    formula: Formula, survey: Survey, knots: Columns, earlier: Coverage | None = None
-) -> Coverage:
-    """The coverage of the surveyed rows, and of any earlier ones."""
+def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
+    """The coverage of the surveyed rows, and of any earlier ones. `knots` are rows too."""
+    formula, survey = surveyed.formula, surveyed.survey
+    earlier = surveyed.earlier.coverage if surveyed.earlier else None
     probe = take(
         {name: survey.sample.rows.x[name] for name in formula.fixed.variables}, slice(_PROBE_ROWS)
     )
@@ -28,7 +26,7 @@ def measure_coverage(
             lon, lat = term.variables
             # The sample can miss the outermost rows, which are those that become knots.
             seen = [survey.positions.rows.x[lon]]
-            if lon in knots and not isinstance(term, Mesh):
+            if lon in knots:
                 seen.append(knots[lon])
             if earlier is not None:
                 seen.append(np.linspace(*earlier.bounds[lon], 361))

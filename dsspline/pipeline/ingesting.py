@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dsspline.engine.passes import Engine
+from dsspline.engine.reading import audit
 from dsspline.errors import InputError
 from dsspline.io.atomic import replacing
 from dsspline.io.ledger import USED
@@ -22,7 +23,6 @@ from dsspline.io.protection import Kind
 from dsspline.io.request import Request, Review, Source, Variable
 from dsspline.io.row_store import GRANULE_NAME, ROW, RowStore, Spilling
 from dsspline.io.sources import open_source
-from dsspline.pipeline.reading import audit
 from dsspline.version import __version__
 
 # A task holds a whole chunk of every variable.

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from dsspline.core.survey import MAX_GROUPS, Survey
+from dsspline.bases.protocol import Surveyed
+from dsspline.core.survey import MAX_GROUPS
 from dsspline.io.times import Period
-from dsspline.pipeline.reading import Reading
-from dsspline.pipeline.state import Specification
+from dsspline.storage.state import Specification
 
 
-def group_labels(
-    reading: Reading, specification: Specification, survey: Survey, earlier: list[Any]
-) -> list[Any]:
+def group_labels(surveyed: Surveyed) -> list[Any]:
     """The labels in order; one None without ``by=``."""
+    survey, seen = surveyed.survey, surveyed.reading.review.groups
+    earlier = [group.label for group in surveyed.earlier.groups] if surveyed.earlier else []
     if survey.groups is None:
         return [None]
     labels = {*survey.groups.tolist(), *earlier}
-    if (period := _period(specification)) is not None:
+    if (period := _period(surveyed.specification)) is not None:
         labels |= set(period.starts_between(min(labels), max(labels), MAX_GROUPS).tolist())
-    if len(labels | reading.review.groups) <= MAX_GROUPS:
-        labels |= reading.review.groups
+    if len(labels | seen) <= MAX_GROUPS:
+        labels |= seen
     return sorted(labels)
 
 

@@ -7,16 +7,15 @@ import re
 
 import numpy as np
 
-from dsspline.core.dense.siting import heavy_weight
 from dsspline.core.geometry import chord_to_km
 from dsspline.core.groups import Solved
-from dsspline.core.rows import Array, from_days
+from dsspline.core.rows import Array, from_days, heavy_weight
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.errors import InputError, warn
 from dsspline.io.request import Variable
-from dsspline.pipeline.state import Specification, State
+from dsspline.storage.state import Specification, State
 
 # The sums hold squares of the response, and sixth powers of a cubic term's predictor.
 _LARGEST_RESPONSE, _LARGEST_PREDICTOR = 1e100, 1e40

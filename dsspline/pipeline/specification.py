@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,15 +13,47 @@ from operator import add
 from typing import Any
 
 from dsspline import terms
-from dsspline.core.mesh.term import Mesh
+from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
 from dsspline.io.request import Request, Source, Variable
+from dsspline.options import Options
 from dsspline.pipeline.formula_text import is_formula, parse_formula
+from dsspline.storage.state import Specification
 
 Predictors = str | Iterable[Any] | Term | Formula | None
+
+
+def specify(source: Source, y: str, x: Predictors, options: Options) -> Specification:
+    """What a call fits to what, checked against the metadata."""
+    reading = {name: getattr(options, name) for name in ("weights", "sigma", "where", "by")}
+    request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
+    response = source.variable(y)
+    formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
+    if y in formula.variables:
+        raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
+    return Specification(
+        formula,
+        request_for(formula, y, **reading),
+        response,
+        describe_predictors(source, formula, y),
+        None if options.by is None else source.group_variable(options.by),
+    )
+
+
+def resolved(specification: Specification, survey: Survey) -> Specification:
+    """With the terms' options that come from the data filled in."""
+    formula = specification.formula
+    if len(survey.positions.hashes) == 1:
+        names = ", ".join(Formula((formula.knot_terms,)).variables)
+        raise InputError(
+            f"All {survey.n_obs:,} usable rows are at one position in {names}, so there is "
+            "nothing to smooth over. Check the predictors, or add data from other positions."
+        )
+    terms = {term: term.resolve(survey.extents[term.label]) for term in formula.fixed.terms}
+    return replace(specification, formula=formula.replace_terms(terms))
 
 
 def choose_formula(
@@ -81,11 +114,6 @@ def _on_mesh(formula: Formula, resolution: str | float) -> Formula:
         )
     u, v = surfaces[0].variables
     return formula.replace_terms({surfaces[0]: terms.mesh(u, v, spacing=resolution)})
-
-
-def uses_mesh(formula: Formula) -> bool:
-    """Whether the fit is sparse."""
-    return any(isinstance(term, Mesh) for term in formula.terms)
 
 
 def describe_predictors(source: Source, formula: Formula, y: str) -> dict[str, Variable]:
@@ -158,4 +186,18 @@ def request_for(formula: Formula, y: str, **options: str | None) -> Request:
         labels=tuple(name for name in formula.variables if name not in amounts),
         positions=tuple((t.variables[0], t.variables[1]) for t in formula.terms if t.spherical),
         **options,
+    )
+
+
+def domains_text(formula: Formula) -> str:
+    """The terms' domains, which travel with `Model.knots` as an attribute."""
+    return json.dumps({t.label: t.domain for t in formula.terms if hasattr(t, "domain")})
+
+
+def with_domains_of(points: Any, formula: Formula) -> Formula:
+    """Adopt the domains that another model's knots carry, so that the basis is the same."""
+    domains = json.loads(getattr(points, "attrs", {}).get("dsspline_domains", "{}"))
+    open_terms = [t for t in formula.terms if t.label in domains and not getattr(t, "domain", 1)]
+    return formula.replace_terms(
+        {term: replace(term, domain=domains[term.label]) for term in open_terms}  # type: ignore[type-var]
     )

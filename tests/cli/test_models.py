@@ -12,7 +12,7 @@ import xarray as xr
 
 import dsspline
 from dsspline.cli import main
-from dsspline.pipeline.options import Options
+from dsspline.options import Options
 from dsspline.selection import Adaptive, SpaceFilling
 
 

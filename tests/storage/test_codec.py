@@ -8,10 +8,10 @@ import scipy.sparse
 from clusters import Summing, checkpoint_at
 
 import dsspline
+from dsspline.bases.register import CODEC
 from dsspline.core.blocks import Tally
 from dsspline.core.rows import Rows
 from dsspline.core.stored import stored
-from dsspline.pipeline.register import CODEC
 from dsspline.storage import format_1
 from dsspline.storage.codec import digest
 from dsspline.storage.migrations import migrated

@@ -184,3 +184,16 @@ def axis_table(grid: Grid) -> Array:
             for axis in grid.axes
         ]
     )
+
+
+def obstacle(formula: Formula, robust: bool) -> str | None:
+    """Why a model cannot be condensed, and what to do instead; None if it can."""
+    names = continuous_variables(formula)
+    if robust:
+        return "robust=True weighs each row by its own residual, which cells do not keep"
+    if len(names) > MAX_DIMENSIONS:
+        return (
+            f"the continuous predictors ({', '.join(names)}) span {len(names)} dimensions, and "
+            f"beyond {MAX_DIMENSIONS} the cells would be about as many as the rows"
+        )
+    return None

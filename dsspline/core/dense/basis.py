@@ -13,9 +13,7 @@ import numpy as np
 
 from dsspline.core.dense.margins import Centred, bind
 from dsspline.core.rows import Array, Columns, length, take
-from dsspline.core.terms.base import Formula, Term, effect_label
-
-INTERCEPT = "intercept"
+from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
 
 _NEGLIGIBLE_EIGENVALUE = 1e-14
 

@@ -39,9 +39,8 @@ def _plan_sums(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning)
     if len(names) == 1:
         return _combined(formula, basis, {names[0]: 1.0})
     columns = len(names) * basis.n_knots
-    n_groups = 1 if survey.groups is None else len(survey.groups)
     affordable = survey.n_obs * columns**2 <= MAX_STACKED_FLOPS
-    if affordable and columns * math.sqrt(n_groups) <= MAX_STACKED_COLUMNS:
+    if affordable and columns * math.sqrt(survey.n_groups) <= MAX_STACKED_COLUMNS:
         return _stacked(formula, basis)
     return _combined(formula, basis, _theta_from_sample(formula, basis, survey, tuning))
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from dsspline.core.blas import multiply_by_upper
 from dsspline.core.dense.basis import Basis, whiten
-from dsspline.core.rows import Array, Columns, join, length, slabs, take
+from dsspline.core.rows import MOST_JOINT, Array, Columns, join, length, slabs, take
 from dsspline.core.stored import stored
 
 _SLAB_ENTRIES = 400_000
@@ -25,8 +25,6 @@ _ROUNDING, _MOST_CONDITION = 1e-12, 1e7
 # A new point among the rows can lie a little worse than the worst of them. So the excess
 # sets in only at this many times their P², and then rises steeply to its full size.
 _MARGIN, _STEEPNESS = 1.25, 5.0
-# The remainder is joint over this many points. What they leave of it is taken as independent.
-_MOST_JOINT = 1_500
 
 
 @stored("sites", typical="site", remote="remote_site")
@@ -104,10 +102,10 @@ class Remainder:
         beyond, shares = self._beyond(points)
         if not len(beyond):
             return
-        anchors = take(points, rng.permutation(beyond)[:_MOST_JOINT])
+        anchors = take(points, rng.permutation(beyond)[:MOST_JOINT])
         whitener = whiten(self._covariance(anchors, anchors), 1e-9)[0]
         noise = rng.standard_normal((len(draws), whitener.shape[1]))
-        for part in slabs(len(beyond), _MOST_JOINT):
+        for part in slabs(len(beyond), MOST_JOINT):
             slab = take(points, beyond[part])
             loadings = whitener.T @ self._covariance(anchors, slab)
             rest = np.sqrt(np.maximum(self.variance(slab) - (loadings**2).sum(axis=0), 0.0))
@@ -169,14 +167,3 @@ def _triangle(whitener: Array) -> Array | None:
         return None
     triangle = np.pad(np.linalg.qr(whitener.T, mode="r"), [(0, q - len(sizes)), (0, 0)])
     return np.ascontiguousarray(triangle)
-
-
-def thinned(points: Columns, weights: Array) -> tuple[Columns, Array]:
-    """Few enough points for `Remainder.variance_of_sum`, whose weighted sums are much the same."""
-    if len(weights) <= _MOST_JOINT:
-        return points, weights
-    ends = np.cumsum(np.abs(weights))
-    # One point from each equal share of the weight. Even steps could fall in step with a grid.
-    places = np.arange(_MOST_JOINT) + np.random.default_rng(0).random(_MOST_JOINT)
-    chosen = np.searchsorted(ends, places / _MOST_JOINT * ends[-1])
-    return take(points, chosen), np.sign(weights[chosen]) * ends[-1] / _MOST_JOINT

@@ -25,10 +25,8 @@ from dsspline.core.dense.reach import completed
 from dsspline.core.dense.ridge import Ridge
 from dsspline.core.dense.search import Choice, Search
 from dsspline.core.rows import Array, Columns, join
+from dsspline.core.smoother import FLOOR, TETHER, WILD
 from dsspline.core.terms.base import Formula
-
-# The last marks a fit that is left swinging.
-FLOOR, TETHER, WILD = "floor", "tether", "wild"
 
 # nλ over the mean of w P². On real tracks and swaths 1 still overshoots at the far knots.
 _LEAST_RATIO = 10.0

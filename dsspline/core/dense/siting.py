@@ -10,16 +10,11 @@ from dsspline.core.dense.basis import Basis
 from dsspline.core.dense.reach import completed, remoteness, without_strays
 from dsspline.core.dense.remainder import Remainder, Sites
 from dsspline.core.dense.smoother import DenseSmoother
-from dsspline.core.rows import Array, Columns, Rows, join, length, take
+from dsspline.core.rows import Columns, Rows, heavy_weight, join, length, take
 from dsspline.core.survey import Survey, Surveying
 
 # The remote sites are sought among the far ones, since a distance costs much less than P².
 _TYPICAL, _FAR, _REMOTE = 500, 2_000, 200
-
-
-def heavy_weight(weights: Array | None) -> float:
-    """A weight that at most one row in a hundred exceeds, or one row of fewer."""
-    return 1.0 if weights is None else float(np.quantile(weights, 0.99, method="lower"))
 
 
 def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> DenseSmoother:

@@ -18,10 +18,10 @@ from dsspline.core.dense.basis import Basis
 from dsspline.core.dense.margins import Centred
 from dsspline.core.dense.posterior import Posterior
 from dsspline.core.dense.reach import Reach
-from dsspline.core.dense.remainder import Remainder, Remainders, Sites, thinned
+from dsspline.core.dense.remainder import Remainder, Remainders, Sites
 from dsspline.core.dense.solving import Solver
 from dsspline.core.dense.sums import DenseSums, LevelSums, add_by_level, crossing
-from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take
+from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take, thinned
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula

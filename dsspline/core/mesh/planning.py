@@ -146,11 +146,10 @@ def _centre(low: Array, high: Array) -> tuple[float, ...]:
 def _affordable(
     formula: Formula, term: Mesh, region: _Region, survey: Survey, memory: float
 ) -> Lattice:
-    n_groups = 1 if survey.groups is None else len(survey.groups)
 
     def needed(spacing: float) -> float:
         smoother = MeshSmoother(formula, region.lattice(spacing))
-        return memory_needed(smoother.n_nodes, smoother.n_fixed, n_groups)
+        return memory_needed(smoother.n_nodes, smoother.n_fixed, survey.n_groups)
 
     asked = max(term.step, region.length / _MAX_CELLS)
     if needed(asked) <= memory:
@@ -164,7 +163,7 @@ def _affordable(
         if needed(finest) <= memory
         else "No spacing fits: give the solve more memory."
     )
-    groups = f" for each of {n_groups:,} groups" if n_groups > 1 else ""
+    groups = f" for each of {survey.n_groups:,} groups" if survey.n_groups > 1 else ""
     raise ResourceError(
         f"{term} has {region.lattice(asked).n_nodes:,} nodes{groups}. Its solve needs about "
         f"{needed(asked) / 1e9:,.1f} GB of memory, and {memory / 1e9:,.1f} GB are available. "

@@ -15,6 +15,7 @@ from dsspline.core.stored import stored
 from dsspline.errors import InputError
 
 MAX_EFFECTS = 500
+INTERCEPT = "intercept"
 
 
 @stored("extent", low="axis", high="axis", levels="level")

@@ -1,10 +1,23 @@
-"""The classes that stored files may hold."""
+"""The kinds of basis, and the classes that stored files may hold. A new kind is entered here."""
+
+from __future__ import annotations
 
 from importlib import import_module
 
+from dsspline.bases.dense.basis import DenseBasis
+from dsspline.bases.dense.condensed.basis import CondensedBasis
+from dsspline.bases.mesh.basis import MeshBasis
+from dsspline.bases.protocol import Basis
+from dsspline.options import Options
 from dsspline.storage.codec import Codec
+from dsspline.storage.state import Specification, State
 
+# The first that answers has the fit, so the more special kinds come first.
+KINDS: tuple[type[Basis], ...] = (MeshBasis, CondensedBasis, DenseBasis)
+
+# Every module that defines a `stored` class.
 _MODULES = (
+    "dsspline.bases.dense.condensed.basis",
     "dsspline.core.blocks",
     "dsspline.core.condensed.cells",
     "dsspline.core.condensed.grid",
@@ -47,8 +60,17 @@ _MODULES = (
     "dsspline.io.granule_reader",
     "dsspline.io.ledger",
     "dsspline.io.request",
-    "dsspline.pipeline.condensing",
-    "dsspline.pipeline.state",
+    "dsspline.storage.state",
     "dsspline.supersaturated.term",
 )
 CODEC = Codec(map(import_module, _MODULES))
+
+
+def basis_for(specification: Specification, options: Options) -> Basis:
+    """The basis that a call asks for, with its options checked."""
+    return next(basis for kind in KINDS if (basis := kind.asked_for(specification, options)))
+
+
+def basis_of(state: State) -> Basis:
+    """The basis of a fitted model."""
+    return next(basis for kind in KINDS if (basis := kind.behind(state)))

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from dsspline.bases.protocol import Fit
 from dsspline.core.criteria import GCV, Criterion
 from dsspline.core.groups import Solved
 from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, length, take
 from dsspline.core.selection.rules import default_knots
-from dsspline.core.smoother import Smoother
-from dsspline.core.space import Space
 from dsspline.core.survey import Survey, position_keys
-from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
 from dsspline.io.points import read_points
-from dsspline.pipeline.state import Specification
+from dsspline.storage.state import Specification
 
 _GROWTH = 1.6
 # On the scale of a deviance, as for AIC: less than this is no evidence of a better model.
@@ -36,19 +32,6 @@ def check_count(name: str, value: object) -> int:
         points = ", 'auto', or the points as a mapping or Dataset" * (name == "knots")
         raise InputError(f"{name}={value!r} is not understood. Give a whole number from 2{points}.")
     return int(value)
-
-
-def check_seed(seed: object) -> int:
-    """A seed that NumPy takes."""
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"seed={seed!r} is not understood. Give a whole number from 0.")
-    return int(seed)
-
-
-def knot_space(formula: Formula, survey: Survey) -> Space:
-    """The space in which the knots of a resolved formula are spread."""
-    terms = formula.knot_terms
-    return Space(terms, tuple(survey.extents[term.label] for term in terms))
 
 
 def usable_count(requested: int | None, survey: Survey) -> int:
@@ -73,20 +56,6 @@ def given_knots(points: Any, specification: Specification) -> dict[str, Array]:
     return take(knots, np.sort(first))
 
 
-def domains_text(formula: Formula) -> str:
-    """The terms' domains, which travel with `Model.knots` as an attribute."""
-    return json.dumps({t.label: t.domain for t in formula.terms if hasattr(t, "domain")})
-
-
-def with_domains_of(points: Any, formula: Formula) -> Formula:
-    """Adopt the domains that another model's knots carry, so that the basis is the same."""
-    domains = json.loads(getattr(points, "attrs", {}).get("dsspline_domains", "{}"))
-    open_terms = [t for t in formula.terms if t.label in domains and not getattr(t, "domain", 1)]
-    return formula.replace_terms(
-        {term: replace(term, domain=domains[term.label]) for term in open_terms}  # type: ignore[type-var]
-    )
-
-
 def growth_steps(start: int, budget: int) -> list[int]:
     """The numbers of knots that ``knots="auto"`` may try."""
     counts = [min(start, budget)]
@@ -95,14 +64,11 @@ def growth_steps(start: int, budget: int) -> list[int]:
     return counts
 
 
-def grow_knots(
-    fit_with: Callable[[int], tuple[Smoother, Solved]], steps: list[int], criterion: Criterion
-) -> tuple[Smoother, Solved]:
-    """Fit with ever more knots, until the criterion stops improving or the steps run out."""
-    best = fit_with(steps[0])
-    for n_knots in steps[1:]:
-        candidate = fit_with(n_knots)
-        gain = _gain(best[1], candidate[1], criterion)
+def best_fit(fits: Iterator[Fit], criterion: Criterion) -> Fit:
+    """Take fits on ever more knots, until the criterion stops improving or they run out."""
+    best = next(fits)
+    for candidate in fits:
+        gain = _gain(best.solved, candidate.solved, criterion)
         # With a near tie the larger basis is kept, since its bands allow for more shapes.
         if gain > -_LEAST_GAIN:
             best = candidate

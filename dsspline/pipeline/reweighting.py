@@ -1,4 +1,4 @@
-"""The long pass and its solve, repeated for a robust fit."""
+"""The passes of a robust fit, each weighted by the residuals of the one before."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.core.groups import Accumulating, Solved, Solving
+from dsspline.bases.protocol import Fit, Surveyed
+from dsspline.core.groups import Solved, Solving
 from dsspline.core.robust import (
     Reweighted,
     Reweighting,
@@ -17,23 +18,16 @@ from dsspline.core.robust import (
 from dsspline.core.rows import Columns
 from dsspline.core.smoother import Smoother
 from dsspline.errors import warn
-from dsspline.pipeline.reading import Reading
-from dsspline.pipeline.state import Robustness
+from dsspline.storage.state import Robustness
 
 MAX_ROBUST_PASSES = 15
 # The last pass only has to tell outliers from the rest, so this share of the noise is close enough.
 _SETTLED = 0.1
 
 
-def sum_and_solve(reading: Reading, solving: Solving) -> Solved:
-    """Accumulate on the workers and solve on the scheduler."""
-    return reading.run(Accumulating(solving.smoother), "accumulating", solving)
-
-
-def resist_outliers(
-    reading: Reading, solving: Solving, solved: Solved, probe: Columns
-) -> tuple[Solved, Robustness]:
+def resist_outliers(surveyed: Surveyed, fit: Fit, probe: Columns) -> tuple[Solved, Robustness]:
     """Reweigh the rows until the fit settles, starting from a least-squares one."""
+    reading, solving, solved = surveyed.reading, surveyed.solving(fit.smoother), fit.solved
     scales = {label: np.sqrt(solution.sigma2) for label, solution in solved.solutions.items()}
     least = {label: 1e-7 * scale for label, scale in scales.items()}
     settled = False

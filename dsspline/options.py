@@ -6,14 +6,10 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
-from dsspline.core.criteria import GCV, REML, Tuning
-from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
-from dsspline.pipeline.knots import check_seed
-from dsspline.pipeline.specification import uses_mesh
 
 
 @dataclass(frozen=True)
@@ -56,8 +52,9 @@ class Options:
         ):
             raise InputError("theta must map the names of pieces to numbers, as model.theta does.")
 
-    def tuning(self, formula: Formula) -> Tuning:
-        """How the hyperparameters are set."""
-        likelihood = uses_mesh(formula) or any(term.random for term in formula.terms)
-        theta = None if self.theta is None else {k: float(v) for k, v in self.theta.items()}
-        return Tuning.parse(self.smoothing, REML() if likelihood else GCV(), theta)
+
+def check_seed(seed: object) -> int:
+    """A seed that NumPy takes."""
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed={seed!r} is not understood. Give a whole number from 0.")
+    return int(seed)

@@ -9,10 +9,10 @@ import numpy as np
 
 from dsspline.core.criteria import Tuning
 from dsspline.core.groups import Solved
-from dsspline.core.rows import Array
+from dsspline.core.rows import Array, from_days
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.stored import stored
-from dsspline.core.terms.base import Formula
+from dsspline.core.terms.base import Formula, Term
 from dsspline.io.request import Request, Variable
 
 
@@ -26,6 +26,19 @@ class Specification:
     response: Variable
     predictors: dict[str, Variable]
     group: Variable | None
+
+    def distance_text(self, term: Term, distance: float) -> str:
+        """A distance in one term, with its units."""
+        variable = self.predictors[term.variables[0]]
+        units = "days" if variable.kind == "time" else variable.attrs.get("units", "")
+        number = f"{distance:,.0f}" if 100 <= distance < 1e7 else f"{distance:.3g}"
+        return f"{number} {'km' if term.spherical else units}".strip()
+
+    def label_text(self, label: Any) -> str:
+        """A group's label as a user knows it."""
+        if self.group is not None and self.group.kind == "time":
+            return str(np.datetime_as_string(from_days(np.array(label)), unit="auto"))
+        return str(label)
 
 
 @stored("coverage", probe="point")
@@ -64,15 +77,6 @@ class Robustness:
 
     passes: int
     n_outliers: int
-
-
-@stored("condensation")
-@dataclass(frozen=True)
-class Condensation:
-    """The cells of a condensed fit, and its RMS distance from the exact one in standard errors."""
-
-    n_cells: int
-    error: float
 
 
 @stored("group")

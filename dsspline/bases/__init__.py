@@ -1,0 +1,1 @@
+"""The kinds of basis that a fit can have, behind one protocol."""

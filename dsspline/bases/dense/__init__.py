@@ -1,0 +1,1 @@
+"""Fits on knots: a kernel at each of q rows, and a dense q × q solve."""

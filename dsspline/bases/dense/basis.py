@@ -1,0 +1,179 @@
+"""The `Basis` of the papers: kernels at knots that are given, selected, or grown in number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from numbers import Number
+from typing import Any, ClassVar, Self
+
+from dsspline.bases.cost import Estimate, Workload
+from dsspline.bases.dense.advice import FarFromKnots, spacing_text, warn_of_coarse_knots
+from dsspline.bases.dense.cost import DenseCost, check_dense_memory, most_knots
+from dsspline.bases.dense.knots import (
+    best_fit,
+    check_count,
+    given_knots,
+    growth_steps,
+    usable_count,
+)
+from dsspline.bases.protocol import Basis, Description, Extrapolation, Fit, PendingSums, Surveyed
+from dsspline.core.criteria import GCV, REML, Criterion, Tuning
+from dsspline.core.dense.planning import plan_dense
+from dsspline.core.dense.siting import with_sites, with_surveyed_sites
+from dsspline.core.dense.smoother import DenseSmoother
+from dsspline.core.groups import Solving
+from dsspline.core.rows import Array, Columns, Rows, length
+from dsspline.core.selection.methods import SpaceFilling, parse_selection
+from dsspline.core.selection.search import Found, KnotSearch, Selection
+from dsspline.core.smoother import Smoother
+from dsspline.core.space import knot_space
+from dsspline.core.spelling import shortlist
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Formula
+from dsspline.engine.passes import Engine
+from dsspline.options import Options
+from dsspline.storage.state import Specification, State
+
+
+@dataclass(frozen=True)
+class DenseBasis(Basis):
+    """A fit that sums every row's kernels.
+
+    Attributes
+    ----------
+    given : the user's own knots.
+    count : how many there must be room for; 0 where only the survey can tell.
+    budget : for ``knots="auto"``, the most to grow to; otherwise 0.
+    """
+
+    # An error costs knots² a point, and the surface has no detail that needs more.
+    picture_points: ClassVar[int] = 20_000
+
+    given: Columns | None = None
+    count: int = 0
+    budget: int = 0
+    selection: Selection = field(default_factory=SpaceFilling)
+    seed: int = 0
+
+    @classmethod
+    def asked_for(cls, specification: Specification, options: Options) -> Self | None:
+        knots, basis = (
+            options.knots,
+            cls(selection=parse_selection(options.selection), seed=options.seed),
+        )
+        if knots is None:
+            return basis
+        if isinstance(knots, str) and knots == "auto":
+            return replace(basis, budget=check_count("max_knots", options.max_knots))
+        if isinstance(knots, Number | str):
+            return replace(basis, count=check_count("knots", knots))
+        given = given_knots(knots, specification)
+        return replace(basis, given=given, count=length(given))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        knots = "auto" if self.budget else self.given or self.count or None
+        return {"knots": knots, "max_knots": self.budget or None, "selection": self.selection}
+
+    @property
+    def origin(self) -> str:
+        grown = f"; grown to at most {self.budget:,}" * bool(self.budget)
+        return "given" if self.given else f"{self.selection}{grown}"
+
+    @property
+    def least_sample(self) -> int:
+        return self.count
+
+    def default_criterion(self, formula: Formula) -> Criterion:
+        return REML() if any(term.random for term in formula.terms) else GCV()
+
+    def estimate(self, workload: Workload) -> Estimate:
+        return self._cost(workload).exact()
+
+    def plan(self, surveyed: Surveyed) -> Any:
+        """A smoother for each number of knots to try, each made only once it is wanted."""
+        for search in self._searches(surveyed):
+            kept = surveyed.reading.run(search, "selecting knots") if search.needs_pass else None
+            yield planned_smoother(surveyed, search.knots(kept))
+
+    def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
+        return [self._updated_smoother(surveyed, earlier)]
+
+    def accumulate(self, surveyed: Surveyed, plan: Any) -> Any:
+        return (PendingSums(surveyed, smoother) for smoother in plan)
+
+    def solve(self, surveyed: Surveyed, sums: Any) -> Fit:
+        return best_fit(map(PendingSums.solved, sums), surveyed.tuning.criterion)
+
+    @classmethod
+    def behind(cls, state: State) -> Self | None:
+        return cls() if isinstance(state.smoother, DenseSmoother) else None
+
+    def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
+        smoother = _sited(state, engine)
+        solved = engine.call(Solving(smoother, tuning), state.solved.sums)
+        return Fit(smoother, solved, state.report)
+
+    def describe(self, state: State) -> Description:
+        smooth = [term for term in state.specification.formula.knot_terms if term.penalised]
+        spacings = (spacing_text(state, t) + f" in {t.label}" * (len(smooth) > 1) for t in smooth)
+        count, origin = length(state.smoother.knots), state.provenance.selection
+        return Description(("knots", f"{count:,} ({origin}), spacing {shortlist(spacings)}"))
+
+    def knots_among_rows(self, smoother: Smoother) -> Columns:
+        return smoother.knots
+
+    def warn_if_coarse(self, state: State, survey: Survey, rows: Rows, residuals: Array) -> bool:
+        return warn_of_coarse_knots(state, survey, rows, residuals)
+
+    def extrapolation(self, state: State) -> Extrapolation:
+        return FarFromKnots.of(state)
+
+    def _cost(self, workload: Workload) -> DenseCost:
+        check_dense_memory(self.count, workload.resources)
+        return DenseCost(workload, self.budget or self.count, bool(self.budget))
+
+    def _searches(self, surveyed: Surveyed) -> Iterator[KnotSearch]:
+        """The search for each number of knots to try, rising."""
+        survey, space = surveyed.survey, knot_space(surveyed.formula, surveyed.survey)
+        for count in self._counts(surveyed):
+            if self.given:
+                yield Found(self.given)
+            else:
+                yield self.selection.plan(space, survey, count, self.seed)
+
+    def _counts(self, surveyed: Surveyed) -> list[int]:
+        survey, resources = surveyed.survey, surveyed.resources
+        # A polynomial's degree limits the knots that its term can carry.
+        limits = [t.most_knots for t in surveyed.formula.knot_terms if hasattr(t, "most_knots")]
+        default = min([usable_count(None, survey), *limits])
+        if self.budget:
+            affordable = min(self.budget, most_knots(resources, survey.n_groups))
+            return growth_steps(default, min([usable_count(affordable, survey), *limits]))
+        count = self.count if self.given else usable_count(self.count, survey) or default
+        check_dense_memory(count, resources, survey.n_groups)
+        return [count]
+
+    def _updated_smoother(self, surveyed: Surveyed, earlier: State) -> DenseSmoother:
+        rows, engine = surveyed.survey.sample.rows, surveyed.reading.engine
+        FarFromKnots.of(earlier).warn_of_new_rows(rows.x)
+        seed, n_earlier = earlier.provenance.seed, earlier.provenance.n_obs
+        smoother = _sited(earlier, engine)
+        return engine.call(with_surveyed_sites, smoother, surveyed.survey, seed, n_earlier)
+
+
+def planned_smoother(surveyed: Surveyed, knots: Columns) -> DenseSmoother:
+    """The smoother on some knots, whose penalty is factorised where the solve runs."""
+    engine = surveyed.reading.engine
+    return engine.call(plan_dense, surveyed.formula, knots, surveyed.survey, surveyed.tuning)
+
+
+def _sited(state: State, engine: Engine) -> DenseSmoother:
+    """A model of release 0.1.0 has no sites, but its probe can stand for its rows."""
+    smoother = state.smoother
+    assert isinstance(smoother, DenseSmoother)
+    if smoother.sites is not None:
+        return smoother
+    weight = max(sums.weight / sums.n_obs for sums in state.solved.sums.values())
+    return engine.call(with_sites, smoother, state.coverage.probe, weight)

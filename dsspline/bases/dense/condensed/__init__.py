@@ -1,0 +1,1 @@
+"""Fits on knots from small cells that stand in for the rows."""

@@ -1,0 +1,1 @@
+"""Fits on a triangle mesh, with a sparse solve."""

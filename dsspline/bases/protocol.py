@@ -1,0 +1,189 @@
+"""What a kind of basis provides. Nothing outside `dsspline.bases` asks which kind it has."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+from dsspline.bases.cost import Estimate, Workload
+from dsspline.core.criteria import Criterion, Tuning
+from dsspline.core.groups import Accumulating, Solved, Solving
+from dsspline.core.rows import Array, Columns, Rows
+from dsspline.core.smoother import Smoother
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Formula
+from dsspline.engine.memory import Resources
+from dsspline.engine.passes import Engine
+from dsspline.engine.reading import Reading
+from dsspline.options import Options
+from dsspline.storage.state import Specification, State
+
+Line = tuple[str, str]
+
+
+class Basis(Protocol):
+    """All that differs between kinds of fit.
+
+    A basis holds only its own options and is never stored. A model stores its `Smoother`, which is
+    the arithmetic on a plain batch of rows.
+
+    Attributes
+    ----------
+    picture_points : how many points of a map a picture can afford, and has use for.
+    """
+
+    picture_points: ClassVar[int]
+
+    # Before any row is read.
+
+    @classmethod
+    @abstractmethod
+    def asked_for(cls, specification: Specification, options: Options) -> Self | None:
+        """The basis if the call asks for this kind, once its formula and options are checked."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """Those of its options that change the fit, which a checkpoint must share."""
+
+    @property
+    @abstractmethod
+    def origin(self) -> str:
+        """How its knots or nodes are placed, in a few words."""
+
+    @property
+    def least_sample(self) -> int:
+        """How many distinct positions the survey must keep."""
+        return 0
+
+    @abstractmethod
+    def default_criterion(self, formula: Formula) -> Criterion:
+        """What chooses λ unless the user says otherwise."""
+
+    @abstractmethod
+    def estimate(self, workload: Workload) -> Estimate:
+        """The time and memory of the fit. One that cannot fit in memory is refused."""
+
+    # A fit after its survey. What passes between these steps is the basis's own affair.
+
+    @abstractmethod
+    def plan(self, surveyed: Surveyed) -> Any:
+        """Place the knots or nodes."""
+
+    @abstractmethod
+    def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
+        """In place of `plan`, prepare a model's own knots or nodes for more rows."""
+
+    @abstractmethod
+    def accumulate(self, surveyed: Surveyed, plan: Any) -> Any:
+        """The sums of every group, or `PendingSums` that make them once the solve is ready."""
+
+    @abstractmethod
+    def solve(self, surveyed: Surveyed, sums: Any) -> Fit:
+        """Solve for all groups, on the scheduler or in tasks of its own."""
+
+    # A fitted model.
+
+    @classmethod
+    @abstractmethod
+    def behind(cls, state: State) -> Self | None:
+        """The basis if the model is of this kind."""
+
+    @abstractmethod
+    def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
+        """Solve the stored sums again."""
+
+    def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
+        """Refuse to solve so many systems again, where they would not fit."""
+        return
+
+    @abstractmethod
+    def describe(self, state: State) -> Description:
+        """Its lines in the model's summary."""
+
+    @abstractmethod
+    def knots_among_rows(self, smoother: Smoother) -> Columns:
+        """Those of the knots that mark where rows lie."""
+
+    def approximation_error(self, state: State) -> float:
+        """The RMS distance from the exact fit, in standard errors."""
+        return 0.0
+
+    def warn_if_coarse(self, state: State, survey: Survey, rows: Rows, residuals: Array) -> bool:
+        """Warn if the basis, not the data, limits the fit, and say whether it does."""
+        return False
+
+    def extrapolation(self, state: State) -> Extrapolation:
+        """What warns of places far from the rows."""
+        return Extrapolation()
+
+    def warn_of_missing(self) -> None:
+        """Say why the surface has no value at some valid points."""
+        return
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A fit or an update after its survey. Its formula is resolved."""
+
+    reading: Reading
+    survey: Survey
+    specification: Specification
+    tuning: Tuning
+    earlier: State | None = None
+
+    @property
+    def formula(self) -> Formula:
+        """What is fitted."""
+        return self.specification.formula
+
+    @property
+    def resources(self) -> Resources:
+        """The memory and threads at hand."""
+        return self.reading.engine.resources(self.reading.blocks)
+
+    def solving(self, smoother: Smoother) -> Solving:
+        """The solve of one system for each group, with any earlier sums."""
+        return Solving(smoother, self.tuning, self.earlier.solved if self.earlier else None)
+
+
+class Fit(NamedTuple):
+    """A solved basis. The model stores any `report` for its basis alone to read."""
+
+    smoother: Smoother
+    solved: Solved
+    report: Any = None
+
+
+@dataclass(frozen=True)
+class PendingSums:
+    """The long pass. It runs with its solve, so that the sums never travel to the client."""
+
+    surveyed: Surveyed
+    smoother: Smoother
+
+    def solved(self) -> Fit:
+        """Accumulate on the workers and solve on the scheduler."""
+        work, finish = Accumulating(self.smoother), self.surveyed.solving(self.smoother)
+        return Fit(self.smoother, self.surveyed.reading.run(work, "accumulating", finish))
+
+
+class Description(NamedTuple):
+    """A basis in the summary: its size, what was tuned besides λ, and any closing remarks."""
+
+    size: Line
+    tuned: dict[str, list[float]] | None = None
+    closing: tuple[Line, ...] = ()
+
+
+class Extrapolation:
+    """Warns of places far from the rows; this one never does. Tasks carry it, so it is small."""
+
+    def warn_of_points(self, points: Columns) -> None:
+        """Warn if any is far. The words hold no count, so that all batches give one warning."""
+
+    def warn_of_region(
+        self, points: Columns, weights: Array, least: float, what: str, remedy: str
+    ) -> None:
+        """Warn if more than the share `least` of the weight is far."""
