@@ -18,8 +18,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 import dsspline
+from dsspline.bases.dense.selection.frame import Space
 from dsspline.core.rows import Rows
-from dsspline.core.space import Space
 from dsspline.core.survey import Surveying
 from dsspline.pipeline.formula_text import parse_formula
 from dsspline.selection import SpaceFilling, Uniform, ma_knots

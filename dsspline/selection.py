@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from dsspline.bases.dense.selection.discrepancy import Discrepancy, star_bounds
+from dsspline.bases.dense.selection.methods import Adaptive, SpaceFilling, Uniform
 from dsspline.core.rows import Array
-from dsspline.core.selection.discrepancy import Discrepancy, star_bounds
-from dsspline.core.selection.methods import Adaptive, SpaceFilling, Uniform
-from dsspline.core.selection.rules import ma_knots, meng_knots
 from dsspline.errors import InputError
 
 __all__ = ["Adaptive", "SpaceFilling", "Uniform", "ma_knots", "meng_knots", "star_discrepancy"]
@@ -72,3 +73,33 @@ def _numbers(values: Any) -> Array:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         return np.empty(0)
+
+
+def ma_knots(n: int, factor: float = 10) -> int:
+    """The number of knots that Ma et al. (2015) use for `n` rows: factor × n^(2/9), rounded.
+
+    They advise factors from 5 to 20. Meng et al. (2020) use 5.
+
+    Examples
+    --------
+    >>> ma_knots(1600), ma_knots(5000, factor=5)
+    (52, 33)
+    """
+    return _power_rule(n, factor, 2 / 9)
+
+
+def meng_knots(n: int, factor: float = 10) -> int:
+    """The number of space-filling knots in Meng et al. (2020): factor × n^(1/9), rounded.
+
+    Examples
+    --------
+    >>> meng_knots(2**14)
+    29
+    """
+    return _power_rule(n, factor, 1 / 9)
+
+
+def _power_rule(n: int, factor: float, power: float) -> int:
+    if not all(isinstance(value, Real) and 0 < value < math.inf for value in (n, factor)):
+        raise InputError(f"n={n!r} and factor={factor!r} must both be positive numbers.")
+    return max(1, min(round(factor * n**power), int(n)))

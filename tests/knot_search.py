@@ -4,9 +4,9 @@ from functools import reduce
 
 import numpy as np
 
+from dsspline.bases.dense.selection.frame import Space
+from dsspline.bases.dense.selection.methods import parse_selection
 from dsspline.core.rows import Rows, length
-from dsspline.core.selection.methods import parse_selection
-from dsspline.core.space import Space
 from dsspline.core.survey import Surveying
 from dsspline.core.terms.base import Formula
 

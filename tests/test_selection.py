@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dsspline.core.selection import discrepancy
-from dsspline.core.selection.rules import default_knots
+from dsspline.bases.dense.cost import default_knots
+from dsspline.bases.dense.selection import discrepancy
 from dsspline.errors import InputError
 from dsspline.selection import ma_knots, meng_knots, star_discrepancy
 

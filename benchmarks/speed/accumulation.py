@@ -8,7 +8,7 @@ from problems import observations
 from threadpoolctl import threadpool_limits
 
 import dsspline
-from dsspline.core.dense.smoother import slab_rows
+from dsspline.bases.dense.smoother import slab_rows
 from dsspline.core.rows import Rows
 
 REPEATS = 7

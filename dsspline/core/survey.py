@@ -23,6 +23,9 @@ MAX_GROUPS = 10_000
 # about 6 mm on the Earth gives them one hash.
 _SPHERE_STEPS = 2.0**30
 _SLAB_ROWS = 16_384
+# Coordinates are rounded to this many steps, so that rounding noise (another longitude
+# convention, other units) cannot break a tie between two rows.
+STEPS = 2.0**32
 
 
 @stored("survey")

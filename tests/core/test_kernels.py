@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
-from dsspline.core.dense.smoother import DenseSmoother
+from dsspline.bases.dense.smoother import DenseSmoother
 from dsspline.core.geometry import unit_vectors
 from dsspline.core.rows import Rows
 from dsspline.core.sampling import Sample

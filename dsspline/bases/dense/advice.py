@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsspline.bases.dense.reach import Reach, knot_spacing, without_strays
+from dsspline.bases.dense.selection.frame import knot_space
+from dsspline.bases.dense.smoother import DenseSmoother
 from dsspline.bases.protocol import Extrapolation
-from dsspline.core.dense.reach import Reach, without_strays
-from dsspline.core.dense.smoother import DenseSmoother
 from dsspline.core.residuals import neighbour_correlation
 from dsspline.core.rows import Array, Columns, Rows, length, take, thinned
-from dsspline.core.selection.spacing import knot_spacing
 from dsspline.core.smoother import TETHER, WILD, Solution
-from dsspline.core.space import knot_space
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Term
 from dsspline.errors import warn

@@ -1,4 +1,4 @@
-"""The time and memory of a fit on knots, known before any long pass."""
+"""The size of a fit on knots, with its time and memory, known before any long pass."""
 
 from __future__ import annotations
 
@@ -12,10 +12,9 @@ from dsspline.bases.cost import (
     duration_text,
     size_text,
 )
-from dsspline.core.condensed.grid import USUAL_DIVISIONS, continuous_variables, obstacle
-from dsspline.core.condensed.stand_ins import BLOCK_ROWS
-from dsspline.core.dense.planning import MAX_STACKED_COLUMNS, MAX_STACKED_FLOPS
-from dsspline.core.selection.rules import default_knots
+from dsspline.bases.dense.condensed.grid import USUAL_DIVISIONS, continuous_variables, obstacle
+from dsspline.bases.dense.condensed.stand_ins import BLOCK_ROWS
+from dsspline.bases.dense.planning import MAX_STACKED_COLUMNS, MAX_STACKED_FLOPS
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.engine.memory import Resources
 from dsspline.engine.plan import Plan
@@ -118,3 +117,9 @@ class DenseCost:
             f"{size_text(workload.block_bytes + task)} a worker and {size_text(solve)} for the "
             f"solve{groups}."
         )
+
+
+def default_knots(n: int) -> int:
+    """⌈20 n^(2/9)⌉: the top of the range that Ma et al. (2015) advise."""
+    # Rounding first keeps an exact power, such as n = 512, from being pushed up by one.
+    return math.ceil(round(20 * n ** (2 / 9), 9))

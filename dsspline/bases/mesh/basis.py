@@ -13,6 +13,7 @@ from dsspline.bases.cost import (
     duration_text,
     size_text,
 )
+from dsspline.bases.dense.selection.methods import parse_selection
 from dsspline.bases.protocol import Basis, Description, Fit, PendingSums, Surveyed
 from dsspline.core.criteria import REML, Criterion, Tuning
 from dsspline.core.groups import Solving
@@ -20,7 +21,6 @@ from dsspline.core.mesh.planning import check_affordable, check_formula, plan_me
 from dsspline.core.mesh.smoother import MeshSmoother
 from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Columns
-from dsspline.core.selection.methods import parse_selection
 from dsspline.core.smoother import Smoother
 from dsspline.core.terms.base import Formula
 from dsspline.engine.passes import Engine

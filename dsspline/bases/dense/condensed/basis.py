@@ -8,25 +8,28 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from dsspline.bases.cost import Estimate, Workload
-from dsspline.bases.dense.basis import DenseBasis, planned_smoother
-from dsspline.bases.dense.knots import best_fit
-from dsspline.bases.protocol import Description, Fit, Surveyed
-from dsspline.core.allocator import reusing_memory
-from dsspline.core.blocks import Blocks
-from dsspline.core.condensed.cells import Cells, Condensing
-from dsspline.core.condensed.grid import (
+from dsspline.bases.dense.basis import DenseBasis, best_fit, planned_smoother
+from dsspline.bases.dense.condensed.cells import Cells, Condensing, Strata
+from dsspline.bases.dense.condensed.grid import (
     finest_spacing,
     obstacle,
     plan_grid,
     usual_spacing,
 )
-from dsspline.core.condensed.stand_ins import SolvingCorrected, StandIns, distance, remaining_error
-from dsspline.core.condensed.strata import Strata
+from dsspline.bases.dense.condensed.stand_ins import (
+    SolvingCorrected,
+    StandIns,
+    distance,
+    remaining_error,
+)
+from dsspline.bases.dense.selection.frame import knot_space
+from dsspline.bases.dense.selection.search import Found, KnotSearch
+from dsspline.bases.protocol import Description, Fit, Surveyed
+from dsspline.core.allocator import reusing_memory
+from dsspline.core.blocks import Blocks
 from dsspline.core.groups import Accumulating, Solved
 from dsspline.core.rows import Rows
-from dsspline.core.selection.search import Found, KnotSearch
 from dsspline.core.smoother import Smoother
-from dsspline.core.space import knot_space
 from dsspline.core.stored import stored
 from dsspline.errors import InputError, ResourceError, warn
 from dsspline.options import Options
@@ -139,7 +142,7 @@ class _MemoryGuard:
 
 @stored("condensing_pass")
 @dataclass(frozen=True)
-class _Pass:
+class _CondensingPass:
     """Condenses the rows and runs searches for knots, in one read."""
 
     condensing: Condensing
@@ -170,7 +173,9 @@ class _Condensed:
         self._labels = tuple(dict.fromkeys(t.variables[0] for t in formula.terms if t.categorical))
         condensing = self._condensing(plan.searches[-1])
         guard = _MemoryGuard(min(resources.task_memory, resources.solver_memory))
-        tables, *found = surveyed.reading.run(_Pass(condensing, plan.searches, guard), "condensing")
+        tables, *found = surveyed.reading.run(
+            _CondensingPass(condensing, plan.searches, guard), "condensing"
+        )
         self._levels = [condensing.whole(tables)]
         self._knots = [s.knots(part) for s, part in zip(plan.searches, found, strict=True)]
 

@@ -1,0 +1,266 @@
+"""The dense `Smoother`: blockwise sums of a kernel basis, their solution, and predictions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsspline.bases.dense.expansion import Centred, Expansion
+from dsspline.bases.dense.reach import Reach
+from dsspline.bases.dense.remainder import Remainder, Remainders, Sites
+from dsspline.bases.dense.solving import DenseSolver, Posterior
+from dsspline.bases.dense.sums import DenseSums, LevelSums, add_by_level, crossing
+from dsspline.core.blas import add_lower_gram
+from dsspline.core.criteria import Tuning
+from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take, thinned
+from dsspline.core.smoother import Solution
+from dsspline.core.stored import stored
+from dsspline.core.terms.base import Formula
+
+# A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
+# that Python's share of the time, in which it holds the GIL, is a few per cent.
+SLAB_ENTRIES = 400_000
+_NULL_ENTRIES = 50_000
+
+
+@stored("dense_smoother", knots="knot", whiteners="knot feature")
+@dataclass(frozen=True)
+class DenseSmoother:
+    """A formula on knots.
+
+    Attributes
+    ----------
+    theta : the pieces' weights in the one kernel Σ θ R. None where the pieces are instead summed
+        side by side, so that the solve can choose θ.
+    whiteners : for that kernel, or for each piece, the T for which R T has the identity as penalty.
+    whitened : whether slabs are multiplied by T before they are squared. If not, the sums are.
+    sites : where the rows lie. Without them the solve has no restraint, and errors do not allow
+        for what the knots cannot represent, as in models that release 0.1.0 stored.
+    """
+
+    formula: Formula
+    knots: dict[str, Array]
+    theta: dict[str, float] | None
+    whiteners: tuple[Array, ...]
+    whitened: bool
+    sites: Sites | None = field(default=None, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These are larger than all the rest, and quick to make again.
+        return {k: v for k, v in self.__dict__.items() if k not in ("_solver", "_remainders")}
+
+    @cached_property
+    def basis(self) -> Expansion:
+        """The functions that the fit combines."""
+        return Expansion(self.formula, self.knots)
+
+    @property
+    def n_features(self) -> int:
+        """The kernel columns of the sums."""
+        return sum(whitener.shape[int(self.whitened)] for whitener in self.whiteners)
+
+    @property
+    def _random_names(self) -> list[str]:
+        return [term.variables[0] for term in self.formula.terms if term.random]
+
+    @cached_property
+    def reaches(self) -> list[Reach]:
+        """The knots as each effect sees them."""
+        return Reach.each(self.formula, self.knots)
+
+    @cached_property
+    def _remainders(self) -> Remainders | None:
+        whitener = None if self.theta is None else self.whiteners[0]
+        return None if self.sites is None else Remainders(self.basis, self.sites, whitener)
+
+    @cached_property
+    def _solver(self) -> DenseSolver:
+        summed = self.theta, self.whiteners, self.whitened
+        return DenseSolver(self.basis, *summed, self._random_names, self._remainders)
+
+    def accumulate(self, rows: Rows) -> DenseSums:
+        """The sums of a batch."""
+        labels = [pd.factorize(rows.x[name], sort=True) for name in self._random_names]
+        if labels:
+            # In order of level, a slab touches few of the levels' sums however many there are.
+            order = np.argsort(max(labels, key=lambda label: len(label[1]))[0], kind="stable")
+            rows, labels = rows[order], [(codes[order], levels) for codes, levels in labels]
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        centre, roots = float(weights @ rows.y / weights.sum()), np.sqrt(weights)
+        n_null = self.basis.n_null(rows.x)
+        width = n_null + self.n_features + 1
+        gram = np.zeros((width, width))
+        random = tuple(LevelSums(levels, np.zeros((width, len(levels)))) for _, levels in labels)
+        for part, null, slab in self._slabs(rows.x, width):
+            np.multiply(null, roots[part], out=slab[:n_null])
+            self._fill_features(take(rows.x, part), roots[part], slab[n_null:-1])
+            np.multiply(rows.y[part] - centre, roots[part], out=slab[-1])
+            add_lower_gram(gram, slab)
+            for (codes, _), table in zip(labels, random, strict=True):
+                add_by_level(table.sums, codes[part], roots[part], slab)
+        gram += np.tril(gram, -1).T
+        if self._late_margin is not None:
+            gram = self._centred(rows.x, self._centred(rows.x, gram).T)
+            gram = (gram + gram.T) / 2
+            random = tuple(LevelSums(t.levels, self._centred(rows.x, t.sums)) for t in random)
+        crossings = tuple(
+            crossing(a, b, weights, (len(a_levels), len(b_levels)))
+            for (a, a_levels), (b, b_levels) in combinations(labels, 2)
+        )
+        return DenseSums(len(rows), centre, gram, random, crossings)
+
+    def _slabs(
+        self, points: Columns, width: int, terms: Sequence[str] | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """The slabs of some points, each with its S and a (width, points) view of one buffer."""
+        n_rows, size = length(points), slab_rows(width)
+        memory = np.empty(width * min(size, n_rows))
+        # S is narrow, so its cost is that of the calls: it is made for several slabs at once.
+        run = size * max(_NULL_ENTRIES // (size * self.basis.n_null(points)), 1) if n_rows else 1
+        for outer in slabs(n_rows, run):
+            null = self.basis.null(take(points, outer), terms)
+            for inner in slabs(null.shape[1], size):
+                part = slice(outer.start + inner.start, outer.start + inner.stop)
+                slab = memory[: width * (inner.stop - inner.start)].reshape(width, -1)
+                yield part, null[:, inner], slab
+
+    @cached_property
+    def _late_margin(self) -> Centred | None:
+        """The margin whose centring is left to the sums, which saves two sweeps of each slab."""
+        return None if self.whitened else self.basis.lone_margin
+
+    def _centred(self, points: Columns, sums: Array) -> Array:
+        assert self._late_margin is not None and self.theta is not None
+        sums, null = (
+            np.ascontiguousarray(sums),
+            self.basis.null_rows(points, self.basis.pieces[0].effect),
+        )
+        kernel, weight = sums[-1 - self.basis.n_knots : -1], sum(self.theta.values())
+        self._late_margin.centre(weight * sums[0], weight * sums[null], kernel)
+        return sums
+
+    def _fill_features(self, points: Columns, scale: Array, out: Array) -> None:
+        if self._late_margin is not None and self.theta is not None:
+            self._late_margin.plain.kernel(points, scale * sum(self.theta.values()), out)
+            return
+        kernels = self.basis.kernels(points, scale)
+        if self.theta is not None and not self.whitened:
+            kernels.fill_sum(self.theta, out)
+            return
+        raw, start = np.empty((self.basis.n_knots, len(scale))), 0
+        for piece, whitener in zip(self.basis.pieces, self.whiteners, strict=False):
+            if self.theta is None:
+                kernels.fill(piece, raw)
+            else:
+                kernels.fill_sum(self.theta, raw)
+            np.matmul(whitener.T, raw, out=out[start : start + whitener.shape[1]])
+            start += whitener.shape[1]
+
+    def solve(self, sums: DenseSums, tuning: Tuning) -> Solution:
+        """Choose the hyperparameters and solve."""
+        return self._solver.solve(sums, tuning)
+
+    def _functions(
+        self, posterior: Posterior, points: Columns, terms: Sequence[str] | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Slabs of the functions that the posterior's coefficients belong to."""
+        basis, q = self.basis, self.basis.n_knots
+        wanted = [p for p in basis.pieces if terms is None or p.effect in terms]
+        for part, null, slab in self._slabs(points, len(posterior.coefficients), terms):
+            slab[: len(null)], out = null, slab[len(null) :]
+            kernels = basis.kernels(take(points, part), np.ones(slab.shape[1]))
+            if self.theta is not None:
+                kernels.fill_sum({piece.name: self.theta[piece.name] for piece in wanted}, out)
+            else:
+                for place, piece in enumerate(basis.pieces):
+                    kernels.fill(piece, out[place * q : (place + 1) * q], piece in wanted)
+            yield part, slab
+
+    def evaluate(
+        self, solution: Solution, points: Columns, se: bool, terms: Sequence[str] | None = None
+    ) -> tuple[Array, Array | None]:
+        """The surface and its standard error."""
+        posterior, values = solution.posterior, np.empty(length(points))
+        variances, left = np.empty_like(values), np.empty_like(values)
+        remainder = self._remainder_of(solution, terms) if se else None
+        if remainder is not None and self.theta is not None and terms is None:
+            functions = self._functions_noting_remainder(posterior, points, remainder, left)
+        else:
+            functions = self._functions(posterior, points, terms)
+            left = left if remainder is None else remainder.variance(points, terms)
+        for part, slab in functions:
+            values[part] = posterior.coefficients @ slab
+            if se:
+                deviations = posterior.deviations(slab)
+                variances[part] = np.einsum("ji,ji->i", deviations, deviations)
+        if remainder is not None:
+            variances += _prior_sd(solution) ** 2 * remainder.excess(left, terms)
+        return values, np.sqrt(variances) if se else None
+
+    def _remainder_of(
+        self, solution: Solution, terms: Sequence[str] | None = None
+    ) -> Remainder | None:
+        has_kernel = terms is None or any(piece.effect in terms for piece in self.basis.pieces)
+        return self._remainders.of(solution.theta) if self._remainders and has_kernel else None
+
+    def _functions_noting_remainder(
+        self, posterior: Posterior, points: Columns, remainder: Remainder, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """`_functions` of one combined kernel. P² goes to `left`, from the same kernel values."""
+        spare = None
+        for part, null, slab in self._slabs(points, len(posterior.coefficients)):
+            slab[: len(null)], kernel = null, slab[len(null) :]
+            diagonal = self.basis.fill_with_diagonal(remainder.theta, take(points, part), kernel)
+            spare = np.empty(kernel.size) if spare is None else spare[: kernel.size]
+            spare[:] = kernel.ravel()
+            left[part] = remainder.variance_from(spare.reshape(kernel.shape), diagonal)
+            yield part, slab
+
+    def integrate(
+        self, solution: Solution, sums: DenseSums, batches: Iterable[tuple[Columns, Array]]
+    ) -> tuple[float, float]:
+        """Σ weight × surface, and its standard error."""
+        posterior = solution.posterior
+        total, few = np.zeros_like(posterior.coefficients), []
+        for points, weights in batches:
+            for part, slab in self._functions(posterior, points):
+                total += slab @ weights[part]
+            few.append(thinned(points, weights))
+        error = float(np.linalg.norm(posterior.root @ total))
+        if few and (remainder := self._remainder_of(solution)):
+            points, weights = join([p for p, _ in few]), np.concatenate([w for _, w in few])
+            variance = remainder.variance_of_sum(*thinned(points, weights))
+            error = math.hypot(error, _prior_sd(solution) * variance**0.5)
+        return float(posterior.coefficients @ total), error
+
+    def draw(
+        self, solution: Solution, sums: DenseSums, points: Columns, n: int, rng: np.random.Generator
+    ) -> Array:
+        """Joint posterior draws, with shape (n, points)."""
+        posterior, draws = solution.posterior, np.empty((n, length(points)))
+        noise = rng.standard_normal((n, len(posterior.root)))
+        coefficients = posterior.coefficients + noise @ posterior.root
+        for part, slab in self._functions(posterior, points):
+            draws[:, part] = coefficients @ slab
+        if remainder := self._remainder_of(solution):
+            remainder.add_draws(draws, _prior_sd(solution), points, rng)
+        return draws
+
+
+def _prior_sd(solution: Solution) -> float:
+    """The prior's standard deviation where R is 1."""
+    return math.sqrt(
+        solution.sigma2 / solution.n_obs / (solution.error_smoothing or solution.smoothing)
+    )
+
+
+def slab_rows(width: int) -> int:
+    """The rows of a slab. Never a power of two, which would put its columns in one cache set."""
+    return min(max(SLAB_ENTRIES // width, 504), 8_000) // 16 * 16 + 8

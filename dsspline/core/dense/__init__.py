@@ -1,1 +1,0 @@
-"""Splines with a dense system: a kernel between the rows and q knots."""

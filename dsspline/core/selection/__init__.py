@@ -1,1 +1,0 @@
-"""Choosing the knots from the rows of the data."""
