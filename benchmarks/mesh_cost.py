@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from dsspline.bases.mesh.lattice import Globe
+from dsspline.bases.mesh.planning import memory_needed
+from dsspline.bases.mesh.smoother import MeshSmoother
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.criteria import REML, Tuning
-from dsspline.core.mesh.globe import Globe
-from dsspline.core.mesh.planning import memory_needed
-from dsspline.core.mesh.smoother import MeshSmoother
-from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Rows
 from dsspline.core.terms.base import Formula
 from dsspline.core.terms.parametric import Factor

@@ -13,7 +13,7 @@ sphere(lon, lat) + cubic(height, domain=(0.0, 9000.0))
 from collections.abc import Sequence
 from typing import Any
 
-from dsspline.core.mesh.term import Mesh
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.terms.base import Term
 from dsspline.core.terms.cubic import Cubic, Periodic
 from dsspline.core.terms.parametric import Factor, Linear, Random

@@ -117,8 +117,8 @@ def test_sums_that_are_centred_afterwards_are_those_of_the_centred_kernel(term):
     theta, knots = {term.label: 2.5}, {"a": a[:30], "b": b[:30]}
     smoother = DenseSmoother(formula, knots, theta, (np.eye(30),), False)
     sums, kernel = smoother.accumulate(Rows(x, y, weights)), np.empty((30, 9_000))
-    smoother.basis.kernels(x, np.ones(9_000)).fill_sum(theta, kernel)
-    columns = np.vstack([smoother.basis.null(x), kernel, y - np.average(y, weights=weights)])
+    smoother.expansion.kernels(x, np.ones(9_000)).fill_sum(theta, kernel)
+    columns = np.vstack([smoother.expansion.null(x), kernel, y - np.average(y, weights=weights)])
     sizes = np.sqrt(columns**2 @ weights)[:, None]
     gram, by_level = columns * weights @ columns.T, columns * weights @ np.eye(5)[x["r"]]
     np.testing.assert_allclose((sums.gram - gram) / sizes / sizes.T, 0, atol=1e-10)

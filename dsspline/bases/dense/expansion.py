@@ -236,26 +236,26 @@ class Expansion:
 class Kernels:
     """Evaluates the pieces on one slab, computing each term's factor once."""
 
-    def __init__(self, basis: Expansion, points: Columns, scale: Array) -> None:
-        self._basis, self._points, self._scale = basis, points, scale
+    def __init__(self, expansion: Expansion, points: Columns, scale: Array) -> None:
+        self._expansion, self._points, self._scale = expansion, points, scale
         self._factors: dict[tuple[Term, bool], Array] = {}
 
     def _factor(self, term: Term, smooth: bool) -> Array:
         if (term, smooth) not in self._factors:
-            margin, n = self._basis._margins[term], len(self._scale)
+            margin, n = self._expansion._margins[term], len(self._scale)
             if smooth:
-                factor = np.empty((self._basis.n_knots, n))
+                factor = np.empty((self._expansion.n_knots, n))
                 margin.kernel(self._points, np.ones(n), factor)
             else:
-                factor = self._basis._null_at_knots[term].T @ margin.null(self._points)
+                factor = self._expansion._null_at_knots[term].T @ margin.null(self._points)
             self._factors[term, smooth] = factor
         return self._factors[term, smooth]
 
     def fill(self, piece: Piece, out: Array, weight: float = 1.0) -> None:
         """Write one piece's kernel, times `weight`, to `out`."""
         first, *others = piece.smooth
-        if len(self._basis.pieces) == 1 and not others and not piece.parametric:
-            self._basis._margins[first].kernel(self._points, self._scale * weight, out)
+        if len(self._expansion.pieces) == 1 and not others and not piece.parametric:
+            self._expansion._margins[first].kernel(self._points, self._scale * weight, out)
             return
         np.multiply(self._factor(first, True), self._scale * weight, out=out)
         for term in (*others, *piece.parametric):
@@ -263,7 +263,7 @@ class Kernels:
 
     def fill_sum(self, theta: Mapping[str, float], out: Array) -> None:
         """Write Σ θ R over the pieces named in `theta` to `out`."""
-        pieces = [piece for piece in self._basis.pieces if piece.name in theta]
+        pieces = [piece for piece in self._expansion.pieces if piece.name in theta]
         if not pieces:
             out[...] = 0.0
             return

@@ -41,9 +41,11 @@ def with_sites(smoother: DenseSmoother, positions: Columns, weight: float) -> De
         served = distances <= max(1.0, remoteness(smoother.reaches, smoother.sites.all).max())
         positions, distances = take(positions, served), distances[served]
     far = take(positions, np.argsort(-distances, kind="stable")[:_FAR])
-    theta = smoother.theta or _even_theta(smoother.basis)
+    theta = smoother.theta or _even_theta(smoother.expansion)
     whitener = smoother.whiteners[0] if smoother.theta else None
-    variances = Remainder(smoother.basis, theta, Sites(far, far, weight), whitener).variance(far)
+    variances = Remainder(smoother.expansion, theta, Sites(far, far, weight), whitener).variance(
+        far
+    )
     remote = take(far, np.argsort(-variances, kind="stable")[:_REMOTE])
     return replace(smoother, sites=Sites(take(positions, slice(_TYPICAL)), remote, weight))
 
@@ -70,10 +72,12 @@ def _positions(smoother: DenseSmoother, survey: Survey) -> Columns:
     return completed(formula, smoother.knots, placed, {k: rows[k] for k in formula.variables})
 
 
-def _even_theta(basis: Expansion) -> dict[str, float]:
+def _even_theta(expansion: Expansion) -> dict[str, float]:
     """The θs that give every piece the same variance at the knots."""
-    names = [piece.name for piece in basis.pieces]
-    return {name: 1 / (basis.diagonal({name: 1.0}, basis.knots).sum() or 1.0) for name in names}
+    names = [piece.name for piece in expansion.pieces]
+    return {
+        name: 1 / (expansion.diagonal({name: 1.0}, expansion.knots).sum() or 1.0) for name in names
+    }
 
 
 def plan_dense(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning) -> DenseSmoother:
@@ -82,17 +86,17 @@ def plan_dense(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning)
 
 
 def _plan_sums(formula: Formula, knots: Columns, survey: Survey, tuning: Tuning) -> DenseSmoother:
-    basis = Expansion(formula, knots)
-    names = [piece.name for piece in basis.pieces]
+    expansion = Expansion(formula, knots)
+    names = [piece.name for piece in expansion.pieces]
     if tuning.theta is not None:
-        return _combined(formula, basis, _check_theta(tuning.theta, names))
+        return _combined(formula, expansion, _check_theta(tuning.theta, names))
     if len(names) == 1:
-        return _combined(formula, basis, {names[0]: 1.0})
-    columns = len(names) * basis.n_knots
+        return _combined(formula, expansion, {names[0]: 1.0})
+    columns = len(names) * expansion.n_knots
     affordable = survey.n_obs * columns**2 <= MAX_STACKED_FLOPS
     if affordable and columns * math.sqrt(survey.n_groups) <= MAX_STACKED_COLUMNS:
-        return _stacked(formula, basis)
-    return _combined(formula, basis, _theta_from_sample(formula, basis, survey, tuning))
+        return _stacked(formula, expansion)
+    return _combined(formula, expansion, _theta_from_sample(formula, expansion, survey, tuning))
 
 
 def _check_theta(theta: Mapping[str, float], names: list[str]) -> dict[str, float]:
@@ -104,26 +108,26 @@ def _check_theta(theta: Mapping[str, float], names: list[str]) -> dict[str, floa
     return {name: theta[name] for name in names}
 
 
-def _combined(formula: Formula, basis: Expansion, theta: dict[str, float]) -> DenseSmoother:
-    whitener, condition = whiten(basis.combined(theta, basis.knots))
+def _combined(formula: Formula, expansion: Expansion, theta: dict[str, float]) -> DenseSmoother:
+    whitener, condition = whiten(expansion.combined(theta, expansion.knots))
     whitened = condition > MAX_RAW_CONDITION
-    return DenseSmoother(formula, dict(basis.knots), theta, (whitener,), whitened)
+    return DenseSmoother(formula, dict(expansion.knots), theta, (whitener,), whitened)
 
 
-def _stacked(formula: Formula, basis: Expansion) -> DenseSmoother:
-    kernels = basis.kernels(basis.knots, np.ones(basis.n_knots))
-    penalty, whiteners = np.empty((basis.n_knots, basis.n_knots)), []
-    for piece in basis.pieces:
+def _stacked(formula: Formula, expansion: Expansion) -> DenseSmoother:
+    kernels = expansion.kernels(expansion.knots, np.ones(expansion.n_knots))
+    penalty, whiteners = np.empty((expansion.n_knots, expansion.n_knots)), []
+    for piece in expansion.pieces:
         kernels.fill(piece, penalty)
         whiteners.append(whiten(penalty)[0])
-    return DenseSmoother(formula, dict(basis.knots), None, tuple(whiteners), True)
+    return DenseSmoother(formula, dict(expansion.knots), None, tuple(whiteners), True)
 
 
 def _theta_from_sample(
-    formula: Formula, basis: Expansion, survey: Survey, tuning: Tuning
+    formula: Formula, expansion: Expansion, survey: Survey, tuning: Tuning
 ) -> dict[str, float]:
     # The default designs are nested, so the first knots are a design too.
-    n_knots = max(MAX_STACKED_COLUMNS // len(basis.pieces), 10)
-    smoother = _stacked(formula, Expansion(formula, take(basis.knots, slice(n_knots))))
+    n_knots = max(MAX_STACKED_COLUMNS // len(expansion.pieces), 10)
+    smoother = _stacked(formula, Expansion(formula, take(expansion.knots, slice(n_knots))))
     sums = smoother.accumulate(survey.sample.rows)
     return smoother.solve(sums, replace(tuning, smoothing=None)).theta

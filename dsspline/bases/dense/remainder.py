@@ -53,11 +53,11 @@ class Remainder:
     """P² for the kernel Σ θ R. `effects` picks components by label; None is the whole surface."""
 
     def __init__(
-        self, basis: Expansion, theta: Mapping[str, float], sites: Sites, whitener: Array | None
+        self, expansion: Expansion, theta: Mapping[str, float], sites: Sites, whitener: Array | None
     ) -> None:
-        self.theta, self._basis, self._sites = theta, basis, sites
+        self.theta, self._expansion, self._sites = theta, expansion, sites
         if whitener is None:
-            whitener = whiten(basis.combined(theta, basis.knots))[0]
+            whitener = whiten(expansion.combined(theta, expansion.knots))[0]
         self._whitener, self._triangle = whitener, _triangle(whitener)
         self._at_rows: dict[tuple[str, ...], tuple[float, float]] = {}
 
@@ -69,11 +69,11 @@ class Remainder:
     def variance(self, points: Columns, effects: Sequence[str] | None = None) -> Array:
         """P²."""
         theta, variance = self._theta_of(effects), np.empty(length(points))
-        q, size = self._basis.n_knots, max(_SLAB_ENTRIES // self._basis.n_knots, 504)
+        q, size = self._expansion.n_knots, max(_SLAB_ENTRIES // self._expansion.n_knots, 504)
         memory = np.empty(q * min(size, len(variance)))
         for part in slabs(len(variance), size):
             kernel = memory[: q * (part.stop - part.start)].reshape(q, -1)
-            diagonal = self._basis.fill_with_diagonal(theta, take(points, part), kernel)
+            diagonal = self._expansion.fill_with_diagonal(theta, take(points, part), kernel)
             variance[part] = self.variance_from(kernel, diagonal)
         return variance
 
@@ -113,7 +113,7 @@ class Remainder:
             draws[:, beyond[part]] += scale * shares[part] * values
 
     def _theta_of(self, effects: Sequence[str] | None) -> dict[str, float]:
-        pieces = [p for p in self._basis.pieces if effects is None or p.effect in effects]
+        pieces = [p for p in self._expansion.pieces if effects is None or p.effect in effects]
         return {piece.name: self.theta[piece.name] for piece in pieces}
 
     def _whitened(self, kernel: Array) -> Array:
@@ -138,8 +138,8 @@ class Remainder:
         return beyond, np.sqrt(excess[beyond] / variance[beyond])
 
     def _covariance(self, first: Columns, second: Columns) -> Array:
-        a, b = (self._whitened(self._basis.combined(self.theta, p)) for p in (first, second))
-        return self._basis.between(self.theta, first, second) - a.T @ b
+        a, b = (self._whitened(self._expansion.combined(self.theta, p)) for p in (first, second))
+        return self._expansion.between(self.theta, first, second) - a.T @ b
 
 
 class Remainders:
@@ -148,15 +148,15 @@ class Remainders:
     `whitener` is that of the kernel between the knots, where there is only one set of θs.
     """
 
-    def __init__(self, basis: Expansion, sites: Sites, whitener: Array | None) -> None:
-        self.sites, self._basis, self._whitener = sites, basis, whitener
+    def __init__(self, expansion: Expansion, sites: Sites, whitener: Array | None) -> None:
+        self.sites, self._expansion, self._whitener = sites, expansion, whitener
         self._last: Remainder | None = None
 
     def of(self, theta: Mapping[str, float]) -> Remainder:
         """The one for these θs."""
         last = self._last
         if last is None or last.theta != theta:
-            last = self._last = Remainder(self._basis, theta, self.sites, self._whitener)
+            last = self._last = Remainder(self._expansion, theta, self.sites, self._whitener)
         return last
 
 

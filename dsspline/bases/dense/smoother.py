@@ -57,7 +57,7 @@ class DenseSmoother:
         return {k: v for k, v in self.__dict__.items() if k not in ("_solver", "_remainders")}
 
     @cached_property
-    def basis(self) -> Expansion:
+    def expansion(self) -> Expansion:
         """The functions that the fit combines."""
         return Expansion(self.formula, self.knots)
 
@@ -78,12 +78,12 @@ class DenseSmoother:
     @cached_property
     def _remainders(self) -> Remainders | None:
         whitener = None if self.theta is None else self.whiteners[0]
-        return None if self.sites is None else Remainders(self.basis, self.sites, whitener)
+        return None if self.sites is None else Remainders(self.expansion, self.sites, whitener)
 
     @cached_property
     def _solver(self) -> DenseSolver:
         summed = self.theta, self.whiteners, self.whitened
-        return DenseSolver(self.basis, *summed, self._random_names, self._remainders)
+        return DenseSolver(self.expansion, *summed, self._random_names, self._remainders)
 
     def accumulate(self, rows: Rows) -> DenseSums:
         """The sums of a batch."""
@@ -94,7 +94,7 @@ class DenseSmoother:
             rows, labels = rows[order], [(codes[order], levels) for codes, levels in labels]
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         centre, roots = float(weights @ rows.y / weights.sum()), np.sqrt(weights)
-        n_null = self.basis.n_null(rows.x)
+        n_null = self.expansion.n_null(rows.x)
         width = n_null + self.n_features + 1
         gram = np.zeros((width, width))
         random = tuple(LevelSums(levels, np.zeros((width, len(levels)))) for _, levels in labels)
@@ -123,9 +123,11 @@ class DenseSmoother:
         n_rows, size = length(points), slab_rows(width)
         memory = np.empty(width * min(size, n_rows))
         # S is narrow, so its cost is that of the calls: it is made for several slabs at once.
-        run = size * max(_NULL_ENTRIES // (size * self.basis.n_null(points)), 1) if n_rows else 1
+        run = (
+            size * max(_NULL_ENTRIES // (size * self.expansion.n_null(points)), 1) if n_rows else 1
+        )
         for outer in slabs(n_rows, run):
-            null = self.basis.null(take(points, outer), terms)
+            null = self.expansion.null(take(points, outer), terms)
             for inner in slabs(null.shape[1], size):
                 part = slice(outer.start + inner.start, outer.start + inner.stop)
                 slab = memory[: width * (inner.stop - inner.start)].reshape(width, -1)
@@ -134,15 +136,15 @@ class DenseSmoother:
     @cached_property
     def _late_margin(self) -> Centred | None:
         """The margin whose centring is left to the sums, which saves two sweeps of each slab."""
-        return None if self.whitened else self.basis.lone_margin
+        return None if self.whitened else self.expansion.lone_margin
 
     def _centred(self, points: Columns, sums: Array) -> Array:
         assert self._late_margin is not None and self.theta is not None
         sums, null = (
             np.ascontiguousarray(sums),
-            self.basis.null_rows(points, self.basis.pieces[0].effect),
+            self.expansion.null_rows(points, self.expansion.pieces[0].effect),
         )
-        kernel, weight = sums[-1 - self.basis.n_knots : -1], sum(self.theta.values())
+        kernel, weight = sums[-1 - self.expansion.n_knots : -1], sum(self.theta.values())
         self._late_margin.centre(weight * sums[0], weight * sums[null], kernel)
         return sums
 
@@ -150,12 +152,12 @@ class DenseSmoother:
         if self._late_margin is not None and self.theta is not None:
             self._late_margin.plain.kernel(points, scale * sum(self.theta.values()), out)
             return
-        kernels = self.basis.kernels(points, scale)
+        kernels = self.expansion.kernels(points, scale)
         if self.theta is not None and not self.whitened:
             kernels.fill_sum(self.theta, out)
             return
-        raw, start = np.empty((self.basis.n_knots, len(scale))), 0
-        for piece, whitener in zip(self.basis.pieces, self.whiteners, strict=False):
+        raw, start = np.empty((self.expansion.n_knots, len(scale))), 0
+        for piece, whitener in zip(self.expansion.pieces, self.whiteners, strict=False):
             if self.theta is None:
                 kernels.fill(piece, raw)
             else:
@@ -171,15 +173,15 @@ class DenseSmoother:
         self, posterior: Posterior, points: Columns, terms: Sequence[str] | None = None
     ) -> Iterator[tuple[slice, Array]]:
         """Slabs of the functions that the posterior's coefficients belong to."""
-        basis, q = self.basis, self.basis.n_knots
-        wanted = [p for p in basis.pieces if terms is None or p.effect in terms]
+        expansion, q = self.expansion, self.expansion.n_knots
+        wanted = [p for p in expansion.pieces if terms is None or p.effect in terms]
         for part, null, slab in self._slabs(points, len(posterior.coefficients), terms):
             slab[: len(null)], out = null, slab[len(null) :]
-            kernels = basis.kernels(take(points, part), np.ones(slab.shape[1]))
+            kernels = expansion.kernels(take(points, part), np.ones(slab.shape[1]))
             if self.theta is not None:
                 kernels.fill_sum({piece.name: self.theta[piece.name] for piece in wanted}, out)
             else:
-                for place, piece in enumerate(basis.pieces):
+                for place, piece in enumerate(expansion.pieces):
                     kernels.fill(piece, out[place * q : (place + 1) * q], piece in wanted)
             yield part, slab
 
@@ -207,7 +209,7 @@ class DenseSmoother:
     def _remainder_of(
         self, solution: Solution, terms: Sequence[str] | None = None
     ) -> Remainder | None:
-        has_kernel = terms is None or any(piece.effect in terms for piece in self.basis.pieces)
+        has_kernel = terms is None or any(piece.effect in terms for piece in self.expansion.pieces)
         return self._remainders.of(solution.theta) if self._remainders and has_kernel else None
 
     def _functions_noting_remainder(
@@ -217,7 +219,9 @@ class DenseSmoother:
         spare = None
         for part, null, slab in self._slabs(points, len(posterior.coefficients)):
             slab[: len(null)], kernel = null, slab[len(null) :]
-            diagonal = self.basis.fill_with_diagonal(remainder.theta, take(points, part), kernel)
+            diagonal = self.expansion.fill_with_diagonal(
+                remainder.theta, take(points, part), kernel
+            )
             spare = np.empty(kernel.size) if spare is None else spare[: kernel.size]
             spare[:] = kernel.ravel()
             left[part] = remainder.variance_from(spare.reshape(kernel.shape), diagonal)

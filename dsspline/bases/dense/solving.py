@@ -55,7 +55,7 @@ class Posterior:
 class DenseSolver:
     """What the solves of all groups share. `DenseSmoother` describes how the sums were made."""
 
-    basis: Expansion
+    expansion: Expansion
     theta: dict[str, float] | None
     whiteners: tuple[Array, ...]
     whitened: bool
@@ -91,7 +91,7 @@ class DenseSolver:
     @cached_property
     def _cardinal(self) -> Array:
         """The coefficients of the smoothest functions that are 1 at one knot and 0 at the rest."""
-        columns = self._checked_columns[:, : self.basis.n_knots]
+        columns = self._checked_columns[:, : self.expansion.n_knots]
         m = len(columns) - sum(whitener.shape[1] for whitener in self.whiteners)
         # The least norm is then nearly that of the penalised part alone.
         scales = np.ones((len(columns), 1))
@@ -108,23 +108,25 @@ class DenseSolver:
         weight = float(min(sums.weight / sums.n_obs, self.remainders.sites.heavy_weight))
         spread = math.sqrt(sums.squares / (weight * sums.n_obs))
         lone, d = (
-            len(self.basis.pieces) == 1,
-            sum(t.dimension for t in self.basis.formula.knot_terms),
+            len(self.expansion.pieces) == 1,
+            sum(t.dimension for t in self.expansion.formula.knot_terms),
         )
-        return Restraint(columns, self.basis.n_knots, remainder.mean, weight, spread, lone, d)
+        return Restraint(columns, self.expansion.n_knots, remainder.mean, weight, spread, lone, d)
 
     @cached_property
     def _checked_columns(self) -> Array:
         """S and the whitened kernels at the `checked_places`."""
         assert self.remainders is not None
-        places = checked_places(self.basis.formula, self.basis.knots, self.remainders.sites.typical)
-        thetas = [self.theta] if self.theta else [{p.name: 1.0} for p in self.basis.pieces]
+        places = checked_places(
+            self.expansion.formula, self.expansion.knots, self.remainders.sites.typical
+        )
+        thetas = [self.theta] if self.theta else [{p.name: 1.0} for p in self.expansion.pieces]
         pairs = zip(self.whiteners, thetas, strict=True)
-        kernels = [whitener.T @ self.basis.combined(theta, places) for whitener, theta in pairs]
-        return np.vstack([self.basis.null(places), *kernels])
+        kernels = [whitener.T @ self.expansion.combined(theta, places) for whitener, theta in pairs]
+        return np.vstack([self.expansion.null(places), *kernels])
 
     def _theta_of(self, choice: Choice) -> dict[str, float]:
-        names = [piece.name for piece in self.basis.pieces]
+        names = [piece.name for piece in self.expansion.pieces]
         chosen = [] if choice.theta is None else choice.theta.tolist()
         return dict(self.theta or zip(names, chosen, strict=True))
 

@@ -14,12 +14,12 @@ from dsspline.bases.cost import (
     size_text,
 )
 from dsspline.bases.dense.selection.methods import parse_selection
+from dsspline.bases.mesh.planning import check_affordable, check_formula, plan_mesh
+from dsspline.bases.mesh.smoother import MeshSmoother
+from dsspline.bases.mesh.term import Mesh
 from dsspline.bases.protocol import Basis, Description, Fit, PendingSums, Surveyed
 from dsspline.core.criteria import REML, Criterion, Tuning
 from dsspline.core.groups import Solving
-from dsspline.core.mesh.planning import check_affordable, check_formula, plan_mesh
-from dsspline.core.mesh.smoother import MeshSmoother
-from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Columns
 from dsspline.core.smoother import Smoother
 from dsspline.core.terms.base import Formula

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from dsspline.bases.mesh.cholesky import Cholesky
+from dsspline.bases.mesh.lattice import Lattice
+from dsspline.bases.mesh.penalty import Penalty
+from dsspline.bases.mesh.solving import solve
+from dsspline.bases.mesh.sums import MeshSums
+from dsspline.bases.mesh.system import MeshPosterior, MeshSystem
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.criteria import Tuning
-from dsspline.core.mesh.cholesky import Cholesky
-from dsspline.core.mesh.lattice import Lattice
-from dsspline.core.mesh.penalty import Penalty
-from dsspline.core.mesh.posterior import MeshPosterior
-from dsspline.core.mesh.solving import solve
-from dsspline.core.mesh.sums import MeshSums
-from dsspline.core.mesh.system import System
-from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
@@ -163,7 +162,7 @@ class MeshSmoother:
         """A posterior's factor and pinned node. Only the last is kept: groups may be many."""
         last = self.__dict__.get("_last_factor")
         if last is None or last[0] is not posterior:
-            system = System(self._penalty, sums)
+            system = MeshSystem(self._penalty, sums)
             last = posterior, system.factorise(posterior.strengths), system.pinned
             self.__dict__["_last_factor"] = last
         return last[1:]

@@ -4,9 +4,8 @@ from mesh_reference import RADIUS_KM, hat_functions, positions, vectors
 from numpy.testing import assert_allclose
 from scipy.special import sph_harm_y
 
-from dsspline.core.mesh.globe import Globe
-from dsspline.core.mesh.lattice import Rectangle
-from dsspline.core.mesh.penalty import Penalty
+from dsspline.bases.mesh.lattice import Globe, Rectangle
+from dsspline.bases.mesh.penalty import Penalty
 
 
 def quadratic(upper, values):

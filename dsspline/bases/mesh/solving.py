@@ -1,16 +1,22 @@
-"""The choice of a mesh's strengths: the smoothing, the tension and the random terms' ridges."""
+"""From a mesh's sums to its `Solution`: the choice of the smoothing, the tension and the ridges."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from scipy import optimize
 
-from dsspline.core.criteria import GCV, LEVEL_SLOPE, REML, Criterion
-from dsspline.core.mesh.system import Candidate, System
+from dsspline.bases.mesh.penalty import Penalty
+from dsspline.bases.mesh.sums import MeshSums
+from dsspline.bases.mesh.system import Candidate, MeshPosterior, MeshSystem
+from dsspline.core.criteria import GCV, LEVEL_SLOPE, REML, Criterion, Tuning
 from dsspline.core.rows import Array
+from dsspline.core.smoother import RandomEffect, Solution, UnderdeterminedError
+from dsspline.core.terms.base import Formula
+from dsspline.errors import InputError
 
 _MAX_FITS = 60
 # In twice the log-likelihood: the strengths are then within 3% of their standard errors.
@@ -19,12 +25,15 @@ _LONGEST_STEP = 3.0
 # Past this ratio of the mean weight at a node to the median, a few rows make the mean.
 _MOST_UNEVEN = 1e3
 
+# The least eigenvalue of the unpenalised functions' mean products; they are all of size 1.
+_COLLINEAR = 1e-11
+
 
 @dataclass(frozen=True)
-class _Problem:
+class _StrengthSearch:
     """The strengths that are not given, as logarithms within bounds."""
 
-    system: System
+    system: MeshSystem
     given: Array
     low: Array
     high: Array
@@ -45,7 +54,9 @@ class _Problem:
             return None
 
 
-def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, Candidate, Array]:
+def choose(
+    system: MeshSystem, given: Array, criterion: Criterion
+) -> tuple[Array, Candidate, Array]:
     """Fill in the strengths that are NaN in `given`, and fit with them.
 
     Also gives the places of those that a bound kept from where the criterion would have them.
@@ -55,7 +66,7 @@ def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, C
         if len(levels) == 1:  # The intercept can stand in for it, so nothing tells its size.
             given[place] = ranges[place, 2]
     low, start, high = np.log(ranges)[np.isnan(given)].T
-    problem = _Problem(system, given, low, high)
+    problem = _StrengthSearch(system, given, low, high)
     fit = system.fit(problem.strengths(start))
     if not len(start) or system.sums.squares == 0:
         return problem.strengths(start), fit, np.empty(0, int)
@@ -67,7 +78,7 @@ def choose(system: System, given: Array, criterion: Criterion) -> tuple[Array, C
     return problem.strengths(logs), fit, np.flatnonzero(problem.free)[bound]
 
 
-def _ranges(system: System) -> Array:
+def _ranges(system: MeshSystem) -> Array:
     """The least, first and greatest value of each strength; past the ends the fit stands still."""
     sums, n_nodes = system.sums, system.n_nodes
     by_node = sums.column_weights()[:n_nodes]
@@ -81,7 +92,9 @@ def _ranges(system: System) -> Array:
     return np.array([smoothing, tension_squared, *[ridge] * len(sums.levels)])
 
 
-def _held_by_bounds(problem: _Problem, logs: Array, fit: Candidate, criterion: Criterion) -> Array:
+def _held_by_bounds(
+    problem: _StrengthSearch, logs: Array, fit: Candidate, criterion: Criterion
+) -> Array:
     inward = (logs < problem.low + 0.02) * 1.0 - (logs > problem.high - 0.02)
     rises = inward * fit.gradient[problem.free]
     if isinstance(criterion, GCV):
@@ -91,7 +104,7 @@ def _held_by_bounds(problem: _Problem, logs: Array, fit: Candidate, criterion: C
     return rises > LEVEL_SLOPE
 
 
-def _newton(problem: _Problem, logs: Array, fit: Candidate) -> tuple[Array, Candidate]:
+def _newton(problem: _StrengthSearch, logs: Array, fit: Candidate) -> tuple[Array, Candidate]:
     """Minimise REML by a trust region on its exact gradient and average information."""
     free, objective = problem.free, REML().objective
     among_free = np.ix_(free, free)
@@ -141,7 +154,7 @@ def _bounded_step(
     return optimize.lsq_linear(matrix, target, bounds, method="bvls", tol=1e-14).x
 
 
-def _without_derivatives(problem: _Problem, start: Array, criterion: GCV) -> Array:
+def _without_derivatives(problem: _StrengthSearch, start: Array, criterion: GCV) -> Array:
     """Minimise GCV, whose gradient would need entries of H⁻¹ beyond the factor's pattern."""
 
     def objective(logs: Array) -> float:
@@ -152,3 +165,87 @@ def _without_derivatives(problem: _Problem, start: Array, criterion: GCV) -> Arr
     bounds = optimize.Bounds(problem.low, problem.high)
     start = np.clip(start, problem.low, problem.high)
     return optimize.minimize(objective, start, method="COBYQA", bounds=bounds, options=options).x
+
+
+def solve(
+    formula: Formula, penalty: Penalty, spacing: float, sums: MeshSums, tuning: Tuning
+) -> Solution:
+    """Choose what `tuning` leaves open, and solve."""
+    given = _given_strengths(tuning, sums, spacing)
+    _check_determined(formula, sums)
+    system = MeshSystem(penalty, sums)
+    try:
+        strengths, fit, bound = choose(system, given, tuning.criterion)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The mesh's equations are singular to rounding: the smoothing or the tension is too "
+            "extreme, or the weights differ too much. Leave smoothing and theta to REML, and "
+            "bound the weights."
+        ) from None
+    sigma2 = _error_variance(fit) if sums.squares else 0.0
+    names = [term.variables[0] for term in formula.terms if term.random]
+    effects = zip(names, sums.levels, system.random, strengths[2:], strict=True)
+    return Solution(
+        n_obs=sums.n_obs,
+        smoothing=tuning.smoothing or float(strengths[0] * spacing**2 / sums.n_obs),
+        theta={"tension": math.sqrt(strengths[1]) / spacing} | (tuning.theta or {}),
+        effective_dof=fit.effective_dof,
+        sigma2=sigma2,
+        score=tuning.criterion.score(fit),
+        posterior=MeshPosterior.of(system, sums, strengths, fit),
+        random={
+            name: RandomEffect(levels, fit.coefficients[place].copy(), math.sqrt(sigma2 / ridge))
+            for name, levels, place, ridge in effects
+        },
+        random_dof=fit.random_dof,
+        bounded=tuple(["smoothing", "tension", *names][place] for place in bound),
+    )
+
+
+def check_theta(theta: dict[str, float] | None) -> None:
+    """Refuse anything but a tension."""
+    for name, value in (theta or {}).items():
+        if name != "tension" or not (isinstance(value, Real) and 0 <= value < math.inf):
+            raise InputError(
+                f"A mesh cannot take theta={theta!r}. Give theta={{'tension': κ}} with κ ≥ 0, per "
+                "km on the sphere and per unit of the coordinates on a plane."
+            )
+
+
+def _given_strengths(tuning: Tuning, sums: MeshSums, spacing: float) -> Array:
+    """The strengths of the `MeshSystem`, with NaN for those to be chosen."""
+    check_theta(tuning.theta)
+    given = np.full(2 + len(sums.levels), np.nan)
+    if tuning.smoothing is not None:
+        given[0] = tuning.smoothing * sums.n_obs / spacing**2
+    if tuning.theta:
+        given[1] = np.square(tuning.theta["tension"] * spacing)
+    return given
+
+
+def _check_determined(formula: Formula, sums: MeshSums) -> None:
+    if sums.n_obs < sums.n_fixed + 2:
+        raise UnderdeterminedError(
+            f"{formula} needs at least {sums.n_fixed + 2} usable rows, and has {sums.n_obs}. "
+            "Add data, or loosen the filter."
+        )
+    if len(sums.nodes) <= 3:
+        raise UnderdeterminedError(
+            f"All {sums.n_obs:,} usable rows lie in one triangle of the mesh of {formula}. "
+            "Use a finer spacing, or add data at other positions."
+        )
+    fixed = slice(len(sums.nodes), len(sums.nodes) + sums.n_fixed)
+    products = sums.gram[fixed, fixed].toarray() / sums.weight
+    if np.linalg.eigvalsh(products, UPLO="U")[0] < _COLLINEAR:
+        raise UnderdeterminedError(
+            f"The rows do not tell the linear and factor terms of {formula} apart: a level has no "
+            "rows, or a predictor is constant or follows from the others. Leave such a term out."
+        )
+
+
+def _error_variance(fit: Candidate) -> float:
+    spare = fit.n_obs - fit.effective_dof
+    if spare > 1e-3 * fit.n_obs:
+        return float(fit.rss / spare)
+    # Near interpolation both are lost to rounding. This ratio equals theirs at REML's optimum.
+    return float(fit.deviance / (fit.n_obs - fit.n_free))

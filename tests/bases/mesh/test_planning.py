@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from mesh_reference import plan, vectors
 
-from dsspline.core.mesh.globe import Globe
-from dsspline.core.mesh.planning import check_formula, plan_mesh
-from dsspline.core.mesh.term import Mesh
+from dsspline.bases.mesh.lattice import Globe
+from dsspline.bases.mesh.planning import check_formula, plan_mesh
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.rows import Rows
 from dsspline.core.survey import Surveying
 from dsspline.core.terms.base import Formula

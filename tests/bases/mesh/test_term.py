@@ -1,6 +1,6 @@
 import pytest
 
-from dsspline.core.mesh.term import Mesh
+from dsspline.bases.mesh.term import Mesh
 from dsspline.errors import InputError
 
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dsspline.core.mesh.cholesky import Elimination
-from dsspline.core.mesh.dissection import dissect
-from dsspline.core.mesh.lattice import Lattice
+from dsspline.bases.mesh.cholesky import Elimination, dissect
+from dsspline.bases.mesh.lattice import Lattice
 from dsspline.core.rows import Array
 
 # Below this κ² × area, rounding harms |G + κ²C| more than taking its limit at κ = 0 does.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsspline.core import blas
+from dsspline.core.blas import LEFT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED
 from dsspline.core.compiled import compiled
-from dsspline.core.mesh import lapack
-from dsspline.core.mesh.lapack import LEFT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED
 from dsspline.core.rows import Array
 
 
@@ -82,13 +82,13 @@ def factorise(fronts: Fronts, factor: Array, work: Array) -> bool:
             block[i] = 0.0
         _exchange(fronts, front, factor, work, np.bool_(True))
         if k:
-            lapack.potrf((LOWER, k, panel, k + m, info))
+            blas.potrf((LOWER, k, panel, k + m, info))
         if info[0]:
             return False
         if k and m:
             below = panel[k:]
-            lapack.trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, k, 1.0, panel, k + m, below, k + m))
-            lapack.syrk((LOWER, PLAIN, m, k, -1.0, below, k + m, 1.0, block, m))
+            blas.trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, m, k, 1.0, panel, k + m, below, k + m))
+            blas.syrk((LOWER, PLAIN, m, k, -1.0, below, k + m, 1.0, block, m))
     return True
 
 
@@ -109,12 +109,12 @@ def invert(fronts: Fronts, factor: Array, work: Array) -> None:
             for i in range(m):
                 target[i] = source[i]
         if k and m:
-            lapack.trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, k, 1.0, panel, k + m, y, m))
-            lapack.symm((LEFT, LOWER, m, k, -1.0, block, m, y, m, 0.0, below, k + m))
+            blas.trsm((RIGHT, LOWER, PLAIN, NON_UNIT, m, k, 1.0, panel, k + m, y, m))
+            blas.symm((LEFT, LOWER, m, k, -1.0, block, m, y, m, 0.0, below, k + m))
         if k:
-            lapack.potri((LOWER, k, panel, k + m, info))
+            blas.potri((LOWER, k, panel, k + m, info))
         if k and m:
-            lapack.gemm((TRANSPOSED, PLAIN, k, k, m, -1.0, y, m, below, k + m, 1.0, panel, k + m))
+            blas.gemm((TRANSPOSED, PLAIN, k, k, m, -1.0, y, m, below, k + m, 1.0, panel, k + m))
         _exchange(fronts, front, factor, work, np.bool_(False))
 
 
@@ -127,9 +127,9 @@ def substitute_forwards(fronts: Fronts, factor: Array, x: Array) -> None:
         if not k:
             continue
         panel, own = factor[fronts.panel[front] :], x[fronts.first[front] :]
-        lapack.trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, r, k, 1.0, panel, k + m, own, r))
+        blas.trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, r, k, 1.0, panel, k + m, own, r))
         later = np.empty((m, r))
-        lapack.gemm((PLAIN, TRANSPOSED, r, m, k, 1.0, own, r, panel[k:], k + m, 0.0, later, r))
+        blas.gemm((PLAIN, TRANSPOSED, r, m, k, 1.0, own, r, panel[k:], k + m, 0.0, later, r))
         for i in range(m):
             for j in range(r):
                 x[fronts.boundary[fronts.edge[front] + i], j] -= later[i, j]
@@ -148,5 +148,5 @@ def substitute_backwards(fronts: Fronts, factor: Array, x: Array) -> None:
         for i in range(m):
             for j in range(r):
                 later[i, j] = x[fronts.boundary[fronts.edge[front] + i], j]
-        lapack.gemm((PLAIN, PLAIN, r, k, m, -1.0, later, r, panel[k:], k + m, 1.0, own, r))
-        lapack.trsm((RIGHT, LOWER, PLAIN, NON_UNIT, r, k, 1.0, panel, k + m, own, r))
+        blas.gemm((PLAIN, PLAIN, r, k, m, -1.0, later, r, panel[k:], k + m, 1.0, own, r))
+        blas.trsm((RIGHT, LOWER, PLAIN, NON_UNIT, r, k, 1.0, panel, k + m, own, r))

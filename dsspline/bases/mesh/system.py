@@ -1,19 +1,21 @@
-"""The penalised normal equations of a mesh, and what the criteria need of their solution."""
+"""The penalised normal equations of a mesh, and what is kept of their solution."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
+from dsspline.bases.mesh.cholesky import Cholesky, Elimination, Placed
+from dsspline.bases.mesh.penalty import Penalty, Tensioned
+from dsspline.bases.mesh.sums import MeshSums
 from dsspline.core.criteria import REML
 from dsspline.core.memory import MORE_MEMORY, solver_memory
-from dsspline.core.mesh.cholesky import Cholesky, Elimination, Placed
-from dsspline.core.mesh.penalty import Penalty, Tensioned
-from dsspline.core.mesh.sums import MeshSums
 from dsspline.core.rows import Array
+from dsspline.core.stored import stored
 from dsspline.errors import ResourceError
 
 _EPSILON = float(np.finfo(float).eps)
@@ -25,7 +27,7 @@ class Candidate:
 
     Attributes
     ----------
-    coefficients : every unknown of the `System`, for the centred response.
+    coefficients : every unknown of the `MeshSystem`, for the centred response.
     gradient, information : the slope of `REML.objective`, and its average information matrix.
     edge_covariance : H⁻¹ on `Penalty.edges`.
     """
@@ -43,7 +45,7 @@ class Candidate:
     edge_covariance: Array
 
 
-class System:
+class MeshSystem:
     """H = XᵀWX + a (G C⁻¹ G + κ² G) + Σ r I, where I marks the levels of a random term.
 
     Its `strengths` are (a, κ², r, ...), with lengths in units of the mesh's spacing. The unknowns
@@ -178,3 +180,80 @@ class System:
                 f"levels needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free. Use a "
                 f"wider spacing or a random term with fewer levels, or {MORE_MEMORY}."
             )
+
+
+@stored(
+    "mesh_posterior",
+    heights="node",
+    fixed="fixed",
+    cross_covariance="node fixed",
+    fixed_covariance="fixed other_fixed",
+    strengths="strength",
+)
+@dataclass(frozen=True)
+class MeshPosterior:
+    """The surface is Σ share × height + Σ function × fixed. Covariances are in units of σ².
+
+    Attributes
+    ----------
+    heights : the mesh's value at each node. Its weighted mean over the rows is zero.
+    fixed : the intercept, and the coefficients of the other unpenalised functions.
+    edge_covariance : the upper triangle of the heights' covariance, within triangles only.
+    cross_covariance, fixed_covariance : of heights with `fixed`, and of `fixed` with itself.
+    strengths : with the sums, they rebuild the `MeshSystem`, for distant points' covariances.
+    """
+
+    heights: Array
+    fixed: Array
+    edge_covariance: sparse.csr_array
+    cross_covariance: Array
+    fixed_covariance: Array
+    strengths: Array
+
+    @staticmethod
+    def of(system: MeshSystem, sums: MeshSums, strengths: Array, fit: Candidate) -> MeshPosterior:
+        """Express a fit without the pinned node, which is no concern of its users."""
+        nodes, mean = slice(system.n_nodes), _mean_over_rows(system)
+        # The intercept is the system's constant plus the mean of the nodes.
+        functionals = np.zeros((system.size, sums.n_fixed))
+        functionals[system.fixed] = np.eye(sums.n_fixed)
+        functionals[:, 0] += mean
+        solved = system.factorise(strengths).solve(np.column_stack([mean, functionals]))
+        with_mean, with_fixed = solved[:, 0], solved[:, 1:]
+
+        row, column = system.penalty.edges.coords
+        is_pin = (row == system.pinned) & (column == system.pinned)
+        covariance = np.where(is_pin, 0.0, fit.edge_covariance)
+        covariance += mean @ with_mean - with_mean[row] - with_mean[column]
+        fixed = fit.coefficients @ functionals
+        fixed[0] += sums.centre
+        return MeshPosterior(
+            heights=fit.coefficients[nodes] - mean @ fit.coefficients,
+            fixed=fixed,
+            edge_covariance=sparse.csr_array((covariance, (row, column))),
+            cross_covariance=with_fixed[nodes] - mean @ with_fixed,
+            fixed_covariance=functionals.T @ with_fixed,
+            strengths=strengths,
+        )
+
+    def values(self, corners: Array, shares: Array, functions: Array) -> Array:
+        """The surface, given nodes and their shares (points, 3) and `functions` (m, points)."""
+        return np.einsum("ij,ij->i", shares, self.heights[corners]) + self.fixed @ functions
+
+    def variances(self, corners: Array, shares: Array, functions: Array) -> Array:
+        """The variance of `values`."""
+        total = np.einsum("ji,ji->i", functions, self.fixed_covariance @ functions)
+        for nodes, share in zip(corners.T, shares.T, strict=True):
+            total += 2 * share * np.einsum("ij,ji->i", self.cross_covariance[nodes], functions)
+        for i, j in combinations_with_replacement(range(3), 2):
+            a, b = corners[:, i], corners[:, j]
+            covariance = self.edge_covariance[np.minimum(a, b), np.maximum(a, b)]
+            total += (1 if i == j else 2) * shares[:, i] * shares[:, j] * covariance
+        return np.maximum(total, 0.0)
+
+
+def _mean_over_rows(system: MeshSystem) -> Array:
+    """The weights of the unknowns that give the mesh's weighted mean over the rows."""
+    mean = system.sums.column_weights() / system.sums.weight
+    mean[system.n_nodes :] = mean[system.pinned] = 0.0
+    return mean

@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from dsspline.core.mesh.cholesky import Elimination
-from dsspline.core.mesh.dissection import dissect
+from dsspline.bases.mesh.cholesky import Elimination, dissect
 
 
 def factorable(matrix, dissection):

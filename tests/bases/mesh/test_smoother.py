@@ -11,10 +11,9 @@ from mesh_reference import DenseMesh, plan
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from dsspline.bases.mesh.sums import MeshSums
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.criteria import GCV, REML, Tuning
-from dsspline.core.mesh import smoother as smoother_module
-from dsspline.core.mesh.sums import MeshSums
-from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Rows, take
 from dsspline.core.smoother import UnderdeterminedError
 from dsspline.core.terms.parametric import Factor, Linear, Random
@@ -184,7 +183,7 @@ def test_batches_and_row_order_change_nothing(cases, cuts, seed):
 
 def test_tiny_slabs_change_nothing(cases, monkeypatch):
     expected = cases["added"].surface(ROWS)
-    monkeypatch.setattr(smoother_module, "_SLAB_ENTRIES", 900)
+    monkeypatch.setattr("dsspline.bases.mesh.smoother._SLAB_ENTRIES", 900)
     assert_allclose(cases["added"].surface(ROWS), expected, rtol=1e-8)
 
 

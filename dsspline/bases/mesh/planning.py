@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dsspline.bases.mesh.lattice import Globe, Lattice, Rectangle, stereographic
+from dsspline.bases.mesh.smoother import MeshSmoother
+from dsspline.bases.mesh.term import Mesh
 from dsspline.core.blocks import Reduction
 from dsspline.core.memory import MORE_MEMORY
-from dsspline.core.mesh.globe import Globe
-from dsspline.core.mesh.lattice import Lattice, Rectangle, stereographic
-from dsspline.core.mesh.smoother import MeshSmoother
-from dsspline.core.mesh.term import Mesh
 from dsspline.core.rows import Array, Rows, slabs, take
 from dsspline.core.stored import stored
 from dsspline.core.survey import Survey

@@ -1,1 +1,0 @@
-"""The sparse spline: one piecewise-linear function for each node of a triangle mesh."""
