@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from dsspline import terms
-from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array
 from dsspline.core.smoother import UnderdeterminedError
+from dsspline.core.survey import hash_rows
 from dsspline.errors import InputError, warn
 from dsspline.fitting import fit
 from dsspline.model.model import Model

@@ -41,7 +41,6 @@ _MODULES = (
     "dsspline.core.groups",
     "dsspline.core.robust",
     "dsspline.core.rows",
-    "dsspline.core.sampling",
     "dsspline.core.smoother",
     "dsspline.core.survey",
     "dsspline.core.terms.base",

@@ -145,7 +145,7 @@ def update(
 
 
 def _save(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:
-    from dsspline.core.failures import redact
+    from dsspline.io.failures import redact
 
     model.save(output, storage_options=options_for(output, storage_options), overwrite=overwrite)
     say(f"{model!r}\nWrote {redact(output)}")

@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from dsspline.core.spelling import spelt_for
 from dsspline.errors import DssplineError, DssplineWarning
+from dsspline.wording import spelt_for
 
 # As a shell reports a process that a signal ended.
 _SIGNAL_STATUS = 128

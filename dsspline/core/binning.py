@@ -14,7 +14,7 @@ from dsspline.core.rows import Array, Columns, Rows, length
 
 
 @dataclass(frozen=True)
-class Cells:
+class Raster:
     """The cells of a grid, numbered in C order.
 
     Attributes
@@ -73,7 +73,7 @@ class Bins:
 class Binning:
     """The reduction that gives each group's `Bins`."""
 
-    cells: Cells
+    cells: Raster
 
     def summarise(self, rows: Rows) -> dict[Any, Bins]:
         """Bin one batch."""
@@ -105,11 +105,11 @@ class Nearing:
     """
 
     centres: Array
-    cells: Cells
+    cells: Raster
     bounds: dict[Any, Array]
 
     @staticmethod
-    def after(cells: Cells, bins: dict[Any, Bins]) -> Nearing:
+    def after(cells: Raster, bins: dict[Any, Bins]) -> Nearing:
         """Take the bounds from a `Binning`."""
         centres = cells.centres()
         found = {key: part.witness[~np.isnan(part.witness[:, 0])] for key, part in bins.items()}

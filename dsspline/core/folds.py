@@ -18,11 +18,10 @@ from dsspline.core.groups import (
     random_offsets,
     split_groups,
 )
-from dsspline.core.hashing import hash_rows
 from dsspline.core.robust import Reweighting
 from dsspline.core.rows import Array, Rows
 from dsspline.core.smoother import Smoother, Solution, UnderdeterminedError
-from dsspline.core.survey import position_keys, sorted_labels
+from dsspline.core.survey import hash_rows, position_keys, sorted_labels
 from dsspline.core.terms.base import Term
 
 _NORMAL_95 = 1.959963984540054

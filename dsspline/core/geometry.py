@@ -1,6 +1,7 @@
 """Longitude and latitude in degrees, and points on the unit sphere."""
 
 import math
+import re
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 # Adding this rounds to a whole number, and leaves that number in the last bits.
 _ROUNDER = 1.5 * 2.0**52
 _ONE, _TWO, _TO_SIGN = np.uint64(1), np.uint64(2), np.uint64(62)
+KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
+_KM_A_UNIT = {"km": 1.0, "m": 1e-3} | dict.fromkeys(("°", "deg", "degree", "degrees"), KM_A_DEGREE)
+_DISTANCE = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?\s*([a-z°]+)")
+_MAX_SPELLING = 40
 
 
 @inlined
@@ -89,3 +94,12 @@ def mean_direction(vectors: Array) -> Array:
     mean = vectors.mean(axis=1)
     size = np.linalg.norm(mean)
     return mean / size if size > 1e-6 else np.array([0.0, 0.0, 1.0])
+
+
+def kilometres(text: str) -> float:
+    """A distance such as "50km", "500m" or "0.5deg"; NaN for any other text."""
+    found = _DISTANCE.fullmatch(text.strip().lower()) if len(text) <= _MAX_SPELLING else None
+    if found is None:
+        return math.nan
+    digits, exponent, unit = found.groups("")
+    return float(digits + exponent) * _KM_A_UNIT.get(unit, math.nan)

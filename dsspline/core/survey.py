@@ -1,16 +1,19 @@
-"""The first pass: where the data lie, and two bounded samples of them."""
+"""The first pass: where the data lie, and two bounded samples of them.
+
+A sample holds the rows with the least hashes. These belong to a row's values, not to its place in
+the data, so samples merge and do not depend on how the data are cut.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dsspline.core.allocator import reusing_memory
-from dsspline.core.hashing import hash_rows, stir
+from dsspline.core.compiled import compiled, inlined
 from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
-from dsspline.core.sampling import Sample
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Extent, Formula, Term
 from dsspline.errors import InputError
@@ -26,6 +29,135 @@ _SLAB_ROWS = 16_384
 # Coordinates are rounded to this many steps, so that rounding noise (another longitude
 # convention, other units) cannot break a tie between two rows.
 STEPS = 2.0**32
+
+
+@inlined
+def _mixed(state: np.uint64, bits: np.uint64) -> np.uint64:
+    # The finaliser of SplitMix64.
+    z = (state ^ bits) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@compiled
+def _stir_bits(state: Array, bits: Array) -> None:
+    for i in range(len(state)):
+        state[i] = _mixed(state[i], bits[i])
+
+
+@compiled
+def _stir_numbers(state: Array, values: Array, steps: float) -> None:
+    for i in range(len(state)):
+        value = np.rint(values[i] * steps) if steps else values[i]
+        # Adding zero turns -0.0 into 0.0.
+        state[i] = _mixed(state[i], np.float64(value + 0.0).view(np.uint64))
+
+
+def stir(state: Array, values: Array, steps: float = 0.0) -> None:
+    """Mix a column into hashes, in place; given `steps`, mix ``rint(values × steps)`` instead."""
+    if values.dtype.kind in "OUS":
+        _stir_bits(state, pd.util.hash_array(values.astype(object, copy=False)))
+    else:  # Whole numbers hash as the floats that equal them.
+        _stir_numbers(state, np.ascontiguousarray(values, float), steps)
+
+
+def extend_hash(hashes: Array, columns: Iterable[Array]) -> Array:
+    """Mix more columns into existing hashes."""
+    state = hashes.copy()
+    for values in columns:
+        stir(state, values)
+    return state
+
+
+def hash_rows(columns: Iterable[Array], n_rows: int, seed: int) -> Array:
+    """A uniform uint64 for each row, equal for rows with equal values."""
+    state = np.full(n_rows, np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+    for values in columns:
+        stir(state, values)
+    return state
+
+
+@stored("sample")
+@dataclass(frozen=True)
+class Sample:
+    """At most `size` rows with distinct hashes, in order of hash: any prefix is a sample too."""
+
+    rows: Rows
+    hashes: Array
+    size: int
+
+    @staticmethod
+    def of(rows: Rows, hashes: Array, size: int) -> Sample:
+        """The `size` least of `hashes`, each with the first row that has it."""
+        chosen = _least_distinct(hashes, size)
+        return Sample(rows[chosen], hashes[chosen], size)
+
+    def merge(self, other: Sample) -> Sample:
+        """The sample of both sets of rows."""
+        hashes = np.concatenate([self.hashes, other.hashes])
+        chosen = _first_of_each(hashes)[: self.size]
+        return Sample(Rows.concatenate([self.rows, other.rows])[chosen], hashes[chosen], self.size)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it holds every distinct row of the data."""
+        return len(self.hashes) < self.size
+
+    @property
+    def n_distinct(self) -> float:
+        """The distinct rows of the data: exact when `complete`, else an estimate."""
+        if self.complete:
+            return len(self.hashes)
+        return max(self.size, (self.size - 1) * 2.0**64 / float(self.hashes[-1]))
+
+
+def _least_distinct(hashes: Array, size: int) -> Array:
+    # Hashes are uniform, so a cut spares sorting most rows; repeats can make it too low.
+    share = (1.05 * size + 100) / max(len(hashes), 1)
+    while share < 0.5:
+        low = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
+        first = _first_of_each(hashes[low])
+        if len(first) >= size:
+            return low[first[:size]]
+        share *= 1.25 * size / max(len(first), 1)
+    return _first_of_each(hashes)[:size]
+
+
+@compiled
+def _first_of_each(hashes: Array) -> Array:
+    """Where each distinct hash first occurs, in order of hash. Uniform ones sort in linear time."""
+    n, shift = len(hashes), np.uint64(0)
+    greatest = hashes.max() if n else np.uint64(0)
+    while shift < 63 and greatest >> shift > np.uint64(2 * n):
+        shift += np.uint64(1)
+    starts = np.zeros(2 * n + 3, np.int64)
+    for i in range(n):
+        starts[(hashes[i] >> shift) + np.uint64(1)] += 1
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
+    order = np.empty(n, np.int64)
+    for i in range(n):
+        bucket = hashes[i] >> shift
+        order[starts[bucket]] = i
+        starts[bucket] += 1
+    return _settle(hashes, order)
+
+
+@compiled
+def _settle(hashes: Array, order: Array) -> Array:
+    """Finish a stable sort by insertion, dropping repeats on the way."""
+    count = 0
+    for row in order:
+        place = count
+        while place and hashes[order[place - 1]] > hashes[row]:
+            place -= 1
+        if not place or hashes[order[place - 1]] != hashes[row]:
+            for later in range(count, place, -1):
+                order[later] = order[later - 1]
+            order[place] = row
+            count += 1
+    return order[:count]
 
 
 @stored("survey")
@@ -66,7 +198,6 @@ class Surveying:
     seed: int = 0
     size: int = SAMPLE_SIZE
 
-    @reusing_memory()
     def summarise(self, rows: Rows) -> Survey:
         """Survey one batch."""
         hashes, placed = hash_rows([], len(rows), self.seed), self.formula.knot_terms

@@ -10,8 +10,8 @@ from typing import Any
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from dsspline.core.failures import quotable, retried, why_not_computed
 from dsspline.errors import DssplineError, InputError
+from dsspline.io.failures import quotable, retried, why_not_computed
 
 _READERS = {
     *("aiohttp", "botocore", "dask", "fsspec", "h5netcdf", "h5py", "netCDF4", "numcodecs"),

@@ -9,6 +9,7 @@ from typing import Any
 
 from dsspline.core.blocks import Reader, Reduction, Tally
 from dsspline.core.rows import Rows, slabs
+from dsspline.engine.allocator import reusing_memory
 from dsspline.engine.blas import blas_threads
 from dsspline.engine.chunks import Inlined
 from dsspline.engine.parcel import Parcel
@@ -74,7 +75,8 @@ def summarise_group(
         with blas_threads(1):
             for batch in reading.batches():
                 reading.stop_if_cancelled()
-                summary = _merge(reduction, summary, reduction.summarise(batch))
+                with reusing_memory():
+                    summary = _merge(reduction, summary, reduction.summarise(batch))
                 del batch
     except MemoryError as error:
         block = parcel.content.reader.describe(reading.block)

@@ -9,7 +9,6 @@ from typing import Any
 
 from dsspline.errors import InputError
 from dsspline.io import reasons
-from dsspline.io.catalog import counted, listed
 from dsspline.io.duplicates import mark_copies, mark_superseded, recognise, refuse_changed
 from dsspline.io.findings import Findings, left_out, no_rows, unexpected
 from dsspline.io.granule_reader import Granule, Note
@@ -27,6 +26,7 @@ from dsspline.io.ledger import (
 from dsspline.io.lookalikes import lookalikes
 from dsspline.io.own_results import NOT_OBSERVATIONS, passed_over
 from dsspline.io.request import Request
+from dsspline.wording import counted, listed
 
 _FAILURES_SHOWN = 200
 _REASONS = {COPY: reasons.COPIED, SUPERSEDED: reasons.SUPERSEDED}

@@ -6,8 +6,8 @@ import glob
 import os
 from collections.abc import Iterable, Sequence
 
-from dsspline.core.failures import is_passing, retried
 from dsspline.errors import InputError, warn
+from dsspline.io.failures import is_passing, retried
 from dsspline.io.locations import Location
 from dsspline.io.own_results import holds_results, passed_over, read_metadata
 from dsspline.io.tables import is_parquet, is_table

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.errors import InputError
+from dsspline.wording import listed
 
 SPELLINGS = {
     "longitude": ("lon", "longitude", "long", "lons", "lng", "nav_lon"),
@@ -165,15 +166,3 @@ def as_text(value: Any) -> str:
         value = value.item()
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return text.strip("\0 \t\r\n")
-
-
-def listed(names: Iterable[str], limit: int = 10) -> str:
-    """Names for a message, cut short."""
-    names = list(names)
-    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + more
-
-
-def counted(number: int, noun: str) -> str:
-    """As in "1 file" and "1,200 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

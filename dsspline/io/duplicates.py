@@ -13,9 +13,9 @@ from dataclasses import replace
 from typing import Any
 
 from dsspline.errors import InputError
-from dsspline.io.catalog import listed
 from dsspline.io.ledger import COPY, SUPERSEDED, UNREADABLE, USED, GranuleRecord
 from dsspline.io.locations import date_of
+from dsspline.wording import listed
 
 _TRACK_DEGREES = 0.1
 

@@ -10,8 +10,8 @@ from typing import Any
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io import reasons
-from dsspline.io.catalog import counted, listed
 from dsspline.io.request import Request
+from dsspline.wording import counted, listed
 
 ABSENT_ATTRIBUTE = "dsspline_absent_chunks"
 ABSENT_REMEDY = (

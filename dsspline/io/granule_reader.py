@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.blocks import Tally
-from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Rows
 from dsspline.core.stored import stored
+from dsspline.core.survey import hash_rows
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, as_text
 from dsspline.io.columns import Column, Piece

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
-from dsspline.core.failures import redact
 from dsspline.errors import InputError
-from dsspline.io.catalog import listed
+from dsspline.io.failures import redact
+from dsspline.wording import listed
 
 Path = str | os.PathLike[str]
 

@@ -7,15 +7,16 @@ import shlex
 from collections.abc import Iterable
 from typing import Any
 
-from dsspline.core.failures import redact
 from dsspline.errors import InputError
 from dsspline.io.archive import Archive
-from dsspline.io.catalog import UNNAMED, Catalog, Field, counted, listed
+from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.decoding import decoder
+from dsspline.io.failures import redact
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.naming import Names
 from dsspline.io.single import SingleSource
 from dsspline.io.sources import open_source
+from dsspline.wording import counted, listed
 
 _ROLES = ("longitude", "latitude", "time")
 _FLAG_WORDS = {"qa", "qc", "qual", "quality", "flag", "flags", "status", "mask"}

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsspline.core.failures import quotable, retried, why_not_computed
 from dsspline.core.rows import Array
 from dsspline.errors import DssplineError, InputError
 from dsspline.io import stamps
 from dsspline.io.absent_chunks import is_lenient, means_fill
-from dsspline.io.catalog import Catalog, Field, listed
+from dsspline.io.catalog import Catalog, Field
 from dsspline.io.columns import Piece, StoredColumn
 from dsspline.io.decoding import Packing
+from dsspline.io.failures import quotable, retried, why_not_computed
 from dsspline.io.findings import Findings
 from dsspline.io.frames import frame_column, object_type
 from dsspline.io.giant_chunks import GiantChunks
@@ -26,6 +26,7 @@ from dsspline.io.origins import Masking, Origin, Sharing, masked, with_sources
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import MEMORY_BLOCK_ROWS, Region, Tiling, region_text
+from dsspline.wording import listed
 
 # Beside chunked variables, plain ones up to this size travel with the reader.
 _MAX_HELD_VALUES = 100_000

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
-from dsspline.io.catalog import listed
 from dsspline.io.plan import Plan
+from dsspline.wording import listed
 
 USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
 MAP = "map"

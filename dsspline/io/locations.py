@@ -14,9 +14,9 @@ from email.utils import parsedate_to_datetime
 from typing import IO, Any
 from urllib.parse import unquote
 
-from dsspline.core.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.errors import DssplineError, InputError
 from dsspline.io import web
+from dsspline.io.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.io.remote_file import download, open_remote
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")

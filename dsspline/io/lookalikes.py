@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from dsspline.io.catalog import listed
 from dsspline.io.ledger import GranuleRecord
+from dsspline.wording import listed
 
 _LEAST_OVERLAP = 0.9
 _TRACK_DEGREES = 15.0

@@ -19,9 +19,9 @@ from typing import IO, Any
 
 import fsspec
 
-from dsspline.core.failures import redact
 from dsspline.errors import StorageError
 from dsspline.io.atomic import replacing, sibling
+from dsspline.io.failures import redact
 from dsspline.io.lock import holding
 from dsspline.io.protection import (
     Kind,

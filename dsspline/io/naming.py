@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsspline.errors import InputError
-from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field, listed
+from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field
 from dsspline.io.columns import (
     Column,
     ConstantColumn,
@@ -19,6 +19,7 @@ from dsspline.io.columns import (
 from dsspline.io.decoding import decoder
 from dsspline.io.request import Variable
 from dsspline.io.times import Period, units_a_day
+from dsspline.wording import listed
 
 GRANULE = "granule"
 

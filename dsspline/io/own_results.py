@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dsspline.io.catalog import Catalog, Field, counted, listed
+from dsspline.io.catalog import Catalog, Field
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.locations import Location
 from dsspline.io.netcdf import read_catalog
 from dsspline.io.zarr_store import ZarrStore
+from dsspline.wording import counted, listed
 
 # Every result of a model has the first attribute, and so has its surface, which a user may
 # write alone. `ss.write` gives the second to anything else, which may well hold observations.

@@ -7,7 +7,7 @@ import os
 import tempfile
 from typing import IO, Any
 
-from dsspline.core.failures import retried
+from dsspline.io.failures import retried
 
 _BUFFER_BYTES = 2**20
 

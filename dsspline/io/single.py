@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.core.rows import Array, Rows
 from dsspline.errors import InputError
-from dsspline.io.catalog import Catalog, listed
+from dsspline.io.catalog import Catalog
 from dsspline.io.columns import Piece
 from dsspline.io.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.fingerprints import Fingerprint, moments, within_rounding
@@ -19,6 +19,7 @@ from dsspline.io.locations import Location, changed_error
 from dsspline.io.naming import Names
 from dsspline.io.plan import Plan
 from dsspline.io.request import Request, Review, Variable
+from dsspline.wording import listed
 
 
 class Pieces(Protocol):

@@ -15,7 +15,6 @@ import xarray as xr
 from dsspline.errors import InputError, warn
 from dsspline.io.archive import Archive
 from dsspline.io.bystanders import outside_maps, outside_scratch, refuse_delta, without_maps
-from dsspline.io.catalog import counted, listed
 from dsspline.io.frames import FrameStore
 from dsspline.io.granules import Granules, given_paths
 from dsspline.io.labelled import LabelledStore, from_array, from_mapping
@@ -26,6 +25,7 @@ from dsspline.io.single import SingleSource, Store
 from dsspline.io.table_store import TableStore
 from dsspline.io.tables import is_parquet, is_table
 from dsspline.io.zarr_store import ZarrStore
+from dsspline.wording import counted, listed
 
 _GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".hdf5", ".hdf")
 

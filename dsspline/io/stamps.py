@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from dsspline.core.failures import retried
+from dsspline.io.failures import retried
 from dsspline.io.locations import Location, date_of, stamp_of
 
 # A file that is dated in whole seconds, or pairs of them, can change again under the same date.

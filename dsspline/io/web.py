@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit
 
-from dsspline.core.failures import is_passing, retried
+from dsspline.io.failures import is_passing, retried
 
 _LINK = re.compile(r"""<a\s[^>]*?href\s*=\s*["']([^"']+)|(https?://[\w@:%+.~#?&/=-]+)""", re.I)
 _REQUESTS_AT_ONCE = 8

@@ -10,8 +10,8 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, SuffixByteReques
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore
 
-from dsspline.core.failures import http_status, retried_async
 from dsspline.io import web
+from dsspline.io.failures import http_status, retried_async
 from dsspline.io.remote_file import cut_short
 
 

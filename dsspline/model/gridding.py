@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.bases.register import basis_of
-from dsspline.core.binning import Binning, Cells, Nearing
+from dsspline.core.binning import Binning, Nearing, Raster
 from dsspline.core.geometry import chord_to_km
 from dsspline.core.rows import take
 from dsspline.engine.passes import Engine
@@ -92,7 +92,7 @@ def _observations(
     lon_lat = tuple(name for name in roles(state) if name in cells)
     position = (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None
     edges: Any = {name: axis.edges for name, axis in cells.items()}
-    bins, distances = _bin(state, Cells(edges, position), data, progress)
+    bins, distances = _bin(state, Raster(edges, position), data, progress)
     shape = [axis.values.size for axis in cells.values()]
 
     def stacked(by_label: dict[Any, Any], absent: float) -> Any:
@@ -133,7 +133,7 @@ def _observations(
     }
 
 
-def _bin(state: State, cells: Cells, data: Any, progress: bool | None) -> tuple[Any, Any]:
+def _bin(state: State, cells: Raster, data: Any, progress: bool | None) -> tuple[Any, Any]:
     with Engine(progress) as engine:
         source, request = check_compatible(state, open_source(data)), state.specification.request
         bins, reading = audit(engine, source, request, Binning(cells), "binning")

@@ -14,7 +14,6 @@ import xarray as xr
 
 from dsspline.bases.register import CODEC, basis_of
 from dsspline.core.rows import length
-from dsspline.core.spelling import spelt_for
 from dsspline.errors import StorageError
 from dsspline.io.model_places import Saving, place_of
 from dsspline.io.protection import Sources
@@ -24,6 +23,7 @@ from dsspline.model.random_effects import random_effects
 from dsspline.pipeline.specification import domains_text
 from dsspline.storage.models import read_model, write_model
 from dsspline.storage.state import State
+from dsspline.wording import spelt_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

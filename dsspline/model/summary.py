@@ -11,8 +11,8 @@ import numpy as np
 from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
-from dsspline.core.spelling import shortlist
 from dsspline.storage.state import State
+from dsspline.wording import shortlist
 
 _MOST_SHARING_GROUPS = 12
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +12,7 @@ import xarray as xr
 
 from dsspline.bases.register import basis_of
 from dsspline.core.folds import BlockUnits, Folds, FoldSums, LabelUnits, RowUnits, Scoring, Units
-from dsspline.core.geometry import EARTH_RADIUS_KM
+from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, kilometres
 from dsspline.core.robust import Reweighting
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
@@ -69,17 +68,16 @@ def _units(state: State, leave_out: Any) -> Units:
     if leave_out in ("blocks", "block"):
         return _blocks(state, None)
     if isinstance(leave_out, Real) and 0 < float(leave_out) < math.inf:
-        degree = math.radians(EARTH_RADIUS_KM) if roles(state) else 1.0
+        degree = KM_A_DEGREE if roles(state) else 1.0
         return _blocks(state, float(leave_out) * degree)
     if not isinstance(leave_out, str):
         raise InputError(
             f"leave_out={leave_out!r} is not understood. Give 'rows', 'blocks', a block's side "
             "such as '500km', or a label such as 'granule'."
         )
-    distance = re.fullmatch(r"([1-9]\d*\.?\d*|0?\.\d*[1-9]\d*) ?km", leave_out)
-    return (
-        _blocks(state, float(distance[1])) if distance and roles(state) else LabelUnits(leave_out)
-    )
+    # Only km mark a side, since a label may well be called "10m".
+    is_side = roles(state) and leave_out.endswith("km") and 0 < kilometres(leave_out) < math.inf
+    return _blocks(state, kilometres(leave_out)) if is_side else LabelUnits(leave_out)
 
 
 def _blocks(state: State, side: float | None) -> BlockUnits:

@@ -17,9 +17,9 @@ from typing import IO, Any
 import fsspec
 import numpy as np
 
-from dsspline.core.failures import redact, retried
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
+from dsspline.io.failures import redact, retried
 from dsspline.io.model_places import (
     FORMAT,
     ROOT,

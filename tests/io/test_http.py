@@ -12,8 +12,8 @@ from swath_files import granules, pooled, write_all
 from web_server import serving
 
 import dsspline
-from dsspline.core import failures
 from dsspline.errors import InputError
+from dsspline.io import failures
 from dsspline.io.granules import Granules
 from dsspline.io.locations import Location, date_of
 from dsspline.io.request import Request

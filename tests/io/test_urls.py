@@ -7,8 +7,8 @@ import pytest
 from reading import read
 from swath_files import granules, pooled, write_all
 
-from dsspline.core.failures import redact
 from dsspline.errors import InputError
+from dsspline.io.failures import redact
 from dsspline.io.granules import Granules
 from dsspline.io.locations import Location
 from dsspline.io.request import Request

@@ -20,17 +20,16 @@ from dsspline.bases.dense.smoother import DenseSmoother
 from dsspline.bases.protocol import Basis, Description, Extrapolation, Fit, PendingSums, Surveyed
 from dsspline.core.criteria import GCV, REML, Criterion, Tuning
 from dsspline.core.groups import Solved, Solving
-from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, Rows, length, take
 from dsspline.core.smoother import Smoother
-from dsspline.core.spelling import shortlist
-from dsspline.core.survey import Survey, position_keys
+from dsspline.core.survey import Survey, hash_rows, position_keys
 from dsspline.core.terms.base import Formula
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError
 from dsspline.io.points import read_points
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
+from dsspline.wording import shortlist
 
 _GROWTH = 1.6
 # On the scale of a deviance, as for AIC: less than this is no evidence of a better model.

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import ClassVar
 
-from dsspline.core.geometry import EARTH_RADIUS_KM, unit_vectors
+from dsspline.core.geometry import kilometres, unit_vectors
 from dsspline.core.rows import Array, Columns
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Margin, Term
 from dsspline.errors import InputError
-
-_KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
-_KM_A_UNIT = {"km": 1.0, "m": 1e-3} | dict.fromkeys(("°", "deg", "degree", "degrees"), _KM_A_DEGREE)
-_DISTANCE = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?\s*([a-z°]+)")
-_MAX_SPELLING = 40
 
 
 @stored("mesh")
@@ -60,7 +54,7 @@ class Mesh(Term):
     def step(self) -> float:
         """The spacing as a number, in km on the sphere."""
         if isinstance(self.spacing, str):
-            return _kilometres(self.spacing)
+            return kilometres(self.spacing)
         is_number = isinstance(self.spacing, Real) and not isinstance(self.spacing, bool)
         return float(self.spacing) if is_number else math.nan
 
@@ -79,11 +73,3 @@ class Mesh(Term):
 
     def bind(self, knots: Columns) -> Margin:
         raise InputError(f"{self.label} has nodes rather than knots. Leave out knots=.")
-
-
-def _kilometres(text: str) -> float:
-    found = _DISTANCE.fullmatch(text.strip().lower()) if len(text) <= _MAX_SPELLING else None
-    if found is None:
-        return math.nan
-    digits, exponent, unit = found.groups("")
-    return float(digits + exponent) * _KM_A_UNIT.get(unit, math.nan)

@@ -25,7 +25,6 @@ from dsspline.bases.dense.condensed.stand_ins import (
 from dsspline.bases.dense.selection.frame import knot_space
 from dsspline.bases.dense.selection.search import Found, KnotSearch
 from dsspline.bases.protocol import Description, Fit, Surveyed
-from dsspline.core.allocator import reusing_memory
 from dsspline.core.blocks import Blocks
 from dsspline.core.groups import Accumulating, Solved
 from dsspline.core.rows import Rows
@@ -149,7 +148,6 @@ class _CondensingPass:
     searches: tuple[KnotSearch, ...]
     guard: _MemoryGuard
 
-    @reusing_memory()
     def summarise(self, rows: Rows) -> tuple[Any, ...]:
         found = (search.summarise(rows) if search.needs_pass else None for search in self.searches)
         return self.guard.checked(self.condensing.summarise(rows)), *found

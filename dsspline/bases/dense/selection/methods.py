@@ -25,10 +25,9 @@ from dsspline.bases.dense.selection.search import (
     positions,
 )
 from dsspline.bases.dense.selection.transforms import TRANSFORMS
-from dsspline.core.hashing import extend_hash
 from dsspline.core.rows import Array, Columns, Rows, join, slabs, take
 from dsspline.core.stored import stored
-from dsspline.core.survey import Survey
+from dsspline.core.survey import Survey, extend_hash
 from dsspline.errors import InputError
 
 MAX_SLICES = 10_000

@@ -13,10 +13,9 @@ from scipy.spatial import KDTree
 from dsspline.bases.dense.selection.frame import Frame, Space
 from dsspline.bases.dense.selection.thinning import ThinningGrid
 from dsspline.core.compiled import compiled
-from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, Rows, join, length, slabs, take
 from dsspline.core.stored import stored
-from dsspline.core.survey import Survey, position_keys
+from dsspline.core.survey import Survey, hash_rows, position_keys
 
 _FEWEST_CANDIDATES_PER_KNOT = 4
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dsspline.bases.dense.selection.frame import Frame
 from dsspline.core.compiled import compiled, inlined
-from dsspline.core.hashing import hash_rows
 from dsspline.core.rows import Array, Columns, length, slabs, take
 from dsspline.core.stored import stored
+from dsspline.core.survey import hash_rows
 
 _FREE = -1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -1,4 +1,4 @@
-"""Text for a console that lacks some of its characters, as cp1252 lacks λ."""
+"""Words for messages: lists, counts, and stand-ins for what a console lacks, as cp1252 lacks λ."""
 
 from collections.abc import Iterable
 
@@ -43,3 +43,15 @@ def shortlist(items: Iterable[str], separator: str = ", ") -> str:
     """The first dozen, with dots for any more."""
     listed = list(items)
     return separator.join(listed[:12] + ["..."] * (len(listed) > 12))
+
+
+def listed(names: Iterable[str], limit: int = 10) -> str:
+    """Names for a message, cut short."""
+    names = list(names)
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 file" and "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

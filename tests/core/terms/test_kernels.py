@@ -7,7 +7,7 @@ from numpy.polynomial import Polynomial
 from dsspline.bases.dense.smoother import DenseSmoother
 from dsspline.core.geometry import unit_vectors
 from dsspline.core.rows import Rows
-from dsspline.core.sampling import Sample
+from dsspline.core.survey import Sample
 from dsspline.core.terms.cubic import Cubic, Periodic
 from dsspline.core.terms.parametric import Factor, Random
 from dsspline.core.terms.radial import Sphere, ThinPlate
