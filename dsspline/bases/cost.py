@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dsspline.engine.memory import Resources
-from dsspline.engine.plan import Plan
+from dsspline.engine.resources import Resources
+from dsspline.engine.tree import TaskTree
 from dsspline.options import Options
 from dsspline.storage.state import Specification
 
@@ -51,7 +51,7 @@ class Workload:
     @property
     def threads(self) -> int:
         """The tasks of a pass that run at once."""
-        return min(self.resources.threads, len(Plan.of(self.sizes or [0]).shares))
+        return min(self.resources.threads, len(TaskTree.of(self.sizes or [0]).shares))
 
     @property
     def threads_text(self) -> str:

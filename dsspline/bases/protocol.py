@@ -13,9 +13,9 @@ from dsspline.core.rows import Array, Columns, Rows
 from dsspline.core.smoother import Smoother
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
-from dsspline.engine.memory import Resources
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading
+from dsspline.engine.resources import Resources
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
 

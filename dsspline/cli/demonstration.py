@@ -29,8 +29,8 @@ def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | No
     """
     store, model_path, map_path, picture = _prepare(folder, overwrite)
     from dsspline.datasets import write_swath_zarr
+    from dsspline.engine.relay import write_result
     from dsspline.fitting import fit
-    from dsspline.pipeline.writing import write_result
 
     say(f"Writing a day of made-up ozone swaths, with gaps, clouds and noise, to {store}")
     write_swath_zarr(store, _ROWS, _CHUNK_ROWS)

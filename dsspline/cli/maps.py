@@ -119,9 +119,9 @@ def grid(
     _check_outputs(output, plot, bool(step), overwrite, model_path, paths)
     steps, extent, held = _steps(step), _region(region), _held(at)
     from dsspline.cli.earlier import PICTURES
+    from dsspline.engine.relay import write_result
     from dsspline.io.granules import Granules
     from dsspline.io.protection import MAPS
-    from dsspline.pipeline.writing import write_result
 
     model = load_model(model_path, reading["storage_options"])
     for path, kind in [(output, MAPS), (plot, PICTURES)]:

@@ -98,8 +98,8 @@ def _spool_stdin(path: Path) -> str:
 
 
 def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
+    from dsspline.engine.relay import write_result
     from dsspline.io.protection import MAPS
-    from dsspline.pipeline.writing import write_result
 
     check_result(output, MAPS, overwrite, results.predicting.model)
     write_result(results.dataset(), output, overwrite)

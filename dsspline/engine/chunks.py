@@ -2,14 +2,19 @@
 
 A collection in which each chunk stands alone (an opened store, and elementwise operations on it)
 is *inlined*: its few layers travel once, and a task computes its own chunks one by one. The graph
-then has a task per group rather than several per chunk. Any other collection is *linked*: its
-tasks join the graph, and groups depend on its chunks.
+then has a task per bundle rather than several per chunk. Any other collection is *linked*: its
+tasks join the graph, and bundles depend on its chunks. Inlining leans on Dask's internals, so
+whatever fails there is linked instead.
+
+Either way, a chunk is tried again after passing failures, and named if it is lost.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +22,63 @@ import dask.core
 from dask.blockwise import Blockwise
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from dsspline.core.blocks import Blocks, Reader
-from dsspline.engine.guards import computed, guarded
+from dsspline.errors import DssplineError, InputError
+from dsspline.io.failures import quotable, retried, why_not_computed
+
+_READERS = {
+    *("aiohttp", "botocore", "dask", "fsspec", "h5netcdf", "h5py", "netCDF4", "numcodecs"),
+    *("numpy", "pandas", "pyarrow", "rasterio", "requests", "xarray", "zarr"),
+}
+
+
+class InliningError(Exception):
+    """A worker could not make the tasks behind its chunks."""
+
+
+class ChunkError(InputError):
+    """A chunk could not be computed. The arguments are why not, and its key."""
+
+
+def computed(key: Key, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function that computes the chunk with this key."""
+    try:
+        return retried(function, *args)
+    except (DssplineError, MemoryError):
+        raise
+    except Exception as error:
+        if not _is_a_failure_to_read(error):
+            raise
+        raise ChunkError(why_not_computed(error), key) from quotable(error)
+
+
+def _is_a_failure_to_read(error: Exception) -> bool:
+    """A user's program may catch errors of its own classes, and a shuffle steers itself by some."""
+    package = type(error).__module__.partition(".")[0]
+    return isinstance(error, OSError) or package in sys.stdlib_module_names or package in _READERS
+
+
+def guarded(graph: Mapping[Key, Any]) -> dict[Key, Any]:
+    """The same graph, whose tasks fail as `computed` does."""
+    return {key: _guard(task) if type(task) is Task else task for key, task in graph.items()}
+
+
+def _guard(task: Task) -> Task:
+    keys = tuple(sorted(task.dependencies, key=str))
+    inputs = map(TaskRef, keys)
+    return Task(task.key, _Guarded(task, keys), *inputs, _data_producer=task.data_producer)
+
+
+@dataclass(frozen=True, repr=False)
+class _Guarded:
+    task: Task
+    keys: tuple[Key, ...]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return computed(self.task.key, self.task, dict(zip(self.keys, inputs, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -41,9 +99,12 @@ class Inlined:
     def compute(self, reader: Reader, blocks: Sequence[int]) -> Iterator[dict[str, Any]]:
         """The chunks of each block in turn."""
         keys = [self.keys(reader, block) for block in blocks]
-        graph = self.graph({key for wanted in keys for key in wanted})
-        for wanted in keys:
-            tasks = cull(graph, wanted)[0]
+        try:
+            graph = self.graph({key for wanted in keys for key in wanted})
+            graphs = [cull(graph, wanted)[0] for wanted in keys]
+        except Exception as error:
+            raise InliningError(type(error).__name__) from None
+        for wanted, tasks in zip(keys, graphs, strict=True):
             chunks = computed(wanted[0], dask.core.get, tasks, wanted) if wanted else ()
             yield dict(zip(self.names, chunks, strict=True))
             del chunks
@@ -71,7 +132,7 @@ class Linked:
     ----------
     names : the name in `Blocks.lazy` -> the name in the keys of its chunks.
     graph : their tasks.
-    bulky : most blocks have chunks of their own, which a group holds all at once.
+    bulky : most blocks have chunks of their own, which a bundle holds all at once.
     """
 
     names: dict[str, str]
@@ -87,15 +148,24 @@ class Linked:
         }
 
 
-def split(blocks: Blocks) -> tuple[Inlined, Linked]:
+def split(blocks: Blocks, may_inline: bool) -> tuple[Inlined, Linked]:
     """Inline what can be inlined without computing any chunk twice, and link the rest."""
+    inlined = _inline({})
+    if may_inline and blocks.lazy:
+        with suppress(Exception):
+            inlined = _inline_elementwise(blocks)
+    others = {name: c for name, c in blocks.lazy.items() if name not in inlined.names}
+    return inlined, _link(others, len(blocks.sizes))
+
+
+def _inline_elementwise(blocks: Blocks) -> Inlined:
     n_blocks = len(blocks.sizes)
     alone = {name: c for name, c in blocks.lazy.items() if _is_elementwise(c, n_blocks)}
     inlined = _inline(alone)
     others = {name: c for name, c in blocks.lazy.items() if name not in alone}
     if alone and (_overlap(inlined, others) or not _stands_alone(inlined, blocks)):
-        inlined, others = _inline({}), dict(blocks.lazy)
-    return inlined, _link(others, n_blocks)
+        return _inline({})
+    return inlined
 
 
 def _is_array(collection: Any) -> bool:
@@ -173,10 +243,12 @@ def _optimised_together(arrays: list[Any]) -> dict[Key, Any]:
         return {}
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
     keys = [array.__dask_keys__() for array in arrays]
-    if any(map(_broadcasts, graph.layers.values())):
-        # Dask's optimiser would read a broadcast chunk again for each chunk that it meets.
-        return dict(graph.cull(set(dask.core.flatten(keys))))
-    return dict(arrays[0].__dask_optimize__(graph, keys))
+    with suppress(Exception):
+        if any(map(_broadcasts, graph.layers.values())):
+            # Dask's optimiser would read a broadcast chunk again for each chunk that it meets.
+            return dict(graph.cull(set(dask.core.flatten(keys))))
+        return dict(arrays[0].__dask_optimize__(graph, keys))
+    return dict(graph)
 
 
 def _broadcasts(layer: Mapping[Key, Any]) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 import dask.config
 from dask.utils import parse_timedelta
 
-from dsspline.engine.pythons import check_cluster
+from dsspline.engine.parcel import check_cluster
 from dsspline.errors import InputError, ResourceError
 
 

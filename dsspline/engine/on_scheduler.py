@@ -22,7 +22,7 @@ Outcome = Parcel[Any] | DssplineError
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolveLimits:
     """Solves under the client's settings, which the scheduler's own configuration lacks."""
 
     threads: int
@@ -33,14 +33,14 @@ class Solver:
             return tasks.solve(self.threads, function, *args)
 
 
-async def call(solver: Solver, order: Parcel[tuple[Any, ...]], dask_scheduler: Any) -> Outcome:
+async def call(solver: SolveLimits, order: Parcel[tuple[Any, ...]], dask_scheduler: Any) -> Outcome:
     """Call ``order[0](*order[1:])`` in a thread."""
     with _busy(dask_scheduler):
         return await asyncio.to_thread(_attempt, lambda: solver(*order.content))
 
 
 async def finish(
-    solver: Solver, function: Parcel[Callable[[Any], Any]], key: Key, dask_scheduler: Any
+    solver: SolveLimits, function: Parcel[Callable[[Any], Any]], key: Key, dask_scheduler: Any
 ) -> Outcome | None:
     """Fetch a pass's summary from its worker and finish it; None if the worker has gone."""
 

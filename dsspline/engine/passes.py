@@ -5,21 +5,32 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import dask.base
 import dask.config
+import dask.local
+import dask.threaded
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from dask.typing import Key
 
 from dsspline.core.blocks import Blocks, Reduction, Tally
-from dsspline.engine.graph import Pass
-from dsspline.engine.guards import ChunkError
-from dsspline.engine.local import Local
-from dsspline.engine.memory import Resources
-from dsspline.engine.plan import Node
+from dsspline.core.memory import available_memory
+from dsspline.engine import tasks
+from dsspline.engine.chunks import ChunkError, InliningError
+from dsspline.engine.graph import Pass, Watch
 from dsspline.engine.progress import Progress
+from dsspline.engine.resources import (
+    Resources,
+    configured_memory,
+    solver_threads,
+    within_configured_memory,
+)
 from dsspline.engine.resuming import StoredPass
 from dsspline.engine.tasks import Partial
-from dsspline.engine.watch import Watch
+from dsspline.engine.tree import Node
 from dsspline.errors import InputError
 from dsspline.storage.checkpoint import Checkpoint
 
@@ -43,7 +54,7 @@ class Engine:
         self._checkpoint = checkpoint
         self._stored: StoredPass | None = None
         self._remote: Remote | None = None
-        self._in_memory = False
+        self._in_memory, self._may_inline = False, True
         self._until_exit: ExitStack | None = None
 
     def __enter__(self) -> Self:
@@ -89,20 +100,31 @@ class Engine:
         self._in_memory = blocks.in_memory
         if not len(blocks.sizes):
             return None, Tally()
-        work = Pass(blocks, reduction, label)
+        try:
+            outcome = self._reduce(blocks, reduction, label, finish)
+        except InliningError:
+            self._may_inline = False
+            outcome = self._reduce(blocks, reduction, label, finish)
+        self._progress.advance(1)
+        return outcome
+
+    def _reduce(
+        self,
+        blocks: Blocks,
+        reduction: Reduction[Any],
+        label: str,
+        finish: Callable[[Any], Any] | None,
+    ) -> tuple[Any, Tally]:
+        work = Pass(blocks, reduction, label, self._may_inline)
         if self._checkpoint is None:
             self._start(work, finish)
-            outcome = self._run(work, Watch(self._advance), finish)
-        else:
-            stored = StoredPass(
-                self._checkpoint, self._stored, blocks, work.plan, (reduction, finish)
-            )
-            stored.claim(self._reread)
-            self._stored = stored
-            self._start(work, finish)
-            watch = Watch(self._advance, stored.known, stored.wanted(), stored.keep)
-            outcome = stored.outcome or stored.conclude(self._run(work, watch, finish))
-        self._progress.advance(1)
+            return self._run(work, Watch(self._advance), finish)
+        stored = StoredPass(self._checkpoint, self._stored, blocks, work.tree, (reduction, finish))
+        stored.claim(partial(self._reread, blocks))
+        self._start(work, finish)
+        watch = Watch(self._advance, stored.known, stored.wanted(), stored.keep)
+        outcome = stored.outcome or stored.conclude(self._run(work, watch, finish))
+        self._stored = stored
         return outcome
 
     @property
@@ -121,7 +143,10 @@ class Engine:
             why, key = error.args
             raise InputError(f"Cannot compute {work.describe(key)}: {why}") from error.__cause__
 
-    def _reread(self, work: Pass, known: Mapping[Node, Partial]) -> Tally:
+    def _reread(
+        self, blocks: Blocks, reduction: Reduction[Any], known: Mapping[Node, Partial]
+    ) -> Tally:
+        work = Pass(blocks, reduction, "checking", self._may_inline)
         self._start(work, None)
         return self._run(work, Watch(self._advance, known), None)[1]
 
@@ -150,3 +175,59 @@ def _configured_scheduler() -> Callable[..., Any] | None:
         if isinstance(setting, str) and setting.lower() in dask.base.named_schedulers:
             return dask.base.named_schedulers[setting.lower()]
     return dask.base.get_scheduler()
+
+
+class Local:
+    """Runs work on the scheduler function `get`; by default, on threads."""
+
+    def __init__(self, get: Callable[..., Any] | None = None) -> None:
+        self._get = get
+
+    def resources(self) -> Resources:
+        """This process's memory, shared among its threads."""
+        serial = self._get is dask.local.get_sync
+        threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
+        memory = configured_memory() or available_memory()
+        return Resources(memory, memory // threads, threads)
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run a solve."""
+        with within_configured_memory():
+            return tasks.solve(solver_threads(), function, *args)
+
+    def run(
+        self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
+    ) -> tuple[Any, Tally]:
+        """Run a pass, and finish its summary."""
+        graph = work.graph(watch.known)
+        # With one task beside the shared job, a thread would only add delay.
+        get = self._get or (dask.threaded.get if len(graph) > 2 else dask.local.get_sync)
+        options = {}
+        if watch.advance or watch.wanted:
+            observer = (None, None, None, _observer(work, watch), None)
+            options["callbacks"] = [*Callback.active, observer]
+        try:
+            whole = get(graph, [work.key(work.tree.root)], **options)[0].content
+        except BaseException:
+            tasks.cancel(work.name)
+            raise
+        if finish is None or whole.summary is None:
+            return whole.summary, whole.tally
+        return self.call(finish, whole.summary), whole.tally
+
+
+def _observer(work: Pass, watch: Watch) -> Callable[..., None]:
+    left = sum(work.tree.shares[bundle] for bundle in work.bundles_left(watch.known))
+
+    def finished(key: Key, result: Any, *_: Any) -> None:
+        nonlocal left
+        node = work.node(key)
+        if node is None:
+            return
+        if node in watch.wanted:
+            watch.keep(node, result.content)
+        if watch.advance and node[0] == 0:
+            left -= work.tree.shares[node[1]]
+            watch.advance(1 - left)
+
+    return finished

@@ -13,7 +13,10 @@ from itertools import pairwise, product
 from operator import getitem
 from typing import Any
 
+import xarray as xr
+
 from dsspline.core.rows import Array
+from dsspline.io.maps import write_map
 
 # The client holds about three times this: the chunks, their concatenation, and its encoding.
 _SLAB_BYTES = 64_000_000
@@ -99,3 +102,8 @@ def _slab_spans(chunks: Chunks, room: int) -> list[list[slice]]:
         [*range(0, len(along), n), len(along)] for along, n in zip(chunks, counts, strict=True)
     )
     return [[slice(*ends) for ends in pairwise(along)] for along in edges]
+
+
+def write_result(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
+    """See ``Dataset.ss.write``."""
+    write_map(dataset, path, overwrite, Workers.current())

@@ -16,12 +16,11 @@ from distributed.client import FutureCancelledError, FuturesCancelledError
 from distributed.comm import CommClosedError
 
 from dsspline.core.blocks import Tally
-from dsspline.engine import on_scheduler, pythons, tasks
-from dsspline.engine.graph import Pass
-from dsspline.engine.memory import Resources, configured_memory, solver_threads
-from dsspline.engine.parcel import Parcel
-from dsspline.engine.plan import Node
-from dsspline.engine.watch import Watch
+from dsspline.engine import on_scheduler, tasks
+from dsspline.engine.graph import Pass, Watch
+from dsspline.engine.parcel import Parcel, check_scheduler, check_workers
+from dsspline.engine.resources import Resources, configured_memory, solver_threads
+from dsspline.engine.tree import Node
 from dsspline.errors import DssplineError, ResourceError
 from dsspline.version import __version__
 
@@ -37,7 +36,7 @@ class Remote:
     def __init__(self, client: Client, announce: Callable[[str], None]) -> None:
         self.client = client
         self._announce = announce
-        pythons.check_scheduler(client)
+        check_scheduler(client)
         _require_version("The scheduler", client.run_on_scheduler(_version_probe()))
         self._has_seen_worker = self._check_workers()
         self._is_idle = False
@@ -79,7 +78,7 @@ class Remote:
             with self._explained(work):
                 futures.update(self._submit(work, watch))
                 self._follow(work, watch, futures)
-                root = work.plan.root
+                root = work.tree.root
                 if finish is not None and root in watch.wanted:  # A long solve may be cut short.
                     watch.keep(root, futures[root].result().content)
                 return self._conclude(futures[root], finish)
@@ -92,7 +91,7 @@ class Remote:
 
     def _check_workers(self) -> bool:
         """Refuse a worker with another Python or release; False if there is no worker."""
-        addresses = pythons.check_workers(self.client)
+        addresses = check_workers(self.client)
         if not addresses:
             return False
         # A worker that dies just now is no reason to stop.
@@ -103,7 +102,7 @@ class Remote:
 
     def _await_first_worker(self) -> None:
         if self._has_seen_worker:
-            pythons.check_workers(self.client)  # Some may have joined since the last pass.
+            check_workers(self.client)  # Some may have joined since the last pass.
             return
         # A task, unlike a wait, makes an adaptive cluster start a worker. This one travels by
         # name, which is safe on any Python, and its result keeps the worker there.
@@ -118,7 +117,7 @@ class Remote:
 
     def _submit(self, work: Pass, watch: Watch) -> dict[Node, Future]:
         # A future pins its summary in memory, so only those that are wanted get one.
-        nodes = sorted({*watch.wanted, work.plan.root})
+        nodes = sorted({*watch.wanted, work.tree.root})
         graph, keys = work.graph(watch.known), [work.key(node) for node in nodes]
         with warnings.catch_warnings():
             # Its advice, to scatter, would make the fit die with the worker that holds the data.
@@ -126,8 +125,8 @@ class Remote:
             return dict(zip(nodes, self.client.get(graph, keys, sync=False), strict=True))
 
     def _follow(self, work: Pass, watch: Watch, futures: dict[Node, Future]) -> None:
-        root = work.plan.root
-        groups = {work.key((0, i)): work.plan.shares[i] for i in work.groups_left(watch.known)}
+        root = work.tree.root
+        bundles = {work.key((0, i)): work.tree.shares[i] for i in work.bundles_left(watch.known)}
         next_poll = time.monotonic() + _POLL_SECONDS
         while len(futures) > 1 or not futures[root].done():
             # Not distributed.wait, which needs the client to be the default one.
@@ -138,19 +137,19 @@ class Remote:
                     watch.keep(node, futures[node].result().content)
                     futures.pop(node).release()
             if time.monotonic() >= next_poll:
-                self._report(watch, groups)
+                self._report(watch, bundles)
                 next_poll = time.monotonic() + _POLL_SECONDS
         if watch.advance and futures[root].status == "finished":
             watch.advance(1)
 
-    def _report(self, watch: Watch, groups: dict[Key, float]) -> None:
-        was_idle, self._is_idle = self._is_idle, not pythons.check_workers(self.client)
+    def _report(self, watch: Watch, bundles: dict[Key, float]) -> None:
+        was_idle, self._is_idle = self._is_idle, not check_workers(self.client)
         if self._is_idle and not was_idle:
             self._announce("The cluster has lost all its workers. Waiting for another.")
         if watch.advance:
-            left = self.client.run_on_scheduler(on_scheduler.unfinished, list(groups))
+            left = self.client.run_on_scheduler(on_scheduler.unfinished, list(bundles))
             if left is not None:
-                watch.advance(1 - sum(groups[key] for key in left))
+                watch.advance(1 - sum(bundles[key] for key in left))
 
     def _conclude(self, root: Future, finish: Callable[[Any], Any] | None) -> tuple[Any, Tally]:
         if finish is None:
@@ -183,8 +182,8 @@ class Remote:
             yield
         except KilledWorker as error:
             # Dask blames the tasks that only waited on those workers too, and reports any one.
-            groups = [work.key((0, group)) for group in work.groups_left({})]
-            blamed = [error.task, *self.client.run_on_scheduler(on_scheduler.suspects, groups)]
+            bundles = [work.key((0, bundle)) for bundle in work.bundles_left({})]
+            blamed = [error.task, *self.client.run_on_scheduler(on_scheduler.suspects, bundles)]
             places = " or on ".join(map(work.describe, dict.fromkeys(blamed)))
             raise ResourceError(
                 f"{error.allowed_failures + 1} workers died on {places}, most likely for lack of "
@@ -197,8 +196,8 @@ class Remote:
             ) from error
 
 
-def _solver() -> on_scheduler.Solver:
-    return on_scheduler.Solver(solver_threads(), configured_memory())
+def _solver() -> on_scheduler.SolveLimits:
+    return on_scheduler.SolveLimits(solver_threads(), configured_memory())
 
 
 def _value(outcome: on_scheduler.Outcome) -> Any:

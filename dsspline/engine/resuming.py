@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.core.blocks import Blocks, Evidence, Tally
+from dsspline.core.blocks import Blocks, Evidence, Reduction, Tally
 from dsspline.core.rows import Rows
-from dsspline.engine.graph import Pass
-from dsspline.engine.plan import Node, Plan
 from dsspline.engine.tasks import Partial
+from dsspline.engine.tree import Node, TaskTree
 from dsspline.errors import InputError
 from dsspline.storage.checkpoint import Checkpoint
 from dsspline.storage.codec import digest
@@ -23,9 +22,9 @@ from dsspline.storage.codec import digest
 # at most 3% of it.
 _MOST_PARTS = 128
 
-Outcome = tuple[Any, Tally]
-# Runs a pass in which some nodes are known, and gives its tally.
-Rereading = Callable[[Pass, Mapping[Node, Partial]], Tally]
+PassResult = tuple[Any, Tally]
+# Runs another reduction over a pass's blocks, with some nodes known, and gives its tally.
+Rereading = Callable[[Reduction[Any], Mapping[Node, Partial]], Tally]
 
 
 class StoredPass:
@@ -42,7 +41,7 @@ class StoredPass:
         checkpoint: Checkpoint,
         previous: StoredPass | None,
         blocks: Blocks,
-        plan: Plan,
+        tree: TaskTree,
         work: Any,
     ) -> None:
         if blocks.identity is None:
@@ -51,16 +50,16 @@ class StoredPass:
                 "checkpoint. Fit from files or a Zarr store, or leave checkpoint out."
             )
         self._number: int = 1 if previous is None else previous._number + 1
-        self._checkpoint, self._blocks, self._plan = checkpoint, blocks, plan
-        self._name, self._work = f"pass-{self._number}", (work, np.asarray(plan.edges))
+        self._checkpoint, self._blocks, self._tree = checkpoint, blocks, tree
+        self._name, self._work = f"pass-{self._number}", (work, np.asarray(tree.edges))
         self._is_claimed = False
         self._parts: set[Node] = set()
         earlier = previous.outcome[0] if previous and previous.outcome else None
         if not checkpoint.has_done(self._number, blocks, self._work, earlier):
             # Another CPU may round a basis differently, and sums on two bases must not be mixed.
             checkpoint.forget(self._number)
-        self.outcome: Outcome | None = checkpoint.load(f"{self._name}.result.npz")
-        self.known = {plan.root: Partial(*self.outcome)} if self.outcome else self._stored_nodes()
+        self.outcome: PassResult | None = checkpoint.load(f"{self._name}.result.npz")
+        self.known = {tree.root: Partial(*self.outcome)} if self.outcome else self._stored_nodes()
 
     def claim(self, reread: Rereading) -> None:
         """Make sure that what is stored came from the data as they are now, and record that."""
@@ -71,17 +70,17 @@ class StoredPass:
 
     def wanted(self) -> frozenset[Node]:
         """The nodes to store as they finish."""
-        level = self._plan.lowest_level(_MOST_PARTS)
-        nodes = self._plan.walk(self._plan.root, self.known)
+        level = self._tree.lowest_level(_MOST_PARTS)
+        nodes = self._tree.walk(self._tree.root, self.known)
         return frozenset(node for node in nodes if node[0] >= level and node not in self.known)
 
     def keep(self, node: Node, partial: Partial) -> None:
         """Store a node in place of those under it."""
         if self._save(self._part_name(node), (partial.summary, partial.tally)):
-            self._remove(set(self._plan.walk(node)) - {node})
+            self._remove(set(self._tree.walk(node)) - {node})
             self._parts.add(node)
 
-    def conclude(self, outcome: Outcome) -> Outcome:
+    def conclude(self, outcome: PassResult) -> PassResult:
         """Store what the pass returned in place of its parts."""
         self.outcome, self.known = outcome, {}
         if self._save(f"{self._name}.result.npz", outcome):
@@ -103,15 +102,15 @@ class StoredPass:
 
     def _changed_blocks(self, evidence: Evidence, reread: Rereading) -> list[int]:
         """Read the blocks under the stored nodes, and give those that differ from their notes."""
-        plan = self._plan
-        nodes = [node for node in plan.walk(plan.root, self.known) if node in self.known]
-        groups = [group for node in nodes for level, group in plan.walk(node) if level == 0]
+        tree = self._tree
+        nodes = [node for node in tree.walk(tree.root, self.known) if node in self.known]
+        bundles = [bundle for node in nodes for level, bundle in tree.walk(node) if level == 0]
         unread = {
-            (0, group): Partial(None, Tally()) for group in {*range(plan.width(0))} - {*groups}
+            (0, bundle): Partial(None, Tally()) for bundle in {*range(tree.width(0))} - {*bundles}
         }
         before = [note for node in nodes for note in self.known[node].tally.notes]
-        now = reread(Pass(self._blocks, _Discarding(), "checking"), unread).notes
-        read = [block for group in groups for block in plan.blocks(group)]
+        now = reread(_Discarding(), unread).notes
+        read = [block for bundle in bundles for block in tree.blocks(bundle)]
         notes = zip(read, before, now, strict=True)
         return [block for block, old, new in notes if not evidence.agree(old, new)]
 
@@ -119,13 +118,13 @@ class StoredPass:
         for path in self._checkpoint.folder.glob(f"{self._name}.part-*.npz"):
             if match := re.search(r"part-(\d+)-(\d+)\.npz$", path.name):
                 self._parts.add((int(match[1]), int(match[2])))
-        known, pending = {}, [self._plan.root]
+        known, pending = {}, [self._tree.root]
         while pending:
             node = pending.pop()
             part = self._checkpoint.load(self._part_name(node)) if node in self._parts else None
             if part is None:
                 self._parts.discard(node)
-                pending.extend(self._plan.children(node))
+                pending.extend(self._tree.children(node))
             else:
                 known[node] = Partial(*part)
         return known

@@ -1,4 +1,4 @@
-"""What runs on a worker: reading and summarising a group of blocks, and merging summaries."""
+"""What runs on a worker: reading and summarising a bundle of blocks, and merging summaries."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from typing import Any
 
 from dsspline.core.blocks import Reader, Reduction, Tally
 from dsspline.core.rows import Rows, slabs
-from dsspline.engine.allocator import reusing_memory
-from dsspline.engine.blas import blas_threads
 from dsspline.engine.chunks import Inlined
 from dsspline.engine.parcel import Parcel
+from dsspline.engine.process import blas_threads, reusing_memory
 from dsspline.errors import ResourceError
 from dsspline.version import __version__
 
@@ -56,7 +55,7 @@ def cancel(name: str) -> None:
     _cancelled.append(name)
 
 
-def summarise_group(
+def summarise_bundle(
     version: str,
     parcel: Parcel[Job],
     blocks: range,
@@ -69,19 +68,19 @@ def summarise_group(
     """
     if version != __version__:  # A worker may join after the cluster has been checked.
         raise ResourceError(version_mismatch("A worker", __version__, version))
-    reading = _Reading(parcel.content, blocks, dict(zip(slots, chunks, strict=True)))
+    batcher = _Batcher(parcel.content, blocks, dict(zip(slots, chunks, strict=True)))
     reduction, summary = parcel.content.reduction, None
     try:
         with blas_threads(1):
-            for batch in reading.batches():
-                reading.stop_if_cancelled()
+            for batch in batcher.batches():
+                batcher.stop_if_cancelled()
                 with reusing_memory():
                     summary = _merge(reduction, summary, reduction.summarise(batch))
                 del batch
     except MemoryError as error:
-        block = parcel.content.reader.describe(reading.block)
+        block = parcel.content.reader.describe(batcher.block)
         raise ResourceError(f"Memory ran out in {block}. {MEMORY_REMEDY}") from error
-    return Parcel(Partial(summary, reading.tally))
+    return Parcel(Partial(summary, batcher.tally))
 
 
 def merge_partials(parcel: Parcel[Job], *parts: Parcel[Partial]) -> Parcel[Partial]:
@@ -124,8 +123,8 @@ def _merge(reduction: Reduction[Any], first: Any, second: Any) -> Any:
     return reduction.merge(first, second)
 
 
-class _Reading:
-    """The rows of a group as batches, with the tally so far and the block last touched."""
+class _Batcher:
+    """The rows of a bundle as batches, with the tally so far and the block last touched."""
 
     def __init__(self, job: Job, blocks: range, linked: Mapping[tuple[int, str], Any]) -> None:
         self.job, self.blocks = job, blocks

@@ -12,7 +12,7 @@ import xarray as xr
 
 from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array, Columns, length, slabs, thinned
-from dsspline.engine.memory import within_configured_memory
+from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for
 from dsspline.model.axes import (

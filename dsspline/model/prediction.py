@@ -15,8 +15,8 @@ from dsspline.core.rows import Array, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
 from dsspline.engine.lazy import is_lazy, map_points
-from dsspline.engine.memory import within_configured_memory
-from dsspline.engine.pythons import check_default_cluster
+from dsspline.engine.parcel import check_default_cluster
+from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset

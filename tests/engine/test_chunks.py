@@ -107,3 +107,26 @@ def test_the_graph_of_a_store_with_100_000_chunks_is_small(tmp_path):
     size = sum(len(cloudpickle.dumps(task, pickle.HIGHEST_PROTOCOL)) for task in graph.values())
     assert len(graph) < 5_000
     assert size < 10e6
+
+
+def broken(*_, **__):
+    raise AttributeError("Dask has changed")
+
+
+def sums_of_one_to_twelve(**options):
+    values = da.from_array(np.arange(12.0), chunks=2) + 1
+    with using("sync"):
+        return reduce(lazy_blocks(a=values), **options)[0]["sums"].tolist()
+
+
+@pytest.mark.parametrize(
+    "internal",
+    ["dask.blockwise.Blockwise.cull", "dask.core.toposort", "dsspline.engine.chunks.cull"],
+)
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_failure_of_inlining_falls_back_to_the_plain_route(
+    monkeypatch, tmp_path, internal, is_stored
+):
+    """The first two fail as the pass is laid out, and the last inside its tasks."""
+    monkeypatch.setattr(internal, broken)
+    assert sums_of_one_to_twelve(checkpoint=tmp_path if is_stored else None) == [78, 650]

@@ -16,8 +16,8 @@ from dsspline.bases.dense.condensed.grid import USUAL_DIVISIONS, continuous_vari
 from dsspline.bases.dense.condensed.stand_ins import BLOCK_ROWS
 from dsspline.bases.dense.planning import MAX_STACKED_COLUMNS, MAX_STACKED_FLOPS
 from dsspline.core.terms.radial import Sphere, ThinPlate
-from dsspline.engine.memory import Resources
-from dsspline.engine.plan import Plan
+from dsspline.engine.resources import Resources
+from dsspline.engine.tree import TaskTree
 from dsspline.errors import ResourceError
 
 # Arrays of q × q alive at once. In the solve: sums, whitener, the eigensolver's work space and
@@ -90,7 +90,7 @@ class DenseCost:
     def _condensed_seconds(self) -> float:
         d = len(continuous_variables(self._formula))
         points = min(self._n, (d + 1) * self._q * USUAL_DIVISIONS**d) * (1 + 0.5**d)
-        n_tasks = len(Plan.of([BLOCK_ROWS] * math.ceil(points / BLOCK_ROWS + 1)).shares)
+        n_tasks = len(TaskTree.of([BLOCK_ROWS] * math.ceil(points / BLOCK_ROWS + 1)).shares)
         threads = min(self._workload.resources.threads, n_tasks)
         cells = points * self._seconds_a_row / threads + 2 * self._solve
         passes = self._first_passes + self._n * _CONDENSE_A_ROW

@@ -1,16 +1,26 @@
-"""Limits on BLAS threads that are safe where several threads of a process set them."""
+"""The process-wide settings that running tasks change: BLAS's threads and malloc's limits."""
 
 from __future__ import annotations
 
+import ctypes
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock = threading.Lock()
+_blas_lock = threading.Lock()
 _requests: list[int] = []
 _original: list[int] = []
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# The most that glibc's own adaptive thresholds reach, which that variable switches off.
+_TRIM_BYTES, _MMAP_BYTES = 64 * 2**20, 32 * 2**20
+_DEFAULT_MMAP_BYTES = 128 * 2**10
+
+_malloc_lock = threading.Lock()
+_users: list[None] = []
 
 
 @contextmanager
@@ -21,7 +31,7 @@ def blas_threads(count: int) -> Iterator[None]:
     holds, and the last to end restores what the first found.
     """
     libraries = _controller().lib_controllers
-    with _lock:
+    with _blas_lock:
         if not _requests:
             _original[:] = [library.num_threads for library in libraries]
         _requests.append(count)
@@ -30,7 +40,7 @@ def blas_threads(count: int) -> Iterator[None]:
         with _per_thread_controller().limit(limits=count):
             yield
     finally:
-        with _lock:
+        with _blas_lock:
             _requests.remove(count)
             _set_for_process([min(_requests)] * len(libraries) if _requests else _original)
 
@@ -61,3 +71,40 @@ def _controller() -> Any:
 def _per_thread_controller() -> Any:
     # MKL, and libraries built on OpenMP, keep a limit for each calling thread.
     return _controller().select(internal_api="mkl", threading_layer="openmp")
+
+
+@cache
+def _glibc_settings() -> tuple[Any, int, int] | None:
+    """The library and the thresholds that it started with; None where nothing needs doing."""
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", str(_DEFAULT_MMAP_BYTES))
+    if not (trim.isdigit() and mmap.isdigit() and int(trim) < _TRIM_BYTES and os.name == "posix"):
+        return None
+    library = ctypes.CDLL(None)
+    return (library, int(trim), int(mmap)) if hasattr(library, "gnu_get_libc_version") else None
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Raise malloc's thresholds, to keep freed memory. The last thread to leave puts them back.
+
+    Dask starts its workers with MALLOC_TRIM_THRESHOLD_, under which glibc maps every array of
+    128 kB or more afresh. For a pass that makes a few such arrays a slab, the page faults cost
+    about as much as the arithmetic.
+    """
+    if (settings := _glibc_settings()) is None:
+        yield
+        return
+    library, trim, mmap = settings
+    with _malloc_lock:
+        _users.append(None)
+        library.mallopt(_M_TRIM_THRESHOLD, _TRIM_BYTES)
+        library.mallopt(_M_MMAP_THRESHOLD, _MMAP_BYTES)
+    try:
+        yield
+    finally:
+        with _malloc_lock:
+            _users.pop()
+            if not _users:
+                library.mallopt(_M_TRIM_THRESHOLD, trim)
+                library.mallopt(_M_MMAP_THRESHOLD, mmap)

@@ -14,43 +14,43 @@ FAN_IN = 4
 
 # Opening a file or a chunk costs about as much as this many rows.
 _BLOCK_COST = 5_000
-_LEAST_GROUP_COST = 50_000
+_LEAST_BUNDLE_COST = 50_000
 
-# A group of sqrt(n × this) rows gives 32 tasks for 1e7 rows and 3,200 for 1e11: enough to keep
+# A bundle of sqrt(n × this) rows gives 32 tasks for 1e7 rows and 3,200 for 1e11: enough to keep
 # a fitting number of cores busy, and few enough that moving their summaries costs little.
-_GROUP_SCALE = 10_000
+_BUNDLE_SCALE = 10_000
 
-Node: TypeAlias = tuple[int, int]  # (level, index); level 0 holds the groups.
+Node: TypeAlias = tuple[int, int]  # (level, index); level 0 holds the bundles.
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Groups of consecutive blocks, and the tree that merges their summaries.
+class TaskTree:
+    """Bundles of consecutive blocks, and the tree that merges their summaries.
 
     Attributes
     ----------
-    edges : group `i` holds the blocks from ``edges[i]`` up to ``edges[i + 1]``.
-    shares : each group's share of the work.
+    edges : bundle `i` holds the blocks from ``edges[i]`` up to ``edges[i + 1]``.
+    shares : each bundle's share of the work.
     """
 
     edges: tuple[int, ...]
     shares: tuple[float, ...]
 
     @staticmethod
-    def of(sizes: Sequence[int], most_rows: float = math.inf) -> Plan:
-        """Groups of even cost; one of several blocks holds about `most_rows` at most."""
+    def of(sizes: Sequence[int], most_rows: float = math.inf) -> TaskTree:
+        """Bundles of even cost; one of several blocks holds about `most_rows` at most."""
         costs = np.asarray(sizes, dtype=np.int64) + _BLOCK_COST
         ends = np.cumsum(costs)
         total = int(ends[-1])
-        target = min(max(math.isqrt(total * _GROUP_SCALE), _LEAST_GROUP_COST), most_rows)
-        groups = (ends - costs // 2) // math.ceil(total / math.ceil(total / target))
-        starts = np.flatnonzero(np.diff(groups, prepend=-1))
+        target = min(max(math.isqrt(total * _BUNDLE_SCALE), _LEAST_BUNDLE_COST), most_rows)
+        bundles = (ends - costs // 2) // math.ceil(total / math.ceil(total / target))
+        starts = np.flatnonzero(np.diff(bundles, prepend=-1))
         shares = np.add.reduceat(costs, starts) / total
-        return Plan((*starts.tolist(), len(costs)), tuple(shares.tolist()))
+        return TaskTree((*starts.tolist(), len(costs)), tuple(shares.tolist()))
 
-    def blocks(self, group: int) -> range:
-        """The blocks of a group."""
-        return range(self.edges[group], self.edges[group + 1])
+    def blocks(self, bundle: int) -> range:
+        """The blocks of a bundle."""
+        return range(self.edges[bundle], self.edges[bundle + 1])
 
     def width(self, level: int) -> int:
         """The number of nodes at a level."""
@@ -69,7 +69,7 @@ class Plan:
         return self.lowest_level(1), 0
 
     def children(self, node: Node) -> list[Node]:
-        """What a node merges, in order; nothing for a group."""
+        """What a node merges, in order; nothing for a bundle."""
         level, index = node
         if level == 0:
             return []
