@@ -1,6 +1,7 @@
+"""The stored notebooks. Building the manual executes them; see docs/conf.py."""
+
 import os
 import re
-import shutil
 from pathlib import Path
 
 import pytest
@@ -17,11 +18,9 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 
 def execute(notebook, folder):
-    # With no sinfo on its path, a notebook submits no jobs, even on a machine that has Slurm.
-    folders = [entry for entry in os.get_exec_path() if not shutil.which("sinfo", path=entry)]
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
     client = nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3")
-    return client.execute(cwd=folder, env=environment | {"PATH": os.pathsep.join(folders)})
+    return client.execute(cwd=folder, env=environment)
 
 
 def outputs(notebook):
@@ -34,15 +33,6 @@ def pictures_by_cell(notebook):
         for cell in notebook.cells
         if cell.cell_type == "code"
     ]
-
-
-@each_notebook
-def test_a_notebook_runs_without_warnings_and_draws_its_pictures(path, tmp_path):
-    stored = nbformat.read(path, 4)
-    fresh = execute(nbformat.read(path, 4), tmp_path)
-    assert pictures_by_cell(fresh) == pictures_by_cell(stored)
-    assert [out.text for out in outputs(fresh) if "Warning:" in out.get("text", "")] == []
-    assert list(tmp_path.iterdir()) == []
 
 
 @each_notebook
