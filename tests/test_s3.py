@@ -16,7 +16,7 @@ from zarr.core.buffer import cpu
 
 import dsspline
 from dsspline.datasets import write_granules
-from dsspline.io import model_places
+from dsspline.storage import model_places
 
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")

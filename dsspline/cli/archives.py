@@ -74,8 +74,8 @@ def ingest(
     require_suffix(output, [".zarr"])
     check_output(output, paths, overwrite)
     from dsspline.io.granules import Granules
-    from dsspline.io.protection import check_replaceable
     from dsspline.pipeline import ingesting
+    from dsspline.storage.protection import check_replaceable
 
     check_replaceable(output, ingesting.ROW_STORES, overwrite)
     data = Granules(paths, **reading)

@@ -56,8 +56,8 @@ def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | No
 
 def _prepare(folder: Path, overwrite: bool) -> list[Path]:
     from dsspline.cli.earlier import PICTURES
-    from dsspline.io.model_places import MODELS
-    from dsspline.io.protection import MAPS, Kind, check_replaceable
+    from dsspline.storage.model_places import MODELS
+    from dsspline.storage.protection import MAPS, Kind, check_replaceable
 
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -16,10 +16,10 @@ import pandas as pd
 
 from dsspline.errors import DssplineError
 from dsspline.io.locations import Location
-from dsspline.io.protection import Kind
 from dsspline.io.tables import arrow_frame, holds_parquet
 from dsspline.model.labelling import group_dimension
 from dsspline.model.model import Model
+from dsspline.storage.protection import Kind
 
 DOTS_AN_INCH = 150
 

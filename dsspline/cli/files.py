@@ -11,7 +11,8 @@ from typing import Any
 import click
 
 from dsspline.errors import InputError, StorageError
-from dsspline.io.atomic import check_writable, is_store
+from dsspline.io.locations import is_store
+from dsspline.storage.atomic import check_writable
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 MAP_SUFFIXES = (*NETCDF_SUFFIXES, ".zarr")
@@ -104,7 +105,7 @@ def _is_passed_over(target: Path, data: Sequence[str]) -> bool:
 
 
 def _protect(source: Path, target: Path, output: str) -> None:
-    from dsspline.io.protection import refusal
+    from dsspline.storage.protection import refusal
 
     inside = source in target.parents
     is_member = inside and target.is_file() and target.name.lower().endswith(_DATA_SUFFIXES)
@@ -116,7 +117,7 @@ def _protect(source: Path, target: Path, output: str) -> None:
 
 def check_model_output(output: str, inputs: Iterable[str], overwrite: bool) -> None:
     """As `check_output`, for a model, which may also go to a URL."""
-    from dsspline.io.model_places import check_model_name, check_model_path, local_path
+    from dsspline.storage.model_places import check_model_name, check_model_path, local_path
 
     try:
         check_model_name(output)
@@ -129,7 +130,7 @@ def check_model_output(output: str, inputs: Iterable[str], overwrite: bool) -> N
 
 def check_result(output: str, kind: Any, overwrite: bool, model: Any) -> None:
     """Refuse an output that is among a model's data, or is not an earlier one of its `Kind`."""
-    from dsspline.io.protection import Sources, check_replaceable
+    from dsspline.storage.protection import Sources, check_replaceable
 
     check_replaceable(output, kind, overwrite, Sources.of(model._state.provenance.ledger))
 

@@ -27,7 +27,7 @@ from dsspline.cli.options import (
 )
 from dsspline.cli.reporting import say
 from dsspline.errors import DssplineError
-from dsspline.io.atomic import replacing
+from dsspline.storage.atomic import replacing
 
 INSTALL_MATPLOTLIB = "pip install 'dsspline[plot]'"
 
@@ -121,7 +121,7 @@ def grid(
     from dsspline.cli.earlier import PICTURES
     from dsspline.engine.relay import write_result
     from dsspline.io.granules import Granules
-    from dsspline.io.protection import MAPS
+    from dsspline.storage.protection import MAPS
 
     model = load_model(model_path, reading["storage_options"])
     for path, kind in [(output, MAPS), (plot, PICTURES)]:

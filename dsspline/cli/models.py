@@ -121,8 +121,8 @@ def update(
     dsspline update ozone.ss 'L2/*.nc'
     """
     from dsspline.io.granules import Granules
-    from dsspline.io.model_places import local_path, place_of
-    from dsspline.io.protection import OVERWRITE_REMEDY
+    from dsspline.storage.model_places import local_path, place_of
+    from dsspline.storage.protection import OVERWRITE_REMEDY
 
     destination = model_path if output is None else output
     if output is None or place_of(output) == place_of(model_path):

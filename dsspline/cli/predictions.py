@@ -21,7 +21,7 @@ from dsspline.cli.files import (
 )
 from dsspline.cli.options import cluster, cluster_options, overwrite_option, storage_option
 from dsspline.cli.reporting import say
-from dsspline.io.atomic import replacing
+from dsspline.storage.atomic import replacing
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".gz")
 
@@ -99,7 +99,7 @@ def _spool_stdin(path: Path) -> str:
 
 def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
     from dsspline.engine.relay import write_result
-    from dsspline.io.protection import MAPS
+    from dsspline.storage.protection import MAPS
 
     check_result(output, MAPS, overwrite, results.predicting.model)
     write_result(results.dataset(), output, overwrite)
@@ -108,8 +108,8 @@ def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
 def _write_table(results: Any, output: str, overwrite: bool) -> None:
     from dsspline.cli.earlier import EarlierTable, mark_table
     from dsspline.cli.results import spell_bytes
-    from dsspline.io.protection import Kind
     from dsspline.io.tables import is_parquet, write_table
+    from dsspline.storage.protection import Kind
 
     model, frames = results.predicting.model, results.frames()
     first = next(frames)

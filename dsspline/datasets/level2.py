@@ -20,7 +20,7 @@ from dsspline.datasets.instrument import (
     first_midnight,
 )
 from dsspline.errors import StorageError
-from dsspline.io.atomic import replacing
+from dsspline.storage.atomic import replacing
 
 _NAMES = {
     "lon": "longitude",

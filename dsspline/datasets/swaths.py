@@ -23,7 +23,7 @@ from dsspline.datasets.instrument import (
     first_midnight,
 )
 from dsspline.errors import InputError
-from dsspline.io.atomic import replacing
+from dsspline.storage.atomic import replacing
 
 _COORDINATES = ("lon", "lat", "time", "orbit")
 # Each divides a power of ten, so round numbers of rows are met exactly.

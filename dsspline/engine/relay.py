@@ -16,7 +16,7 @@ from typing import Any
 import xarray as xr
 
 from dsspline.core.rows import Array
-from dsspline.io.maps import write_map
+from dsspline.storage.maps import write_map
 
 # The client holds about three times this: the chunks, their concatenation, and its encoding.
 _SLAB_BYTES = 64_000_000

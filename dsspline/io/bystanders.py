@@ -8,11 +8,10 @@ from collections.abc import Iterable, Sequence
 
 from dsspline.errors import InputError, warn
 from dsspline.io.failures import is_passing, retried
-from dsspline.io.locations import Location
+from dsspline.io.locations import ZARR_MARKS, Location
 from dsspline.io.own_results import holds_results, passed_over, read_metadata
 from dsspline.io.tables import is_parquet, is_table
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _HIDDEN = ("_", ".")
 _DELTA_LOG = "_delta_log"
 
@@ -33,7 +32,7 @@ def without_maps(given: Sequence[Location]) -> list[Location]:
 
 def outside_maps(files: Sequence[Location]) -> list[Location]:
     """The files of a listing that are no part of our Zarr maps."""
-    groups = {_folder(file.url): file for file in files if file.name in _ZARR_MARKS}
+    groups = {_folder(file.url): file for file in files if file.name in ZARR_MARKS}
     roots = [Location(url, f.options) for url, f in groups.items() if _folder(url) not in groups]
     maps = [root for root in roots if _is_map(root)]
     if maps:

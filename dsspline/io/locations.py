@@ -19,7 +19,7 @@ from dsspline.io import web
 from dsspline.io.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.io.remote_file import download, open_remote
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _MIN_SECRET_LENGTH = 4
 _LOCAL_SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 _NANOSECONDS = 10**9
@@ -141,12 +141,12 @@ class Location:
         if self.name.endswith(".zarr.zip"):
             return not self._is_pattern()
         if not self.remote:
-            return any(os.path.exists(os.path.join(self.url, mark)) for mark in _ZARR_MARKS)
+            return is_store(self.url)
         if self._is_pattern() or re.search(r"\.[A-Za-z]\w*$", self.name) or "?" in self.url:
             return self.name.endswith(".zarr") and not self._is_pattern()
         with self.reading():
             system, path = self.filesystem()
-            return any(self._holds(system, f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
+            return any(self._holds(system, f"{path.rstrip('/')}/{mark}") for mark in ZARR_MARKS)
 
     def _holds(self, system: Any, path: str) -> bool:
         # Over HTTP, `exists` answers False to any failure.
@@ -266,3 +266,8 @@ def _texts(options: Any) -> Iterator[str]:
     elif isinstance(options, Mapping | list | tuple):
         for value in options.values() if isinstance(options, Mapping) else options:
             yield from _texts(value)
+
+
+def is_store(folder: str | os.PathLike[str]) -> bool:
+    """Whether a folder on a disk is a Zarr group or array."""
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in ZARR_MARKS)

@@ -22,7 +22,7 @@ from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.columns import Piece, StoredColumn
 from dsspline.io.findings import ABSENT_REMEDY, Findings
 from dsspline.io.giant_chunks import GiantChunks
-from dsspline.io.locations import Location
+from dsspline.io.locations import ZARR_MARKS, Location
 from dsspline.io.plan import Plan
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import (
@@ -103,7 +103,7 @@ def _has_giant_shards(array: Any) -> bool:
 
 def _stamp(location: Location) -> list[Location]:
     """When the store was written, as far as its root shows."""
-    marks = [""] if location.name.endswith(".zip") else ["/zarr.json", "/.zmetadata", "/.zgroup"]
+    marks = [""] if location.name.endswith(".zip") else [f"/{mark}" for mark in ZARR_MARKS]
     if location.url != location.path and location.remote:
         return []
     return [Location(location.url + mark, location.options).current() for mark in marks]

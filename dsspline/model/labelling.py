@@ -11,8 +11,8 @@ import xarray as xr
 from dsspline.core.rows import Array
 from dsspline.io.own_results import RESULT_MARK
 from dsspline.io.points import decode
-from dsspline.io.protection import SOURCES, Sources
 from dsspline.io.request import Variable
+from dsspline.storage.protection import SOURCES, Sources
 from dsspline.storage.state import State
 
 _AXES = {

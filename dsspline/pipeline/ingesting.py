@@ -14,15 +14,15 @@ from typing import Any
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
 from dsspline.errors import InputError
-from dsspline.io.atomic import replacing
 from dsspline.io.ledger import USED
 from dsspline.io.locations import Location
 from dsspline.io.naming import GRANULE
 from dsspline.io.own_results import read_metadata
-from dsspline.io.protection import Kind
 from dsspline.io.request import Request, Review, Source, Variable
-from dsspline.io.row_store import GRANULE_NAME, ROW, RowStore, Spilling
 from dsspline.io.sources import open_source
+from dsspline.storage.atomic import replacing
+from dsspline.storage.protection import Kind
+from dsspline.storage.row_store import GRANULE_NAME, ROW, RowStore, Spilling
 from dsspline.version import __version__
 
 # A task holds a whole chunk of every variable.

@@ -32,8 +32,8 @@ import numpy as np
 from dsspline.core.blocks import Blocks
 from dsspline.core.rows import Array
 from dsspline.errors import InputError, StorageError, warn
-from dsspline.io.atomic import staged
 from dsspline.storage import format_1
+from dsspline.storage.atomic import staged
 from dsspline.storage.codec import Codec, UnknownPartError, digest, flatten
 from dsspline.storage.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__

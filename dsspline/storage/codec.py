@@ -37,8 +37,8 @@ class UnknownPartError(Exception):
 
 def flatten(value: Any) -> tuple[Any, dict[str, Labelled]]:
     """The manifest, and each array with its dimension names by its path."""
-    writer = _Writer()
-    return _encode(value, "model", None, (), writer), writer.by_path()
+    collector = _Collector()
+    return _encode(value, "model", None, (), collector), collector.by_path()
 
 
 def digest(value: Any) -> str:
@@ -91,7 +91,7 @@ class Codec:
             raise UnknownPartError(kind) from error
 
 
-class _Writer:
+class _Collector:
     """Collects a tree's arrays: some on their own, and some laid end to end with their like."""
 
     def __init__(self) -> None:
@@ -156,7 +156,7 @@ def _is_default(item: dataclasses.Field[Any], value: Any) -> bool:
 
 
 def _encode(
-    value: Any, path: str, shared: str | None, dims: tuple[str, ...], out: _Writer | _Digester
+    value: Any, path: str, shared: str | None, dims: tuple[str, ...], out: _Collector | _Digester
 ) -> Any:
     """Within a long list, `shared` is the path with "all" for the place in that list."""
 

@@ -20,7 +20,9 @@ import numpy as np
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
 from dsspline.io.failures import redact, retried
-from dsspline.io.model_places import (
+from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
+from dsspline.storage.migrations import FORMAT_VERSION, migrated
+from dsspline.storage.model_places import (
     FORMAT,
     ROOT,
     Saving,
@@ -29,17 +31,15 @@ from dsspline.io.model_places import (
     put_at_url,
     put_on_disk,
 )
-from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
-from dsspline.storage.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__
 
 _CHUNK_VALUES = 2**22
 
-Location = str | os.PathLike[str]
+PathOrUrl = str | os.PathLike[str]
 
 
 def write_model(
-    state: Any, path: Location, storage_options: Mapping[str, Any] | None, saving: Saving
+    state: Any, path: PathOrUrl, storage_options: Mapping[str, Any] | None, saving: Saving
 ) -> None:
     """Store a tree of labelled classes."""
 
@@ -58,7 +58,7 @@ def write_model(
         raise _unreachable("write", path, error) from None
 
 
-def read_model(path: Location, storage_options: Mapping[str, Any] | None, codec: Codec) -> Any:
+def read_model(path: PathOrUrl, storage_options: Mapping[str, Any] | None, codec: Codec) -> Any:
     """Load a tree, if it is whole."""
     name = redact(str(path))
     with _open(path, storage_options) as file:
@@ -84,7 +84,7 @@ def read_model(path: Location, storage_options: Mapping[str, Any] | None, codec:
         ) from error
 
 
-def _open(path: Location, storage_options: Mapping[str, Any] | None) -> IO[bytes]:
+def _open(path: PathOrUrl, storage_options: Mapping[str, Any] | None) -> IO[bytes]:
     try:
         if "://" not in str(path):
             return open(os.path.expanduser(path), "rb")
@@ -96,7 +96,7 @@ def _open(path: Location, storage_options: Mapping[str, Any] | None) -> IO[bytes
         raise _unreachable("read", path, error) from None
 
 
-def _unreachable(verb: str, path: Location, error: Exception) -> StorageError:
+def _unreachable(verb: str, path: PathOrUrl, error: Exception) -> StorageError:
     # A remote error's own text can quote the request, credentials included.
     cause = (
         "no such file or bucket" if isinstance(error, FileNotFoundError) else type(error).__name__

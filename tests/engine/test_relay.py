@@ -14,7 +14,7 @@ from references import on_globe
 import dsspline
 from dsspline.cli import main
 from dsspline.engine import relay
-from dsspline.io import maps
+from dsspline.storage import maps
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
 

@@ -1,26 +1,28 @@
-"""Writing a file or a store so that an interruption leaves the earlier copy whole."""
+"""Replacing a file or a store in one step, so that a kill or a rival leaves a whole copy."""
 
 from __future__ import annotations
 
 import atexit
 import os
 import shutil
+import stat
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from dsspline.errors import StorageError
-from dsspline.io.permissions import inherit_permissions
+from dsspline.io.locations import is_store
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 # Characters of a name that its siblings repeat. At four bytes each they stay within 255.
 _MOST_KEPT = 56
 
+_ACCESS_LIST = "system.posix_acl_access"
 
-def is_store(folder: Path) -> bool:
-    """Whether a folder is a Zarr group or array."""
-    return any((folder / marker).exists() for marker in _ZARR_MARKERS)
+# A holder only reads a manifest and renames a file. One that takes this long has been killed.
+_ABANDONED_SECONDS = 15.0
+_POLL_SECONDS = 0.05
 
 
 def sibling(target: Path, purpose: str) -> Path:
@@ -124,3 +126,72 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def inherit_permissions(new: Path, earlier: Path) -> None:
+    """Folders take after the earlier root, and files after the earlier file or its metadata."""
+    if new.is_dir() != earlier.is_dir():
+        return
+    if new.is_file():
+        _copy(earlier, [new])
+        return
+    parts = list(new.rglob("*"))
+    if model := min((path for path in earlier.iterdir() if path.is_file()), default=None):
+        _copy(model, [path for path in parts if path.is_file()])
+    _copy(earlier, [*(path for path in parts if path.is_dir()), new])
+
+
+def _copy(model: Path, paths: list[Path]) -> None:
+    """Each step may be beyond this user or this file system, and the output matters more."""
+    status, access_list = model.stat(), None
+    with suppress(OSError, AttributeError):
+        access_list = os.getxattr(model, _ACCESS_LIST)
+    for path in paths:
+        with suppress(OSError, AttributeError):
+            os.chown(path, -1, status.st_gid)
+            os.chown(path, status.st_uid, -1)
+        with suppress(OSError):
+            os.chmod(path, stat.S_IMODE(status.st_mode))
+            if access_list:
+                os.setxattr(path, _ACCESS_LIST, access_list)
+
+
+@contextmanager
+def holding(lock: Path) -> Iterator[None]:
+    """Wait until the file `lock` can be created, and remove it afterwards.
+
+    Exclusive creation works across the nodes of NFS and Lustre, where flock may be absent or
+    hold for one node only.
+    """
+    while not _create(lock):
+        _wait_out(lock)
+    try:
+        yield
+    finally:
+        lock.unlink(missing_ok=True)
+
+
+def _create(lock: Path) -> bool:
+    try:
+        os.close(os.open(lock, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666))
+    except FileExistsError:
+        return False
+    return True
+
+
+def _wait_out(lock: Path) -> None:
+    # The wait is timed here and not from the file's date, since the nodes' clocks may differ.
+    holder, deadline = _holder(lock), time.monotonic() + _ABANDONED_SECONDS
+    while holder is not None and _holder(lock) == holder:
+        if time.monotonic() > deadline:
+            lock.unlink(missing_ok=True)
+        # Also after breaking it, so that another who breaks it now does not remove our new one.
+        time.sleep(_POLL_SECONDS)
+
+
+def _holder(lock: Path) -> tuple[int, int] | None:
+    try:
+        status = lock.lstat()
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_mtime_ns

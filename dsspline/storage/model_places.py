@@ -20,10 +20,9 @@ from typing import IO, Any
 import fsspec
 
 from dsspline.errors import StorageError
-from dsspline.io.atomic import replacing, sibling
 from dsspline.io.failures import redact
-from dsspline.io.lock import holding
-from dsspline.io.protection import (
+from dsspline.storage.atomic import holding, replacing, sibling
+from dsspline.storage.protection import (
     Kind,
     Sources,
     check_replaceable,

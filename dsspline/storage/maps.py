@@ -13,9 +13,9 @@ from typing import Any, Protocol
 import xarray as xr
 
 from dsspline.errors import StorageError
-from dsspline.io.atomic import replacing
 from dsspline.io.own_results import RESULT_MARK, WRITER_MARK
-from dsspline.io.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
+from dsspline.storage.atomic import replacing
+from dsspline.storage.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
 from dsspline.version import __version__
 
 # Up to this size a map is computed first, which is quicker and needs no disk that workers share.

@@ -13,7 +13,7 @@ import pytest
 
 import dsspline
 
-FOLDER = Path(__file__).parent / "format_2"
+FOLDER = Path(__file__).parents[1] / "format_2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 

@@ -17,12 +17,12 @@ import xarray as xr
 from references import on_globe
 
 import dsspline
-from dsspline.io import lock
+from dsspline.storage import atomic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Consolidated metadata")
 
 ROWS = pd.DataFrame(on_globe(400))
-RELEASED = Path(__file__).parent / "format_1"
+RELEASED = Path(__file__).parents[1] / "format_1"
 
 
 def fit(data):
@@ -201,12 +201,12 @@ def test_of_updates_saved_at_one_moment_exactly_one_succeeds(model, monkeypatch)
 def test_the_lock_of_a_killed_process_is_broken(model, monkeypatch):
     code = (
         "import os, pathlib, runpy\n"
-        f"with runpy.run_path({lock.__file__!r})['holding'](pathlib.Path('.lock-m.ss')):\n"
+        f"with runpy.run_path({atomic.__file__!r})['holding'](pathlib.Path('.lock-m.ss')):\n"
         "    os.kill(os.getpid(), 9)"
     )
     subprocess.run([sys.executable, "-c", code])
     assert os.listdir() == [".lock-m.ss"]
-    monkeypatch.setattr(lock, "_ABANDONED_SECONDS", 0.1)
+    monkeypatch.setattr(atomic, "_ABANDONED_SECONDS", 0.1)
     model.save("m.ss")
     assert os.listdir() == ["m.ss"]
 

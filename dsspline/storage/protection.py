@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from dsspline.errors import StorageError
-from dsspline.io.atomic import check_writable, is_store
 from dsspline.io.ledger import MAP, GranuleRecord
-from dsspline.io.locations import Location
+from dsspline.io.locations import Location, is_store
 from dsspline.io.own_results import WRITER_MARK, holds_results, read_metadata
+from dsspline.storage.atomic import check_writable
 
 # The key under which a result's ``Dataset.encoding`` has its `Sources`. No file gets it.
 SOURCES = "dsspline_sources"

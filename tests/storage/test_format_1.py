@@ -15,7 +15,7 @@ import pytest
 
 import dsspline
 
-FOLDER = Path(__file__).parent / "format_1"
+FOLDER = Path(__file__).parents[1] / "format_1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
