@@ -87,7 +87,7 @@ def convert(cells: pd.Series, reading: str) -> pd.Series:
 
 
 @dataclass
-class Evidence:
+class Votes:
     """What the cells of one column, seen so far, allow it to be.
 
     Attributes
@@ -140,7 +140,7 @@ def _first(cells: pd.Series, marked: pd.Series) -> tuple[int, str] | None:
     return (int(cells.index[places[0]]), cells.iloc[places[0]]) if len(places) else None
 
 
-def decide(columns: Sequence[Evidence], delimiter: str) -> list[tuple[str, str]]:
+def decide(columns: Sequence[Votes], delimiter: str) -> list[tuple[str, str]]:
     """Each column's reading; for "text", also a sentence on why it is not numbers or dates."""
     shown = {column.possible()[0] for column in columns if len(column.possible()) == 1}
     marks = shown & {"point", "comma"}
@@ -156,7 +156,7 @@ def _customary_marks(doubts: list[str], delimiter: str) -> set[str]:
     return found if len(doubts) > 1 and delimiter != "," else set()
 
 
-def _decide(column: Evidence, shown: set[str], delimiter: str) -> tuple[str, str]:
+def _decide(column: Votes, shown: set[str], delimiter: str) -> tuple[str, str]:
     possible = column.possible()
     if not column.n_filled:
         return "point", ""

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from dsspline.errors import InputError, StorageError
-from dsspline.io.csv_cells import Evidence, as_cells, convert, decide
+from dsspline.io.csv_cells import Votes, as_cells, convert, decide
 from dsspline.io.csv_layout import Layout, batches, encodings, find_layout
 from dsspline.io.locations import Location
 
@@ -105,15 +105,13 @@ def _study(location: Location, keep_zeros: bool) -> tuple[Layout, list[tuple[str
     for encoding in encodings(location):
         try:
             layout = find_layout(location, encoding)
-            evidence = [
-                Evidence(code_digits=2) if keep_zeros else Evidence() for _ in layout.header
-            ]
+            votes = [Votes(code_digits=2) if keep_zeros else Votes() for _ in layout.header]
             for columns in _columns(location, layout):
-                for known, cells in zip(evidence, columns, strict=True):
+                for known, cells in zip(votes, columns, strict=True):
                     known.add(cells)
         except UnicodeDecodeError:
             continue
-        return layout, decide(evidence, layout.delimiter)
+        return layout, decide(votes, layout.delimiter)
     raise InputError(f"{location.name} is not valid {encoding} text. Save it again as UTF-8.")
 
 
