@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dsspline.io.times import parse_dates
 
@@ -24,7 +27,19 @@ _MONTH_NAME = r"(?i)(?:^|[^a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|d
 Reading = Callable[[pd.Series], pd.Series]
 
 
+def _cast(cells: pd.Series, kind: pa.DataType) -> pd.Series:
+    """pyarrow's reading, or ArrowInvalid. It is quick, and agrees with ours on plain cells."""
+    texts = pa.array(cells)
+    texts[:1].cast(kind)  # A cast is slow to fail where every cell does.
+    return pd.Series(np.asarray(texts.cast(kind)), cells.index, copy=False)
+
+
 def _numbers(cells: pd.Series, decimal: str, grouping: str) -> pd.Series:
+    with suppress(pa.ArrowInvalid):
+        if decimal == ".":
+            return _cast(cells, pa.float64())
+        if not cells.str.contains(".", regex=False).any():
+            return _cast(cells.str.replace(",", ".", regex=False), pa.float64())
     if cells.str.contains("[−－＋．，０-９]").any():
         cells = cells.str.translate(_PLAIN_SIGNS)
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}{_SPACES}]\d{{3}})+)"
@@ -37,6 +52,11 @@ def _numbers(cells: pd.Series, decimal: str, grouping: str) -> pd.Series:
 
 
 def _integers(cells: pd.Series) -> pd.Series:
+    with suppress(pa.ArrowInvalid):
+        # pyarrow would also take 0x1F, and more digits.
+        digits = pc.ascii_ltrim(pa.array(cells), "-")
+        if np.all(pc.ascii_is_decimal(digits)) and np.max(pc.binary_length(digits), initial=0) < 19:
+            return _cast(cells, pa.int64()).astype("Int64")
     whole = cells.where(cells.str.fullmatch(r"[-+]?(?:\d{1,18}|[1-8]\d{18})")).str.lstrip("+")
     return whole.astype("int64[pyarrow]").astype("Int64")
 
@@ -47,14 +67,23 @@ def _truths(cells: pd.Series) -> pd.Series:
 
 def _dates(cells: pd.Series, order: str) -> pd.Series:
     if order == "ymd":
+        for zone in (None, "UTC"):
+            with suppress(pa.ArrowInvalid):
+                times = _cast(cells, pa.timestamp("us", zone))
+                # Which other years can be read depends on the version of pandas.
+                if times.min().year > 1677 and times.max().year < 2262:
+                    return times
         named = cells.str.contains(_MONTH_NAME) & cells.str.contains(r"\b\d{4}\b")
-        cells = cells.where(cells.str.match(r"\d{4}([-/.]\d|\d{4}T)") | named)
+        usable = cells.str.match(r"\d{4}([-/.]\d|\d{4}T)") | named
     else:
         # Nobody writes the month first with full stops.
         usable = cells.str.match(_DAY_AND_MONTH) & ~(cells.str.match(r"\d+\.") & (order == "mdy"))
+    if not usable.any():
+        return pd.Series(pd.NaT, cells.index, "M8[us]")
+    if order != "ymd":
         parts = r"\3-\2-\1" if order == "dmy" else r"\3-\1-\2"
-        cells = cells.where(usable).str.replace(_DAY_AND_MONTH, parts, regex=True)
-    return parse_dates(cells)
+        cells = cells.str.replace(_DAY_AND_MONTH, parts, regex=True)
+    return parse_dates(cells.where(usable))
 
 
 _READINGS: dict[str, Reading] = {
@@ -69,20 +98,25 @@ _READINGS: dict[str, Reading] = {
 _RIVALS = (("point", "comma"), ("dmy", "mdy"))
 
 
-def as_cells(texts: Sequence[str], lines: Sequence[int]) -> pd.Series:
-    """A column's texts without padding, indexed by line."""
-    return pd.Series(texts, index=lines, dtype="string[pyarrow]").str.strip()
-
-
 def _filled(cells: pd.Series) -> pd.Series:
-    return cells[~cells.str.lower().isin(_MISSING)]
+    # No word for a gap ends in a digit, so the last byte clears most cells.
+    texts = pa.array(cells)
+    _, offsets, data = texts.buffers()
+    ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
+    last = np.frombuffer(data or b" ", np.uint8)[ends[1:] - 1]
+    missing = (last < ord("0")) | (last > ord("9")) | (ends[1:] == ends[:-1])
+    if missing.any():
+        missing[missing] = cells[missing].str.lower().isin(_MISSING)
+    return cells[~missing] if missing.any() else cells
 
 
 def convert(cells: pd.Series, reading: str) -> pd.Series:
-    """The values of cells under the reading that their column was given."""
+    """The values of cells, which are indexed by line, under the reading of their column."""
     if reading == "text":
+        codes, labels = cells.factorize()
         # Labels that look alike must be one label.
-        return cells.where(cells != "").str.normalize("NFC").str.replace("\u00a0", " ")
+        labels = labels.where(labels != "").str.normalize("NFC").str.replace("\u00a0", " ")
+        return pd.Series(labels.array.take(codes), cells.index)
     return _READINGS[reading](_filled(cells)).reindex(cells.index)
 
 
@@ -94,7 +128,7 @@ class Votes:
     ----------
     failures : reading -> the line and text of the first cell that rules it out.
     doubt : the first cell that rival readings give different values.
-    all_marked : every cell has a full stop or a comma.
+    all_marked : every cell has a full stop or a comma; kept up only while a doubt can arise.
     is_code : some cell, such as 00501, would lose its leading zeros as a number.
     code_digits : the least digits of such a cell. Shorter ones are padded months, days or hours.
     """
@@ -108,17 +142,32 @@ class Votes:
 
     def add(self, cells: pd.Series) -> None:
         """Weigh more cells."""
+        if not self.possible():
+            return
         cells = _filled(cells)
         self.n_filled += len(cells)
-        self.all_marked &= bool(cells.str.contains("[.,]").all())
         # The first few rule out most readings, at little cost.
         for part in (cells.iloc[:20], cells.iloc[20:]):
-            values = {name: self._try(name, part) for name in self.possible() if len(part)}
-            for first, second in _RIVALS:
-                if self.doubt is None and {first, second} <= set(values) & set(self.possible()):
-                    self.doubt = _first(part, values[first] != values[second])
-        code = rf"0\d{{{self.code_digits - 1}}}"
-        self.is_code |= self.allows("integer") and bool(cells.str.match(code).any())
+            self._weigh(part)
+        if self.allows("integer"):
+            padded = cells[cells.str.startswith("0")]
+            self.is_code |= bool(padded.str.match(rf"0\d{{{self.code_digits - 1}}}").any())
+
+    def _weigh(self, cells: pd.Series) -> None:
+        if self.doubt and self.possible() == ["point", "comma"]:
+            # More cells such as 280.125 tell nothing new, and are slow to read as thousands.
+            cells = cells[~cells.str.fullmatch(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")]
+        if self.all_marked and (self.doubt or self.allows("comma")):
+            unmarked = cells[~cells.str.contains(".", regex=False)]
+            self.all_marked = bool(unmarked.str.contains(",", regex=False).all())
+        values = {}
+        for name in self.possible() if len(cells) else []:
+            # Whole numbers are the same under either decimal mark.
+            if not (name in ("point", "comma") and self.allows("integer")):
+                values[name] = self._try(name, cells)
+        for first, second in _RIVALS:
+            if self.doubt is None and {first, second} <= set(values) & set(self.possible()):
+                self.doubt = _first(cells, values[first] != values[second])
 
     def _try(self, name: str, cells: pd.Series) -> pd.Series:
         values = _READINGS[name](cells)

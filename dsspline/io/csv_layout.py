@@ -14,8 +14,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
 
 from dsspline.errors import InputError
 from dsspline.io.locations import Location
@@ -23,6 +29,8 @@ from dsspline.io.locations import Location
 BATCH_CELLS = 500_000
 MAX_LINE_LENGTH = 1_000_000
 
+_BLOCK_LENGTH = 1_000_000
+_MAX_LINE_BYTES = 4 * MAX_LINE_LENGTH
 _SAMPLE_LINES = 1_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _MARKS = {
@@ -32,6 +40,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,:/'’\s TZ+-]*([eEdD][-+]?\d+)?")
+_SPACE = r"[\t\v\f\x1c-\x1f\x85\pZ]"  # What str.strip removes, within a line.
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|deg\w*|°\w?|utc")
 
 
@@ -73,8 +82,6 @@ def _bytes(location: Location) -> Iterator[IO[bytes]]:
             archive = stack.enter_context(zipfile.ZipFile(file))
             file = stack.enter_context(archive.open(_only_member(archive, location)))
         elif start.startswith(b"\x28\xb5\x2f\xfd"):
-            import pyarrow as pa
-
             file = io.BufferedReader(pa.input_stream(file, compression="zstd"))
         elif start.startswith(b"\x1f\x8b"):
             file = stack.enter_context(gzip.open(file))
@@ -110,20 +117,15 @@ def encodings(location: Location) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]
 
 
-@contextmanager
-def _lines(location: Location, encoding: str) -> Iterator[Iterator[str]]:
-    def cleaned(text: io.TextIOWrapper) -> Iterator[str]:
-        while line := text.readline(MAX_LINE_LENGTH):
-            if len(line) == MAX_LINE_LENGTH:
-                raise InputError(
-                    f"{location.name} has a line of over {MAX_LINE_LENGTH:,} characters. "
-                    "Save it as CSV, with one row on each line."
-                )
-            # Joined files have a byte-order mark in the middle; DOS ends a file with Ctrl-Z.
-            yield line.lstrip("\ufeff").rstrip("\x1a\0")
-
-    with _bytes(location) as file, io.TextIOWrapper(file, encoding) as text:
-        yield cleaned(text)
+def _cleaned(lines: Iterable[str], name: str) -> Iterator[str]:
+    for line in lines:
+        if len(line) >= MAX_LINE_LENGTH:
+            raise InputError(
+                f"{name} has a line of over {MAX_LINE_LENGTH:,} characters. "
+                "Save it as CSV, with one row on each line."
+            )
+        # Joined files have a byte-order mark in the middle; DOS ends a file with Ctrl-Z.
+        yield line.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -153,8 +155,9 @@ def _is_comment(line: str, delimiter: str) -> bool:
 
 def find_layout(location: Location, encoding: str) -> Layout:
     """Find the delimiter and the header from the first lines."""
-    with _lines(location, encoding) as lines:
-        sample = list(islice(lines, _SAMPLE_LINES))
+    with _bytes(location) as file, io.TextIOWrapper(file, encoding) as text:
+        lines = iter(partial(text.readline, MAX_LINE_LENGTH), "")
+        sample = list(islice(_cleaned(lines, location.name), _SAMPLE_LINES))
     if "".join(sample[:5]).lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(f"{location.name} is a web page, not a table. Fetch it again.")
     delimiters: tuple[str, ...] = _DELIMITERS
@@ -179,14 +182,14 @@ def _guess(sample: list[str], encoding: str, delimiter: str) -> tuple[float, Lay
     if not rows:
         return -1.0, None
     width = Counter(len(row) for _, row in reversed(rows)).most_common(1)[0][0]
-    data = [i for i, (_, row) in enumerate(rows) if len(row) == width and _share_numeric(row)]
+    shares = [_share_numeric(row) for _, row in rows]
+    data = [i for i, (_, row) in enumerate(rows) if len(row) == width and shares[i]]
     # Lines such as "year,2020" may stand above the header, so look past a few rows of numbers.
     first = next((i for i in data if 2 * _filled(rows[i][1]) > width), data[0] if data else 1)
-    above = rows[: first or int(_share_numeric(rows[0][1]) < 0.5)]
+    above = rows[: first or int(shares[0] < 0.5)]
     above = above or _commented_header(sample[: rows[0][0] - 1], delimiter, width)
     regular = sum(len(row) == width for _, row in rows) / len(rows)
-    numeric = sum(_share_numeric(row) for _, row in rows) / len(rows)
-    score = (width > 1) + regular + numeric - 0.5 * (delimiter == " ")
+    score = (width > 1) + regular + sum(shares) / len(rows) - 0.5 * (delimiter == " ")
     if not above:
         return score - 1.0, None
     (line, header), units = _header_and_units(above)
@@ -222,23 +225,135 @@ def _share_numeric(row: list[str]) -> float:
     return sum(bool(_NUMERIC.fullmatch(cell)) for cell in row) / len(row)
 
 
-def batches(location: Location, layout: Layout) -> Iterator[tuple[list[int], list[list[str]]]]:
-    """Rows of data, all as wide as the header, with their line numbers; at least one batch."""
+def batches(location: Location, layout: Layout) -> Iterator[pa.Table]:
+    """Rows of data as columns of unpadded text, and last their line numbers; at least one batch."""
     size = max(1, BATCH_CELLS // len(layout.header))
-    with _lines(location, layout.encoding) as lines:
-        rows = _data_rows(islice(lines, layout.n_above, None), layout, location.name)
-        batch = list(islice(rows, size))
-        while True:
-            yield [line for line, _ in batch], [row for _, row in batch]
-            if not (batch := list(islice(rows, size))):
-                return
+    waiting, n_read = _table([], len(layout.header)), layout.n_above
+    # Latin-1 carries UTF-8 through unchanged, so that only the line ends are translated.
+    source, target = ("latin-1",) * 2 if layout.encoding == "utf-8" else (layout.encoding, "utf-8")
+    with _bytes(location) as file, io.TextIOWrapper(file, source) as text:
+        rest = (line.encode(target) for line in iter(partial(text.readline, _MAX_LINE_BYTES), ""))
+        list(islice(rest, n_read))
+        while block := text.read(_BLOCK_LENGTH).encode(target) + next(rest, b""):
+            rows, n_read = _read_block(block, rest, n_read, layout, location.name)
+            waiting = pa.concat_tables([waiting, rows])
+            while len(waiting) > size:
+                yield waiting[:size]
+                waiting = waiting[size:]
+    yield waiting
 
 
-def _data_rows(lines: Iterator[str], layout: Layout, name: str) -> Iterator[tuple[int, list[str]]]:
-    width, header = len(layout.header), list(layout.header)
-    previous = layout.n_above
+def _table(columns: Iterable[Any], width: int) -> pa.Table:
+    kinds = [pa.large_string()] * width + [pa.int64()]
+    schema = pa.schema((str(place), kind) for place, kind in enumerate(kinds))
+    return pa.table(list(columns) or [[]] * len(kinds), schema)
+
+
+def _read_block(
+    block: bytes, rest: Iterator[bytes], above: int, layout: Layout, name: str
+) -> tuple[pa.Table, int]:
+    """The rows that start in a block of lines, and the number of the last line read.
+
+    pyarrow parses the block. From each line that gives no plain row of data, the rules for untidy
+    lines read on to the end of the next row, which may lie beyond the block.
+    """
+    try:
+        if not block.isascii():
+            pa.array([block]).cast(pa.string())
+    except pa.ArrowInvalid:
+        block.decode()  # Slower, but its error is the one that tells of a wrong encoding.
+    columns, is_row = _parse(_plain_lines(block, layout.delimiter), layout)
+    places = np.flatnonzero(is_row)
+    table = _table([*columns, places + above + 1], len(columns))
+    for cells in ([""] * len(columns), layout.header):
+        is_row[places[_equal_rows(columns, cells)]] = False
+    if is_row.all():
+        return table, above + len(is_row)
+    lines, mended, end = block.splitlines(keepends=True), [], 0
+    for start in np.flatnonzero(~is_row).tolist():
+        if start >= end:
+            ahead = chain(map(lines.__getitem__, range(start, len(lines))), rest)
+            rows = _data_rows(_cleaned(map(bytes.decode, ahead), name), above + start, layout, name)
+            line, row = next(rows, (0, []))
+            end = line - above if row else len(lines)
+            is_row[start:end] = False
+            mended += [(*map(str.strip, row), line)] if row else []
+    parts = [table.filter(is_row[places]), _table(zip(*mended, strict=True), len(columns))]
+    table = pa.concat_tables(parts)
+    return table.take(pc.sort_indices(table[-1])), above + max(end, len(lines))
+
+
+def _plain_lines(block: bytes, delimiter: str) -> bytes:
+    """The block, with those lines left blank that pyarrow might misread."""
+    block += b"" if block.endswith(b"\n") else b"\n"
+    # pyarrow puts no limit on the length of a cell, and takes only some delimiters.
+    step = csv.field_size_limit() // 2
+    is_long = any(block.find(b"\n", i, i + step) < 0 for i in range(0, len(block), step))
+    if is_long or delimiter in '"\0' or not delimiter.isascii():
+        return b"\n" * block.count(b"\n")
+    if any(byte in block for byte in b'"#`\xef\x1a\0'):  # A byte-order mark starts with EF.
+        mark = rf"\x{ord(delimiter):02x}"
+        bare, opened = rf'[^"\n{mark}]', r'"(?:[^"\n]|"")*'
+        # A quote within a bare cell, one that its line does not close, or text after it.
+        stray = rf'(?:(?:{bare}*|{opened}"){mark})*(?:{bare}+"|{opened}(?:$|"{bare}))'
+        quote = '.*"' if delimiter == " " else stray
+        block = _replaced(block, rf"^(?:[#`]|.*[\x{{feff}}\x1a\x00]|{quote}).*", "")
+    if delimiter == " ":
+        block = _replaced(_replaced(block, f"^{_SPACE}+|{_SPACE}+$", ""), "  +", " ")
+    return block
+
+
+def _replaced(data: bytes, pattern: str, by: str) -> bytes:
+    text = pa.scalar(data, pa.string())
+    return pc.replace_substring_regex(text, f"(?m){pattern}", by).as_buffer().to_pybytes()
+
+
+def _parse(data: bytes, layout: Layout) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """The columns of the lines that are blank or as wide as the header, and which those are."""
+    names, ragged = [f"f{place}" for place in range(len(layout.header))], []
+
+    def skip(row: Any) -> str:
+        ragged.append(row.number - 1)
+        return "skip"
+
+    delimiter = layout.delimiter if data.lstrip(b"\n") else ","
+    table = arrow_csv.read_csv(
+        pa.BufferReader(data),
+        # With threads, pyarrow does not know the number of a row.
+        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+        arrow_csv.ParseOptions(
+            delimiter=delimiter, ignore_empty_lines=False, invalid_row_handler=skip
+        ),
+        arrow_csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+        ),
+    )
+    fits = np.ones(len(table) + len(ragged), bool)
+    fits[ragged] = False
+    return list(map(_unpadded, table.columns)), fits
+
+
+def _unpadded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    # Every kind of space has a byte that, with its sign, is at most 32. Most columns have none.
+    texts = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in cells.chunks)
+    is_bare = all(text.min(initial=127) > 32 for text in texts)
+    return cells if is_bare else pc.utf8_trim_whitespace(cells)
+
+
+def _equal_rows(columns: list[pa.ChunkedArray], cells: Iterable[str]) -> np.ndarray:
+    equal = np.ones(len(columns[0]), bool)
+    for column, cell in zip(columns, cells, strict=True):
+        if equal.any():
+            equal &= np.asarray(pc.equal(column, pa.scalar(cell, column.type)))
+    return equal
+
+
+def _data_rows(
+    lines: Iterator[str], above: int, layout: Layout, name: str
+) -> Iterator[tuple[int, list[str]]]:
+    width, header, previous = len(layout.header), list(layout.header), above
     for line, row in _rows(lines, layout.delimiter):
-        line += layout.n_above
+        line += above
         if line > previous + 1:
             _check_quotes(row, layout, f"Line {previous + 1:,} of {name}")
         previous = line

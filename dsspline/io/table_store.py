@@ -86,7 +86,9 @@ class TableStore(Store):
         copy = os.path.join(self._scratch, f"{len(self._files)}.parquet")
         frames = read_table(given)
         first = next(frames)
-        write_table(chain([first], frames), copy)
+        # Packing the copy would take longer than parsing the text did.
+        plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+        write_table(chain([first], frames), copy, **plain)
         return Location(copy), first.attrs
 
     def cut(self, plan: Plan) -> Cut:

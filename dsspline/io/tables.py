@@ -7,13 +7,14 @@ import gzip
 import lzma
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from dsspline.errors import InputError, StorageError
-from dsspline.io.csv_cells import Votes, as_cells, convert, decide
+from dsspline.io.csv_cells import Votes, convert, decide
 from dsspline.io.csv_layout import Layout, batches, encodings, find_layout
 from dsspline.io.locations import Location
 
@@ -70,7 +71,6 @@ def _parquet_frames(location: Location) -> Iterator[pd.DataFrame]:
 
 def arrow_frame(table: Any) -> pd.DataFrame:
     """An Arrow table with its index as columns, and integers that stay so among gaps."""
-    import pyarrow as pa
 
     def nullable(arrow_type: Any) -> Any:
         if pa.types.is_boolean(arrow_type):
@@ -116,38 +116,38 @@ def _study(location: Location, keep_zeros: bool) -> tuple[Layout, list[tuple[str
 
 
 def _columns(location: Location, layout: Layout) -> Iterator[list[pd.Series]]:
-    for lines, rows in batches(location, layout):
-        index = pd.Index(lines, dtype=int)
-        columns: Iterable[Sequence[str]] = (
-            zip(*rows, strict=True) if rows else [()] * len(layout.header)
-        )
-        yield [as_cells(texts, index) for texts in columns]
+    for batch in batches(location, layout):
+        *columns, lines = batch.combine_chunks().columns
+        index = pd.Index(lines.to_numpy())
+        yield [pd.Series(pd.arrays.ArrowStringArray(cells), index) for cells in columns]
 
 
-def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+def write_table(
+    frames: Iterable[pd.DataFrame], path: str | os.PathLike[str], **options: Any
+) -> None:
     """Write batches as one table, without their index: Parquet, TSV or CSV by the path's name.
 
     In a text file, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    `options` are for Parquet, and go to pyarrow's writer.
     """
     path = os.fspath(path)
     write = _write_parquet if is_parquet(os.path.basename(path)) else _write_text
     try:
-        write(frames, path)
+        write(frames, path, **options)
     except OSError as error:
         raise StorageError(
             f"Cannot write {path}: {error.strerror or error}. Check the folder and its free space."
         ) from None
 
 
-def _write_parquet(frames: Iterable[pd.DataFrame], path: str) -> None:
-    import pyarrow as pa
+def _write_parquet(frames: Iterable[pd.DataFrame], path: str, **options: Any) -> None:
     import pyarrow.parquet as pq
 
     tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
     first = next(tables, pa.table({}))
     # A column of objects that are all missing in the first batch can only be text.
     fields = [f.with_type(pa.string()) if pa.types.is_null(f.type) else f for f in first.schema]
-    with pq.ParquetWriter(path, schema := pa.schema(fields)) as writer:
+    with pq.ParquetWriter(path, schema := pa.schema(fields), **options) as writer:
         writer.write_table(first.cast(schema))
         for table in tables:
             writer.write_table(table.cast(schema))

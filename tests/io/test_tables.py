@@ -3,12 +3,15 @@
 import bz2
 import csv
 import gzip
+import io
 import lzma
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from reading import read
 
 from dsspline.errors import InputError
@@ -133,6 +136,60 @@ def test_a_column_has_one_type_in_all_batches(saved, monkeypatch):
     assert [len(frame) for frame in frames] == [2, 2, 2]
     assert {"".join(dtype.kind for dtype in frame.dtypes) for frame in frames} == {"ifiO"}
     assert (frames[0].id[1], frames[0].code[1], frames[2].code[1]) == (2**60 + 1, "00501", "Évry")
+
+
+ROWS = st.tuples(
+    st.floats(allow_nan=False),
+    st.integers(-(2**62), 2**62),
+    st.datetimes(pd.Timestamp("1700-01-01"), pd.Timestamp("2200-01-01")),
+    st.just("") | st.text('aÉ東 ,;"#\n', max_size=6).map("<{}>".format),
+    st.sampled_from(["", "", "", "\n", '# a "note\n', "  \n", "header"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(
+    rows=st.lists(ROWS, min_size=1, max_size=30),
+    delimiter=st.sampled_from(",;\t"),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-16"]),
+    block_length=st.sampled_from([1, 200, 10_000]),
+)
+def test_values_and_line_numbers_survive_untidy_lines_wherever_blocks_end(
+    tmp_path_factory, rows, delimiter, newline, encoding, block_length
+):
+    header = delimiter.join(["v", "count", "time", "site"]) + "\n"
+    text, path = io.StringIO(), tmp_path_factory.mktemp("untidy") / "table.csv"
+    # Plain rows come first and settle the layout, which is not what is tested here.
+    rows = [(0.5, 1, pd.Timestamp("2020-01-01"), "a", "", csv.QUOTE_MINIMAL)] * 30 + rows
+    text.write(header)
+    for *cells, site, filler, quoting in rows:
+        writer = csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator="\n")
+        writer.writerow([*cells, site] if site else cells)
+        text.write(header if filler == "header" else filler)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(csv_layout, "_BLOCK_LENGTH", block_length)
+        path.write_text(text.getvalue(), encoding, newline=newline)
+        frame = whole(path)
+        path.write_text(text.getvalue() + delimiter.join("12345"), encoding, newline=newline)
+        last_line = text.getvalue().count("\n") + 1
+        with pytest.raises(InputError, match=f"Line {last_line} of table.csv has 5 cells"):
+            whole(path)
+    values, counts, times, sites, *_ = map(list, zip(*rows, strict=True))
+    assert frame.v.to_numpy().tobytes() == np.array(values).tobytes()
+    assert (frame["count"].tolist(), frame.time.tolist()) == (counts, times)
+    assert frame.site.fillna("").tolist() == sites
+
+
+@pytest.mark.parametrize("cell", ["0x1F", "+nan", "nan(1)"])
+def test_what_only_pyarrow_takes_for_a_number_is_text(saved, cell):
+    assert whole(saved(f"x,v\n1,2\n3,{cell}\n")).v.tolist() == ["2", cell]
+
+
+def test_a_late_byte_settles_the_encoding(saved):
+    content = "x,site\n" + "1,Oslo\n" * 5_000 + "2,Évry\n"
+    assert whole(saved(content.encode("cp1252"))).site.iloc[-1] == "Évry"
 
 
 def test_several_tables_are_pooled_and_tell_their_file(saved, tmp_path):
