@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow.csv
 
 from dsspline.io.sources import open_source
-from dsspline.io.tables import read_table
+from dsspline.io.tables.batches import read_table
 
 NUMBERS = ["lon", "lat", "v"]
 KINDS = {

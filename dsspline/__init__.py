@@ -13,7 +13,7 @@ from dsspline.version import __version__
 if TYPE_CHECKING:
     from dsspline.core.criteria import GCV
     from dsspline.fitting import fit
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.model.model import Model, load
 
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
 # Numba, SciPy and Dask take seconds to import, so everything else loads on first use.
 _HOMES = {
     "GCV": "core.criteria",
-    "Granules": "io.granules",
+    "Granules": "io.granules.options",
     "Model": "model.model",
     "fit": "fitting",
     "load": "model.model",

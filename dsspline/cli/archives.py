@@ -27,7 +27,7 @@ def inspect(data: tuple[str, ...], storage_options: Any) -> None:
 
     Of several granules, the largest is described.
     """
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.io.inspection import inspect_file
 
     say(inspect_file(Granules(data, storage_options=storage_options)))
@@ -73,7 +73,7 @@ def ingest(
         raise click.UsageError("Name the variables after DATA. 'dsspline inspect' lists them.")
     require_suffix(output, [".zarr"])
     check_output(output, paths, overwrite)
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.pipeline import ingesting
     from dsspline.storage.protection import check_replaceable
 

@@ -75,8 +75,8 @@ def _prepare(folder: Path, overwrite: bool) -> list[Path]:
 
 def _is_made_up(path: Path) -> bool:
     from dsspline.datasets.instrument import GLOBAL_ATTRIBUTES
+    from dsspline.io.bystanders import read_metadata
     from dsspline.io.locations import Location
-    from dsspline.io.own_results import read_metadata
 
     catalog = read_metadata(Location.of(path))
     return catalog is not None and catalog.attrs.get("source") == GLOBAL_ATTRIBUTES["source"]

@@ -16,7 +16,7 @@ import pandas as pd
 
 from dsspline.errors import DssplineError
 from dsspline.io.locations import Location
-from dsspline.io.tables import arrow_frame, holds_parquet
+from dsspline.io.tables.batches import arrow_frame, holds_parquet
 from dsspline.model.labelling import group_dimension
 from dsspline.model.model import Model
 from dsspline.storage.protection import Kind

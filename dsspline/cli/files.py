@@ -45,7 +45,7 @@ def _is_path(word: str) -> bool:
 
 
 def _is_variable(word: str, data: str, storage_options: Any) -> bool:
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.io.sources import open_source
 
     try:
@@ -92,8 +92,8 @@ def check_output(
 
 
 def _is_passed_over(target: Path, data: Sequence[str]) -> bool:
+    from dsspline.io.bystanders import holds_results, read_metadata
     from dsspline.io.locations import Location
-    from dsspline.io.own_results import holds_results, read_metadata
 
     if not data or not target.exists():
         return False

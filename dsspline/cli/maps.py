@@ -120,7 +120,7 @@ def grid(
     steps, extent, held = _steps(step), _region(region), _held(at)
     from dsspline.cli.earlier import PICTURES
     from dsspline.engine.relay import write_result
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.storage.protection import MAPS
 
     model = load_model(model_path, reading["storage_options"])

@@ -74,7 +74,7 @@ def fit(
     if output is not None:
         check_model_output(output, [*paths, *filter(None, [flags["knots"]])], overwrite)
     from dsspline import fitting
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
 
     data = Granules(
         paths,
@@ -120,7 +120,7 @@ def update(
     \b
     dsspline update ozone.ss 'L2/*.nc'
     """
-    from dsspline.io.granules import Granules
+    from dsspline.io.granules.options import Granules
     from dsspline.storage.model_places import local_path, place_of
     from dsspline.storage.protection import OVERWRITE_REMEDY
 

@@ -13,7 +13,7 @@ import xarray as xr
 from dsspline.cli.files import options_for
 from dsspline.errors import InputError
 from dsspline.io.locations import Location
-from dsspline.io.tables import is_table, read_table
+from dsspline.io.tables.batches import is_table, read_table
 
 _ARRAY_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 

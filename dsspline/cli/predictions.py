@@ -108,7 +108,7 @@ def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
 def _write_table(results: Any, output: str, overwrite: bool) -> None:
     from dsspline.cli.earlier import EarlierTable, mark_table
     from dsspline.cli.results import spell_bytes
-    from dsspline.io.tables import is_parquet, write_table
+    from dsspline.io.tables.batches import is_parquet, write_table
     from dsspline.storage.protection import Kind
 
     model, frames = results.predicting.model, results.frames()

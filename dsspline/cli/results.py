@@ -18,6 +18,7 @@ from dsspline.cli.points import holds_arrays, open_arrays, read_batches
 from dsspline.engine.lazy import POINTS_A_CHUNK, chunk_shape
 from dsspline.engine.relay import Workers
 from dsspline.errors import InputError, ResourceError, warn
+from dsspline.io.catalog import SPELLINGS
 from dsspline.io.locations import Location
 from dsspline.model.model import Model
 
@@ -26,7 +27,6 @@ _POINT = "point"
 _VALUES_A_BATCH = 250_000
 # Fewer rows than this are not worth a task for each group.
 _LEAST_ROWS_A_TASK = 2_000
-_SPELT_OUT = {"lon": "longitude", "lat": "latitude"}
 _NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 
@@ -149,7 +149,7 @@ def _naming_the_line(rows: pd.DataFrame) -> Iterator[None]:
     except InputError as error:
         subject = str(error).partition(" must hold ")[0].strip("'").lower()
         for name, why in rows.attrs.get("why_text", {}).items():
-            if _SPELT_OUT.get(name.lower(), name.lower()) == _SPELT_OUT.get(subject, subject):
+            if any({name.lower(), subject} <= {*same} for same in [[subject], *SPELLINGS.values()]):
                 raise InputError(f"The predictor {name!r} holds text. {why}") from error
         raise
 

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from dsspline.errors import InputError
-from dsspline.io.archive import Archive
 from dsspline.io.catalog import UNNAMED, Catalog, Field
-from dsspline.io.decoding import decoder
+from dsspline.io.decode.columns import Names
+from dsspline.io.decode.values import decoder
 from dsspline.io.failures import redact
-from dsspline.io.granules import Granules, given_paths
-from dsspline.io.naming import Names
+from dsspline.io.granules.archive import Archive
+from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.single import SingleSource
 from dsspline.io.sources import open_source
 from dsspline.wording import counted, listed

@@ -15,9 +15,9 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from dsspline.errors import DssplineError, InputError
-from dsspline.io import web
+from dsspline.io import remote
 from dsspline.io.failures import causes, credentials_in, http_status, is_passing, redact, retried
-from dsspline.io.remote_file import download, open_remote
+from dsspline.io.remote import download, open_remote
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _MIN_SECRET_LENGTH = 4
@@ -78,7 +78,7 @@ class Location:
     @property
     def fsspec_options(self) -> dict[str, Any]:
         """The user's options, and our defaults."""
-        return web.with_timeouts(self.options) if self.on_web else dict(self.options)
+        return remote.with_timeouts(self.options) if self.on_web else dict(self.options)
 
     def filesystem(self) -> tuple[Any, str]:
         """Its fsspec file system, and its path there."""
@@ -175,10 +175,10 @@ class Location:
         if folder and not (self.on_web and self.url.partition("?")[0].endswith("/")):
             if (details := _details(system, path)) is None:
                 return [self], False
-            if not (web.is_page(details) if self.on_web else details["type"] == "directory"):
+            if not (remote.is_page(details) if self.on_web else details["type"] == "directory"):
                 return [self._described(self.url, details)], False
         if self.on_web:
-            linked = (self._described(*item) for item in web.find(system, path, folder).items())
+            linked = (self._described(*item) for item in remote.find(system, path, folder).items())
             return [replace(file, linked=True) for file in linked], folder
         found = retried(system.find if folder else system.glob, path, detail=True)
         start = self.url.rfind(path.rstrip("/"))

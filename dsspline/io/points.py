@@ -14,11 +14,11 @@ import xarray as xr
 from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, from_days, to_days
 from dsspline.errors import InputError
+from dsspline.io.catalog import SPELLINGS
+from dsspline.io.decode.times import days_of_objects
 from dsspline.io.request import Request, Variable
-from dsspline.io.times import days_of_objects
 
 _RAW_ATTRIBUTES = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
-_SPELLINGS = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude"), "time": ("time",)}
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _as_mapping(points: Any, what: str) -> Mapping[Any, Any]:
 
 def names_for(variable: Variable) -> tuple[str, ...]:
     """What a user may call a variable, best first."""
-    return (variable.name, variable.short_name, *_SPELLINGS.get(variable.role or "", ()))
+    return (variable.name, variable.short_name, *SPELLINGS.get(variable.role or "", ()))
 
 
 def _find(table: Mapping[Any, Any], variable: Variable, what: str) -> Any:

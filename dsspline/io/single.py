@@ -10,22 +10,21 @@ from typing import Any, NamedTuple, Protocol
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.core.rows import Array, Rows
 from dsspline.errors import InputError
+from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
+from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
+from dsspline.io.audit.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.catalog import Catalog
-from dsspline.io.columns import Piece
-from dsspline.io.findings import Findings, left_out, no_rows, stale_ranges
-from dsspline.io.fingerprints import Fingerprint, moments, within_rounding
-from dsspline.io.ledger import USED, DataRecord, check_units, units_of
+from dsspline.io.decode.columns import Excerpt, Names
+from dsspline.io.decode.extractor import Extractor
 from dsspline.io.locations import Location, changed_error
-from dsspline.io.naming import Names
-from dsspline.io.plan import Plan
 from dsspline.io.request import Request, Review, Variable
 from dsspline.wording import listed
 
 
-class Pieces(Protocol):
+class Fetcher(Protocol):
     """Fetches the stored arrays of each block; it travels to the workers."""
 
-    def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Piece, Findings]:
+    def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Excerpt, Findings]:
         """The block's arrays, and any remarks on them."""
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
@@ -37,17 +36,17 @@ class Pieces(Protocol):
 
 @dataclass(frozen=True)
 class Cut:
-    """Data cut into pieces; see `Blocks`.
+    """Data cut into blocks; see `Blocks`.
 
     Attributes
     ----------
     stamps, decoding : see `Evidence`.
     steady : their values cannot change, so passes need not be compared.
     computed : they come from a computation, whose last bits may differ between CPUs.
-    files : those behind them that the pieces do not name.
+    files : those behind them that the fetcher does not name.
     """
 
-    pieces: Pieces
+    fetcher: Fetcher
     sizes: Sequence[int]
     lazy: Mapping[str, Any]
     in_memory: bool
@@ -73,8 +72,8 @@ class Store(ABC):
     files: tuple[str, ...] = ()
 
     @abstractmethod
-    def cut(self, plan: Plan) -> Cut:
-        """Cut the arrays that a plan needs into blocks, without reading them."""
+    def cut(self, extractor: Extractor) -> Cut:
+        """Cut the arrays that an extractor needs into blocks, without reading them."""
 
     def former(self) -> Store | None:
         """See `Source.former`."""
@@ -103,11 +102,11 @@ def _agree(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
 
 
 @dataclass(frozen=True, repr=False)
-class _Reader:
+class _StoreReader:
     """Its note on a block holds the findings, the fingerprint, and the moments if `computed`."""
 
-    plan: Plan
-    pieces: Pieces
+    extractor: Extractor
+    fetcher: Fetcher
     audit: bool
     sought: tuple[int, ...]
     expected: tuple[_Checksum, ...]
@@ -115,8 +114,8 @@ class _Reader:
     files: tuple[Location, ...]
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
-        piece, remarks = self.pieces.fetch(block, chunks)
-        rows, tally, findings = self.plan.extract(piece)
+        excerpt, remarks = self.fetcher.fetch(block, chunks)
+        rows, tally, findings = self.extractor.extract(excerpt)
         if not self.audit and not self.expected:
             return rows, tally
         mark = None if rows is None else Fingerprint.of_rows(rows, self.sought)
@@ -137,10 +136,10 @@ class _Reader:
 
     def _named(self, block: int, files: tuple[Location, ...]) -> str:
         names = listed((file.path for file in files), 3)
-        return self.pieces.describe(block) + (f" from {names}" if names else "")
+        return self.fetcher.describe(block) + (f" from {names}" if names else "")
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
-        return self.pieces.chunk_index(block, name)
+        return self.fetcher.chunk_index(block, name)
 
     def describe(self, block: int) -> str:
         return self._named(block, self.files)
@@ -172,11 +171,13 @@ class SingleSource:
         return Names(self.store.catalog, self.store.catalog.find(y)).default_predictors()
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
-        plan = Plan.of(self.store.catalog, request)
-        cut = self.store.cut(plan)
+        extractor = Extractor.of(self.store.catalog, request)
+        cut = self.store.cut(extractor)
         sought = tuple({hash_ for record in self._earlier() for hash_ in _witnesses(record)})
         expected = () if cut.steady else self.checksums
-        reader = _Reader(plan, cut.pieces, audit, sought, expected, cut.computed, cut.files)
+        reader = _StoreReader(
+            extractor, cut.fetcher, audit, sought, expected, cut.computed, cut.files
+        )
         if self.known:
             return Blocks(reader, [], in_memory=True, identity={"request": request})
         identity = cut.identity and cut.identity | {"request": request, "audit": audit}
@@ -225,7 +226,7 @@ class SingleSource:
             content=f"{mark.total:016x}",
             witnesses=" ".join(f"{witness:x}" for witness in mark.witnesses),
             repeats=mark.repeats,
-            units=units_of(Plan.of(self.store.catalog, request)),
+            units=units_of(Extractor.of(self.store.catalog, request)),
             files=self.store.files,
         )
 

@@ -13,18 +13,25 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.errors import InputError, warn
-from dsspline.io.archive import Archive
-from dsspline.io.bystanders import outside_maps, outside_scratch, refuse_delta, without_maps
-from dsspline.io.frames import FrameStore
-from dsspline.io.granules import Granules, given_paths
-from dsspline.io.labelled import LabelledStore, from_array, from_mapping
+from dsspline.io.arrays.labelled import LabelledStore, from_array, from_mapping
+from dsspline.io.arrays.zarr_store import ZarrStore
+from dsspline.io.bystanders import (
+    holds_results,
+    is_named_alone,
+    outside_maps,
+    outside_scratch,
+    passed_over,
+    refuse_delta,
+    without_maps,
+)
+from dsspline.io.granules.archive import Archive
+from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
-from dsspline.io.own_results import holds_results, is_named_alone, passed_over
 from dsspline.io.request import Source
 from dsspline.io.single import SingleSource, Store
-from dsspline.io.table_store import TableStore
-from dsspline.io.tables import is_parquet, is_table
-from dsspline.io.zarr_store import ZarrStore
+from dsspline.io.tables.batches import is_parquet, is_table
+from dsspline.io.tables.frames import FrameStore
+from dsspline.io.tables.store import TableStore
 from dsspline.wording import counted, listed
 
 _GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".hdf5", ".hdf")

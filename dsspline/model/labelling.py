@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.core.rows import Array
-from dsspline.io.own_results import RESULT_MARK
+from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.points import decode
 from dsspline.io.request import Variable
 from dsspline.storage.protection import SOURCES, Sources

@@ -1,7 +1,7 @@
 """Checking that more data are of the kind that a model was fitted to."""
 
 from dsspline.errors import InputError
-from dsspline.io.ledger import same_unit
+from dsspline.io.audit.ledger import same_unit
 from dsspline.io.request import Source, Variable
 from dsspline.storage.state import State
 

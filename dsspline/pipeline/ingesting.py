@@ -14,10 +14,10 @@ from typing import Any
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
 from dsspline.errors import InputError
-from dsspline.io.ledger import USED
+from dsspline.io.audit.ledger import USED
+from dsspline.io.bystanders import read_metadata
+from dsspline.io.decode.columns import GRANULE
 from dsspline.io.locations import Location
-from dsspline.io.naming import GRANULE
-from dsspline.io.own_results import read_metadata
 from dsspline.io.request import Request, Review, Source, Variable
 from dsspline.io.sources import open_source
 from dsspline.storage.atomic import replacing

@@ -6,7 +6,7 @@ from typing import Any
 
 from dsspline.bases.protocol import Surveyed
 from dsspline.core.survey import MAX_GROUPS
-from dsspline.io.times import Period
+from dsspline.io.decode.times import Period
 from dsspline.storage.state import Specification
 
 

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import xarray as xr
 
 from dsspline.errors import StorageError
-from dsspline.io.own_results import RESULT_MARK, WRITER_MARK
+from dsspline.io.bystanders import RESULT_MARK, WRITER_MARK
 from dsspline.storage.atomic import replacing
 from dsspline.storage.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
 from dsspline.version import __version__

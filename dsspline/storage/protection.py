@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from dsspline.errors import StorageError
-from dsspline.io.ledger import MAP, GranuleRecord
+from dsspline.io.audit.ledger import MAP, GranuleRecord
+from dsspline.io.bystanders import WRITER_MARK, holds_results, read_metadata
 from dsspline.io.locations import Location, is_store
-from dsspline.io.own_results import WRITER_MARK, holds_results, read_metadata
 from dsspline.storage.atomic import check_writable
 
 # The key under which a result's ``Dataset.encoding`` has its `Sources`. No file gets it.

@@ -17,7 +17,7 @@ from web_server import serving
 import dsspline
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, StorageError
-from dsspline.io import stamps
+from dsspline.io.audit import stamps
 from dsspline.io.sources import open_source
 from dsspline.selection import SpaceFilling
 

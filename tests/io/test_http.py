@@ -14,7 +14,7 @@ from web_server import serving
 import dsspline
 from dsspline.errors import InputError
 from dsspline.io import failures
-from dsspline.io.granules import Granules
+from dsspline.io.granules.options import Granules
 from dsspline.io.locations import Location, date_of
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source

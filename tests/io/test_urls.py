@@ -9,7 +9,7 @@ from swath_files import granules, pooled, write_all
 
 from dsspline.errors import InputError
 from dsspline.io.failures import redact
-from dsspline.io.granules import Granules
+from dsspline.io.granules.options import Granules
 from dsspline.io.locations import Location
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source

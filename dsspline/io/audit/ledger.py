@@ -1,0 +1,142 @@
+"""A model's record of what it has read, and the comparison of units across its entries."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dsspline.core.stored import stored
+from dsspline.errors import InputError
+from dsspline.io.decode.extractor import Extractor
+from dsspline.wording import listed
+
+USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
+MAP = "map"
+
+_SYNONYMS = {
+    spelling: spellings[0]
+    for spellings in [
+        ("K", "k", "kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"),
+        ("degC", "degc", "°c", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius"),
+        ("m", "meter", "meters", "metre", "metres"),
+        ("s", "sec", "second", "seconds"),
+        ("1", "none", "nounits", "unitless", "dimensionless"),
+        ("%", "percent"),
+        ("ppm", "ppmv", "1e-6"),
+        ("ppb", "ppbv", "1e-9"),
+    ]
+    for spelling in spellings
+}
+
+
+@stored("granule_record")
+@dataclass(frozen=True)
+class GranuleRecord:
+    """One file.
+
+    Attributes
+    ----------
+    name : its name, or its path where another file has that name; the label of ``granule``.
+    status : "used", "empty", "unreadable", "copy", "superseded", or "map" for a result of ours.
+    n_read, n_used : its rows, and those that are in the fit.
+    detail : why it is unreadable, or the file that stands in for it.
+    path, size, modified : by which an update knows it without opening it.
+    content : a hash of the values read.
+    place : a hash of its times and, unless they follow a track, its positions; empty if it lacks
+        either.
+    track : its first and last longitude and latitude.
+    start, end : its first and last time in days since 1970, or None.
+    units : the units of its variables, as JSON.
+    version : its value of the attribute that ``prefer=`` names.
+    witnesses : the hashes of a few of its rows, by which files that overlap are noticed.
+    """
+
+    name: str
+    status: str
+    n_read: int = 0
+    n_used: int = 0
+    detail: str = ""
+    path: str = ""
+    size: int = 0
+    modified: str = ""
+    content: str = ""
+    place: str = ""
+    track: str = ""
+    start: float | None = None
+    end: float | None = None
+    units: str = "{}"
+    version: str = ""
+    witnesses: str = ""
+
+
+@stored("data_record")
+@dataclass(frozen=True)
+class DataRecord:
+    """A Dataset, a Zarr store or a table; see `GranuleRecord`.
+
+    Attributes
+    ----------
+    witnesses : the hashes of a few of its rows, by which other data are seen to include them.
+    repeats : it holds equal rows, so that a row met again may be a new observation.
+    files : what the rows were read from where `path` does not say, which no output may replace.
+    """
+
+    name: str
+    status: str
+    n_read: int
+    n_used: int
+    path: str
+    content: str
+    witnesses: str
+    repeats: bool
+    units: str
+    files: tuple[str, ...] = ()
+
+
+def units_of(extractor: Extractor) -> str:
+    """The units of all amounts but positions and times, which are decoded, as JSON."""
+    variables = [column.variable for column in extractor.columns.values()]
+    amounts = [v for v in variables if v.role not in ("longitude", "latitude")]
+    return json.dumps({v.name: v.attrs["units"] for v in amounts if "units" in v.attrs})
+
+
+def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
+    """Refuse a variable whose units differ between the records that gave rows."""
+    by_units: dict[str, list[str]] = defaultdict(list)
+    for record in records:
+        if record.n_used:
+            by_units[record.units].append(record.name)
+    found: dict[str, dict[object, tuple[str, list[str]]]] = defaultdict(dict)
+    for units, names in by_units.items():
+        for variable, unit in json.loads(units).items():
+            found[variable].setdefault(_canonical(unit), (unit, []))[1].extend(names)
+    for variable, kinds in found.items():
+        if len(kinds) > 1:
+            rarest_first = sorted(kinds.values(), key=lambda kind: len(kind[1]))
+            uses = "; ".join(f"{unit!r} in {listed(names, 5)}" for unit, names in rarest_first)
+            raise InputError(
+                f"The units of {variable!r} differ: {uses}. Convert them to one unit, or leave "
+                "out the data that differ."
+            )
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether two spellings mean one unit."""
+    return _canonical(first) == _canonical(second)
+
+
+def _canonical(unit: str) -> tuple[tuple[str, int], ...]:
+    """Equal for spellings of one unit, such as "m/s" and "m s-1"; nothing is converted."""
+    squeezed = re.sub(r"[ _]", "", unit.lower())
+    if squeezed in _SYNONYMS and len(squeezed) > 1:
+        unit = _SYNONYMS[squeezed]
+    factors = []
+    for divided, factor in re.findall(r"(/?)\s*([^\s/.*]+)", re.sub(r"\^|\*\*", "", unit)):
+        match = re.fullmatch(r"(\D+?)(-?\d+)?", factor)
+        name, power = (match[1], int(match[2] or 1)) if match else (factor, 1)
+        name = _SYNONYMS.get(name.lower(), name) if len(name) > 1 else name
+        factors.append((name, -power if divided else power))
+    return tuple(sorted(factors))

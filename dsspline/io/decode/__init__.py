@@ -1,0 +1,1 @@
+"""From stored values to rows: what names mean, how values decode, and which rows count."""

@@ -1,0 +1,1 @@
+"""Sets of netCDF and HDF5 files."""

@@ -1,0 +1,219 @@
+"""A set of netCDF or HDF5 granules as a source. Only a few are opened outside the tasks."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import ceil, prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dsspline.core.blocks import Blocks, Evidence, Tally
+from dsspline.errors import InputError
+from dsspline.io.audit import stamps
+from dsspline.io.audit.ledger import UNREADABLE, GranuleRecord
+from dsspline.io.bystanders import holds_results, is_named_alone
+from dsspline.io.catalog import Catalog
+from dsspline.io.decode.columns import Names
+from dsspline.io.decode.extractor import Extractor
+from dsspline.io.granules.netcdf import read_catalog
+from dsspline.io.granules.options import Granules
+from dsspline.io.granules.reader import Granule, GranuleReader, Note, file_tiling
+from dsspline.io.granules.review import Account, unreadable_error
+from dsspline.io.locations import Location, is_circumstantial
+from dsspline.io.request import Request, Review, Variable
+from dsspline.io.tiling import FILE_BLOCK_ROWS
+
+Answer = TypeVar("Answer")
+
+_N_SAMPLES = 3
+# Every share of a remote file fetches all of it, so shares are larger.
+_REMOTE_SHARE = 4
+
+
+class _Samples:
+    """The catalogs of the largest readable files, which are the least likely to be empty."""
+
+    def __init__(self, granules: Iterable[Granule], spare: Iterable[Granule] = ()) -> None:
+        first = sorted(granules, key=_bulk)
+        paths = {granule.location.path for granule in first}
+        self._waiting = (
+            sorted((g for g in spare if g.location.path not in paths), key=_bulk) + first
+        )
+        self._opened: list[tuple[Granule, Catalog]] = []
+        self._failures: dict[str, str] = {}
+
+    def __iter__(self) -> Iterator[tuple[Granule, Catalog]]:
+        for place in range(_N_SAMPLES):
+            while place >= len(self._opened) and self._waiting:
+                self._open(self._waiting.pop())
+            if not self._opened:
+                raise unreadable_error(self._failures, can_skip=False)
+            yield from self._opened[place : place + 1]
+
+    def _open(self, granule: Granule) -> None:
+        try:
+            catalog = read_catalog(granule.location, granule.name)
+            # A map of ours describes the data only where nothing else can.
+            if not (holds_results(catalog) and (self._opened or self._waiting)):
+                self._opened.append((granule, catalog))
+        except Exception as error:  # The libraries raise all sorts for a damaged file.
+            if is_circumstantial(error):
+                raise granule.location.failure(error) from None
+            self._failures[granule.name] = granule.location.explain(error)
+
+    def ask(
+        self,
+        question: Callable[[Granule, Catalog], Answer],
+        doubtful: Callable[[Answer], bool] = lambda answer: False,
+    ) -> Answer:
+        """The first sound answer of a sample, else the first answer, else the first error."""
+        answers, errors = [], []
+        for granule, catalog in self:
+            try:
+                answers.append(question(granule, catalog))
+            except InputError as error:
+                errors.append(error)
+                continue
+            if not doubtful(answers[-1]):
+                return answers[-1]
+        if not answers:
+            raise errors[0]
+        return answers[0]
+
+
+def _bulk(granule: Granule) -> tuple[int, str]:
+    return granule.location.size, granule.location.path
+
+
+def _undated(variable: Variable) -> bool:
+    return variable.role == "time" and variable.kind != "time"
+
+
+@dataclass(frozen=True, repr=False)
+class Archive:
+    """A `Source` over granules.
+
+    Attributes
+    ----------
+    granules : those still to be read.
+    account : the ledger, and what reviews have settled so far.
+    """
+
+    description: str
+    options: Granules
+    granules: tuple[Granule, ...]
+    samples: _Samples
+    account: Account = field(default_factory=Account)
+
+    @staticmethod
+    def of(description: str, options: Granules, files: Iterable[Location]) -> Archive:
+        """Order the files by path, so that the order in which they were given does not matter."""
+        granules = _named(sorted(files, key=lambda file: file.path), ())
+        return Archive(description, options, granules, _Samples(granules))
+
+    def variable(self, name: str) -> Variable:
+        return self.samples.ask(
+            lambda granule, catalog: Names(catalog, None, granule.name).column(name).variable,
+            _undated,
+        )
+
+    def group_variable(self, by: str) -> Variable:
+        return self.samples.ask(
+            lambda granule, catalog: Names(catalog, None, granule.name).group_variable(by), _undated
+        )
+
+    def default_predictors(self, y: str) -> list[str]:
+        return self.samples.ask(
+            lambda _, catalog: Names(catalog, catalog.find(y)).default_predictors()
+        )
+
+    def blocks(self, request: Request, audit: bool = False) -> Blocks:
+        kinds: dict[str, str] = {}
+        parts, sizes = [], []
+        if self.granules:
+            sample, catalog, extractor = self._sample_extractor(request)
+            kinds = {name: column.variable.kind for name, column in extractor.columns.items()}
+            rows_a_byte = prod(extractor.shape) / max(sample.location.size, 1)
+            # Where a file has few chunks, more shares than that would only be empty.
+            share = max(FILE_BLOCK_ROWS, *file_tiling(extractor, catalog).sizes()[:1], 1)
+            for granule in self.granules:
+                rows = max(1, round(granule.location.size * rows_a_byte))
+                parts.append(ceil(rows / share / (_REMOTE_SHARE if granule.location.remote else 1)))
+                sizes += [ceil(rows / parts[-1])] * parts[-1]
+        ends = np.cumsum(parts, dtype=np.int64)
+        reader = GranuleReader(self.granules, ends, request, kinds, audit, self.options.prefer)
+        is_only = len(self.granules) == 1 and not self.account.earlier
+        if is_only and is_named_alone(self.options, self.granules[0].location):
+            reader = replace(reader, takes_maps=True)
+        noted = {name: note.checksums for name, note in self.account.notes.items()}
+        files = [granule.location for granule in self.granules]
+        listed = [(granule.name, *granule.location.listing) for granule in self.granules]
+        return Blocks(
+            replace(reader, checksums=noted),
+            sizes,
+            identity={
+                "granules": listed,
+                "request": request,
+                "audit": audit,
+                "prefer": reader.prefer,
+            },
+            evidence=Evidence(partial(stamps.of_files, files), Note.agrees_with),
+        )
+
+    def _sample_extractor(self, request: Request) -> tuple[Granule, Catalog, Extractor]:
+        def extractor(granule: Granule, catalog: Catalog) -> tuple[Granule, Catalog, Extractor]:
+            empty = not catalog.find(request.y).size
+            wanted = Request(request.y, ()) if empty else request
+            return granule, catalog, Extractor.of(catalog, wanted, granule.name)
+
+        def doubtful(answer: tuple[Granule, Catalog, Extractor]) -> bool:
+            columns = answer[2].columns.values()
+            return not prod(answer[2].shape) or any(_undated(c.variable) for c in columns)
+
+        return self.samples.ask(extractor, doubtful)
+
+    def review(self, request: Request, tally: Tally) -> Review:
+        account, kept = self.account.settle(self.granules, tally.notes, self.options)
+        source = replace(self, granules=kept, account=account)
+        if account.n_used != tally.n_used:
+            return Review(source, True, account.dropped, account.ledger, None)
+        account.check(self.description, request)
+        warning, groups = account.warning(self.options), account.findings().groups
+        return Review(source, False, account.dropped, account.ledger, warning, groups)
+
+    def former(self) -> Archive | None:
+        def undated(granule: Granule) -> Granule:
+            bare = replace(granule.location, size=0, modified="")
+            return replace(granule, location=bare) if bare.linked else granule
+
+        if not any(granule.location.linked for granule in self.granules):
+            return None
+        return replace(self, granules=tuple(map(undated, self.granules)))
+
+    def since(self, ledger: tuple[Any, ...]) -> Archive | None:
+        records = [record for record in ledger if isinstance(record, GranuleRecord)]
+        # A file that could not be read is tried again: the fault may have been the network's.
+        known = {(r.path, r.size, r.modified) for r in records if r.status != UNREADABLE}
+        files = [granule.location for granule in self.granules]
+        new = [f for f in files if not f.modified or (f.path, f.size, f.modified) not in known]
+        if not new:
+            return None
+        granules = _named(new, records)
+        account = Account(tuple(ledger), listed=frozenset(file.path for file in files))
+        # Files that the ledger has are opened only if no new one describes the variables.
+        samples = _Samples(granules, spare=self.granules)
+        return Archive(self.description, self.options, granules, samples, account)
+
+
+def _named(files: list[Location], records: Iterable[GranuleRecord]) -> tuple[Granule, ...]:
+    """Call each file by its name, or by its path where that name is not its alone."""
+    earlier = {record.path: record.name for record in records}
+    uses = Counter([*(file.name for file in files), *earlier.values()])
+    return tuple(
+        Granule(earlier.get(file.path) or (file.name if uses[file.name] == 1 else file.path), file)
+        for file in files
+    )

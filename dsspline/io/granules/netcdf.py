@@ -1,0 +1,214 @@
+"""Opening one netCDF-3, netCDF-4 or HDF5 file, safely among threads."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from math import prod
+from typing import IO, Any
+
+import numpy as np
+
+from dsspline.core.rows import Array
+from dsspline.io.catalog import Catalog, Field
+from dsspline.io.locations import Location
+from dsspline.io.tiling import Region
+
+MAX_REMOTE_BYTES = 4 * 2**30
+
+_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+@dataclass(frozen=True)
+class OpenFile:
+    """A catalog whose attributes are read on demand, and so only while the file is open."""
+
+    catalog: Catalog
+    variables: Mapping[str, Any]
+
+    def read(self, path: str, index: Region) -> Array:
+        """Values exactly as they are stored."""
+        variable = self.variables[path]
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        return np.asarray(variable[index or ...])
+
+
+@contextmanager
+def open_file(location: Location, name: str) -> Iterator[OpenFile]:
+    """Open a file, holding the lock that xarray holds: the netCDF library is not thread-safe."""
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    with _on_disk(location) as path:
+        _check_whole(path)
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as root:
+            groups = list(_walk(root))
+            variables = {
+                f"{group.path}/{key}".lstrip("/"): variable
+                for group in groups
+                for key, variable in group.variables.items()
+            }
+            fields = (_field(key, variable) for key, variable in variables.items())
+            layers: list[Any] = [_Attributes(group) for group in groups]
+            yield OpenFile(Catalog.of(name, fields, ChainMap(*layers)), variables)
+
+
+def read_catalog(location: Location, name: str) -> Catalog:
+    """A file's whole catalog, which outlives the open file."""
+    with open_file(location, name) as file:
+        fields = [replace(item, attrs=dict(item.attrs)) for item in file.catalog.fields.values()]
+        return Catalog.of(name, fields, dict(file.catalog.attrs))
+
+
+@contextmanager
+def _on_disk(location: Location) -> Iterator[str]:
+    if not location.remote:
+        yield location.url
+        return
+    if location.size > MAX_REMOTE_BYTES:
+        raise OSError(
+            f"a remote file is fetched whole, up to {MAX_REMOTE_BYTES // 2**30} GB; copy this one "
+            "to a disk, or convert it to Zarr"
+        )
+    with tempfile.TemporaryDirectory(prefix="dsspline-") as folder:
+        location.download(copy := os.path.join(folder, "granule"))
+        yield copy
+
+
+def _check_whole(path: str) -> None:
+    """The library reads the lost end of a netCDF-3 file as zeros, without complaint."""
+    size = os.path.getsize(path)
+    with open(path, "rb") as file:
+        start = file.read(4)
+        if not start:
+            raise OSError("it is empty")
+        if start.lstrip().startswith(b"<"):
+            raise OSError("it is a web page, not netCDF or HDF5")
+        if start == b"\x0e\x03\x13\x01":
+            raise OSError("it is HDF4; convert it with h4toh5 or nccopy")
+        if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05") and size < classic_length(file, start[3]):
+            raise OSError("it is cut short")
+
+
+def _walk(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _walk(child)
+
+
+def _field(path: str, variable: Any) -> Field:
+    dtype = np.dtype(object if variable.dtype is str else variable.dtype)
+    if dtype.kind != "O" and type(variable.datatype).__name__ == "VLType":
+        dtype = np.dtype("V8")
+    chunking = variable.chunking()
+    return Field(
+        path,
+        tuple(variable.dimensions),
+        tuple(variable.shape),
+        dtype.newbyteorder("="),
+        _Attributes(variable),
+        chunks=tuple(chunking) if isinstance(chunking, list) else None,
+        netcdf=True,
+    )
+
+
+class _Attributes(Mapping[str, Any]):
+    """The attributes of a variable or group. A file has thousands, of which a read needs few."""
+
+    def __init__(self, owner: Any) -> None:
+        self._owner = owner
+        self._names: list[str] | None = None
+
+    def _known(self) -> list[str]:
+        if self._names is None:
+            self._names = self._owner.ncattrs()
+        return self._names
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._known():
+            raise KeyError(name)
+        try:
+            return self._owner.getncattr(name)
+        except (KeyError, AttributeError):  # Of a type that netCDF cannot represent.
+            return ""
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._known()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._known())
+
+    def __len__(self) -> int:
+        return len(self._known())
+
+
+class _Header:
+    def __init__(self, file: IO[bytes], version: int) -> None:
+        self.file = file
+        self.count_bytes = 8 if version == 5 else 4
+        self.offset_bytes = 4 if version == 1 else 8
+
+    def number(self, n_bytes: int = 0) -> int:
+        n_bytes = n_bytes or self.count_bytes
+        data = self.file.read(n_bytes)
+        if len(data) < n_bytes:
+            raise OSError("it is cut short")
+        return int.from_bytes(data)
+
+    def type_bytes(self) -> int:
+        if (code := self.number(4)) not in _TYPE_BYTES:
+            raise OSError("its header is damaged")
+        return _TYPE_BYTES[code]
+
+    def skip_values(self, item_bytes: int = 1) -> None:
+        self.file.seek(_padded(self.number() * item_bytes), 1)
+
+    def entries(self) -> range:
+        self.number(4)  # The list's tag.
+        return range(self.number())
+
+    def dimension(self) -> int:
+        self.skip_values()
+        return self.number()
+
+    def skip_attributes(self) -> None:
+        for _ in self.entries():
+            self.skip_values()
+            self.skip_values(self.type_bytes())
+
+    def variable(self, dimensions: list[int]) -> tuple[bool, int, int]:
+        """Whether it has records, where it begins, and its bytes (in one record)."""
+        self.skip_values()
+        shape = [dimensions[self.number()] for _ in range(self.number())]
+        self.skip_attributes()
+        n_bytes = self.type_bytes() * prod(filter(None, shape))
+        self.number()  # Its size again, which overflows for large variables.
+        return shape[:1] == [0], self.number(self.offset_bytes), n_bytes
+
+
+def _padded(n_bytes: int) -> int:
+    return -(-n_bytes // 4) * 4
+
+
+def classic_length(file: IO[bytes], version: int) -> int:
+    """Where the last value ends; the file stands just after its four-byte signature."""
+    header = _Header(file, version)
+    n_records = header.number()
+    if n_records == 256**header.count_bytes - 1:  # Written as a stream, with no count.
+        n_records = 0
+    dimensions = [header.dimension() for _ in header.entries()]
+    header.skip_attributes()
+    variables = [header.variable(dimensions) for _ in header.entries()]
+    in_record = [n_bytes for has_records, _, n_bytes in variables if has_records]
+    stride = in_record[0] if len(in_record) == 1 else sum(map(_padded, in_record))
+    ends = [
+        begin + n_bytes + (n_records - 1) * stride * has_records
+        for has_records, begin, n_bytes in variables
+        if n_records or not has_records
+    ]
+    return max(ends, default=0)

@@ -1,0 +1,316 @@
+"""Reading granules inside tasks: each is resolved and decoded by its own metadata."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.blocks import Tally
+from dsspline.core.rows import Array, Rows
+from dsspline.core.stored import stored
+from dsspline.core.survey import hash_rows
+from dsspline.errors import InputError
+from dsspline.io.audit.findings import Findings
+from dsspline.io.audit.fingerprints import Fingerprint
+from dsspline.io.audit.ledger import units_of
+from dsspline.io.bystanders import refuse_results
+from dsspline.io.catalog import Catalog, as_text
+from dsspline.io.decode.columns import GRANULE, Column, Excerpt, Names
+from dsspline.io.decode.extractor import Extractor, needed
+from dsspline.io.decode.times import microseconds
+from dsspline.io.decode.values import Decoded
+from dsspline.io.granules.netcdf import OpenFile, open_file
+from dsspline.io.locations import Location, changed_error, is_circumstantial
+from dsspline.io.request import Request
+from dsspline.io.tiling import (
+    FILE_BLOCK_ROWS,
+    GiantChunks,
+    Region,
+    Tiling,
+    common_chunk,
+    region_shape,
+)
+
+_ROLES = ("longitude", "latitude", "time")
+_KINDS = {"number": "plain numbers", "time": "dates", "text": "text"}
+
+
+@dataclass(frozen=True)
+class Granule:
+    """A file, and the name by which rows and messages know it."""
+
+    name: str
+    location: Location
+
+
+@stored("note")
+@dataclass(frozen=True, slots=True)
+class Note:
+    """What an audited read found in a granule, or in part of one; see `GranuleRecord`.
+
+    `checksums` has one of the usable rows of each part, which later passes must find again.
+    """
+
+    name: str
+    tally: Tally = field(default_factory=Tally)
+    findings: Findings = field(default_factory=Findings)
+    failure: str = ""
+    content: int = 0
+    place: int | None = None
+    track: tuple[float, ...] = ()
+    span: tuple[float, ...] = ()
+    units: str = "{}"
+    version: str = ""
+    observations: Fingerprint | None = None
+    checksums: tuple[int, ...] = ()
+
+    def __add__(self, other: Note) -> Note:
+        places = [note.place for note in (self, other) if note.place is not None]
+        marks = [note.observations for note in (self, other) if note.observations is not None]
+        span, track = self.span + other.span, self.track + other.track
+        return Note(
+            name=self.name,
+            tally=self.tally + other.tally,
+            findings=self.findings + other.findings,
+            failure=self.failure or other.failure,
+            content=(self.content + other.content) % 2**64,
+            place=sum(places) % 2**64 if places else None,
+            track=track[:2] + track[-2:],
+            span=(min(span), max(span)) if span else (),
+            units=max(self.units, other.units, key=len),
+            version=self.version or other.version,
+            observations=sum(marks[1:], marks[0]) if marks else None,
+            checksums=self.checksums + other.checksums,
+        )
+
+    def agrees_with(self, other: Note) -> bool:
+        """Whether two reads of one part found the same."""
+        mine, theirs = (
+            (note.content, note.tally.n_used, note.units, note.version, bool(note.failure))
+            for note in (self, other)
+        )
+        return mine == theirs
+
+
+def file_tiling(extractor: Extractor, catalog: Catalog) -> Tiling:
+    """Bounded regions of a file, along its chunks."""
+    chunks = extractor.chunks(catalog.fields)
+    chunk = common_chunk(extractor.shape, chunks) if chunks else None
+    return Tiling.of_about(FILE_BLOCK_ROWS, extractor.shape, chunk)
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """All that is needed once the file is closed and the lock released."""
+
+    extractor: Extractor
+    coordinates: dict[str, Column]
+    excerpts: list[Excerpt]
+    version: str
+
+
+@dataclass(frozen=True, repr=False)
+class GranuleReader:
+    """A `Reader` whose blocks are granules, or equal shares of large ones.
+
+    Attributes
+    ----------
+    ends : the number of blocks up to and including each granule's.
+    kinds : what each column holds in the files that the source described.
+    takes_maps : our own maps count as data.
+    checksums : by name, those of the granules that an audit has read; see `Note`.
+    """
+
+    granules: tuple[Granule, ...]
+    ends: Array
+    request: Request
+    kinds: Mapping[str, str]
+    audit: bool
+    prefer: str | None
+    takes_maps: bool = False
+    checksums: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    _giants: GiantChunks = field(default_factory=GiantChunks)
+
+    def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
+        granule, part, n_parts = self._locate(block)
+        try:
+            with open_file(granule.location, "it") as file:
+                loaded = self._load(file, granule, part, n_parts)
+        except MemoryError:
+            raise
+        except Exception as error:  # The libraries raise all sorts for a damaged file.
+            if is_circumstantial(error):
+                raise granule.location.failure(error) from None
+            failure = granule.location.explain(error)
+        else:
+            rows, note = self._extract(granule.name, loaded)
+            checksum = _checksum(rows, self.request)
+            if self._has_changed(granule, part, n_parts, checksum):
+                raise changed_error(granule.location.path)
+            notes = (replace(note, checksums=(checksum,)),) if self.audit else ()
+            return rows, replace(note.tally, notes=notes)
+        if self.audit:
+            return None, Tally(notes=(Note(granule.name, failure=failure),))
+        raise InputError(
+            f"Cannot read {granule.location.path}: {failure}. Files must stay as they are while "
+            "they are being read; mend it and try again."
+        )
+
+    def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
+        return (block,)
+
+    def describe(self, block: int) -> str:
+        granule, part, n_parts = self._locate(block)
+        return granule.name + (f" (part {part + 1} of {n_parts})" if n_parts > 1 else "")
+
+    def _locate(self, block: int) -> tuple[Granule, int, int]:
+        index = int(np.searchsorted(self.ends, block, side="right"))
+        first = int(self.ends[index - 1]) if index else 0
+        return self.granules[index], block - first, int(self.ends[index]) - first
+
+    def _has_changed(self, granule: Granule, part: int, n_parts: int, checksum: int) -> bool:
+        if (noted := self.checksums.get(granule.name)) is None:
+            return False
+        # An audit that comes from a checkpoint of format 1 has no checksums.
+        return noted[part] != checksum if len(noted) == n_parts else granule.location.has_changed()
+
+    def _load(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> _Loaded:
+        if self.audit and not self.takes_maps:
+            refuse_results(file.catalog, self.request.y)
+        try:
+            extractor = Extractor.of(file.catalog, self.request, granule.name)
+            self._check_kinds(extractor)
+            return self._read(file, granule, extractor, part, n_parts)
+        except InputError:
+            # A granule with nothing in it often lacks the units and shapes of its neighbours.
+            bare = Extractor.of(file.catalog, Request(self.request.y, ()))
+            loaded = self._read(file, granule, bare, 0, 1)
+            if any(loaded.extractor.extract(excerpt)[0] is not None for excerpt in loaded.excerpts):
+                raise
+            return loaded if part == 0 else replace(loaded, excerpts=[])
+
+    def _check_kinds(self, extractor: Extractor) -> None:
+        for name, kind in self.kinds.items():
+            variable = extractor.columns[name].variable
+            if variable.kind != kind:
+                units = f" in {variable.attrs['units']!r}" if "units" in variable.attrs else ""
+                raise InputError(
+                    f"its {name!r} holds {_KINDS[variable.kind]}{units} where other files hold "
+                    f"{_KINDS[kind]}"
+                    + "; a time needs units such as 'seconds since 2020-01-01'"
+                    * ("time" in (kind, variable.kind))
+                )
+
+    def _read(
+        self, file: OpenFile, granule: Granule, extractor: Extractor, part: int, n_parts: int
+    ) -> _Loaded:
+        def read(path: str, index: Region) -> Array:
+            item, name = file.catalog.fields[path], (granule.name, path)
+            return self._giants.read(name, item.shape, item.chunks, index, partial(file.read, path))
+
+        coordinates = _coordinates(file.catalog, extractor.request.y) if self.audit else {}
+        needs = needed([*extractor.columns.values(), *coordinates.values()])
+        tiling = file_tiling(extractor, file.catalog)
+        share = range(len(tiling) * part // n_parts, len(tiling) * (part + 1) // n_parts)
+        excerpts = [
+            Excerpt(region, {path: read(path, c.index(region)) for path, c in needs.items()})
+            for region in map(tiling.region, share)
+        ]
+        version = as_text(file.catalog.attrs.get(self.prefer, "")) if self.prefer else ""
+        return _Loaded(extractor, coordinates, excerpts, version)
+
+    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Note]:
+        parts, note = [], Note(name, units=units_of(loaded.extractor), version=loaded.version)
+        for excerpt in loaded.excerpts:
+            decoded = loaded.extractor.decode(excerpt)
+            rows, tally, findings = loaded.extractor.extract(excerpt, decoded)
+            parts += [] if rows is None else [rows]
+            note += Note(name, tally, findings)
+            if self.audit:
+                note += _identify(name, loaded, excerpt, decoded)
+        rows = Rows.concatenate(parts) if parts else None
+        if self.audit and rows is not None:
+            rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
+            if angles := [
+                rows.x[key] for pair in loaded.extractor.request.positions for key in pair
+            ]:
+                note = replace(note, observations=Fingerprint.of([rows.y, *angles]))
+        return rows, note
+
+
+def _checksum(rows: Rows | None, request: Request) -> int:
+    if rows is None:
+        return 0
+    # Text is slow to hash, and the file's name cannot change.
+    columns = [rows.y, rows.weights, None if request.by == GRANULE else rows.group]
+    columns += [values for name, values in rows.x.items() if name != GRANULE]
+    return int(hash_rows((c for c in columns if c is not None), len(rows), 0).sum())
+
+
+def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
+    """The longitude, latitude and time that tell one granule from another, used or not."""
+    names, found = Names(catalog, catalog.find(y)), {}
+    for role in _ROLES:
+        try:
+            if (item := names.coordinate(role)) is not None:
+                found[role] = names.stored(role, item)
+        except InputError:  # Ambiguous or unusable, which matters only to a fit that names it.
+            continue
+    return {role: column for role, column in found.items() if column.variable.kind != "text"}
+
+
+def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str, Decoded]) -> Note:
+    """Hash all rows, used or not, since reprocessing also changes which pass the filter."""
+    extractor, request = loaded.extractor, loaded.extractor.request
+    shape = region_shape(excerpt.region) or (1,)
+    where = {role: _settled(column.decode(excerpt)) for role, column in loaded.coordinates.items()}
+    dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
+    days = where["time"][np.isfinite(where["time"])] if dated else np.empty(0)
+    if dated:
+        where["time"] = np.rint(microseconds(where["time"]) / 1000)
+    values = {key: _settled(column) for key, column in decoded.items() if key != GRANULE}
+
+    def total(columns: list[Array]) -> int:
+        return Fingerprint.of([np.broadcast_to(c, shape).reshape(-1) for c in columns]).total
+
+    # Files that differ in a level or a label of the fit hold different observations.
+    keys = [key for key in (*request.x, request.by) if key in values]
+    levels = [values[key] for key in keys if _is_level(extractor, key)]
+    note = Note(name, content=total([*values.values(), *where.values()]))
+    if len(days):
+        note = replace(note, span=(float(days.min()), float(days.max())))
+    if not len(days) or len(where) < len(_ROLES):
+        return note
+    # Reprocessing may also correct the geolocation, so a track is known by its times and its ends.
+    moving = _axes(loaded.coordinates["time"]) & _axes(loaded.coordinates["longitude"])
+    place = total([*([where["time"]] if moving else where.values()), *levels])
+    return replace(note, place=place, track=_ends(where["longitude"], where["latitude"]))
+
+
+def _axes(column: Column) -> set[int]:
+    return {axis for stored in column.needs for axis in stored.axes if axis is not None}
+
+
+def _ends(lon: Array, lat: Array) -> tuple[float, ...]:
+    lon, lat = np.broadcast_arrays(lon, lat)
+    located = ((np.abs(lat) <= 90) & np.isfinite(lon)).reshape(-1)
+    ends = (located.argmax(), len(located) - 1 - located[::-1].argmax()) if located.any() else ()
+    return tuple(float(angle.flat[end]) for end in ends for angle in (lon, lat))
+
+
+def _is_level(extractor: Extractor, name: str) -> bool:
+    """Whether a column is a coordinate or attribute, rather than measured with the response."""
+    column, n_long = extractor.columns[name], sum(size > 1 for size in extractor.shape)
+    return column.variable.role is None and len(_axes(column)) < n_long
+
+
+def _settled(decoded: Decoded) -> Array:
+    """Values with one mark for every gap, whatever fill value a file uses."""
+    faulty = decoded.faulty()
+    if faulty is None or decoded.values.dtype.kind == "O":
+        return decoded.values
+    return np.where(faulty, np.nan, decoded.values)
