@@ -16,8 +16,7 @@ from dsspline.bases.register import CODEC, basis_of
 from dsspline.core.rows import length
 from dsspline.errors import StorageError
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
-from dsspline.model.labelling import coordinate, per_group
-from dsspline.model.random_effects import random_effects
+from dsspline.model.labelling import coordinate, per_group, random_effects
 from dsspline.pipeline.specification import domains_text
 from dsspline.storage.model_places import Saving, place_of
 from dsspline.storage.models import read_model, write_model

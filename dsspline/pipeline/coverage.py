@@ -1,13 +1,17 @@
-"""Working out where the data lie, for default maps and plots."""
+"""What the rows cover: their region, for default maps and plots, and their groups of ``by=``."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from dsspline.bases.protocol import Surveyed
 from dsspline.core.rows import Array, Columns, join, take
+from dsspline.core.survey import MAX_GROUPS
 from dsspline.core.terms.cubic import Periodic
-from dsspline.storage.state import Coverage
+from dsspline.io.decode.times import Period
+from dsspline.storage.state import Coverage, Specification
 
 _PROBE_ROWS = 1_000
 
@@ -55,3 +59,24 @@ def _shortest_arc(longitudes: Array) -> tuple[float, float]:
     gaps = np.diff(circle, prepend=circle[-1] - 360.0)
     widest = int(np.argmax(gaps))
     return float(circle[widest]), float(circle[widest] + 360.0 - gaps[widest])
+
+
+def group_labels(surveyed: Surveyed) -> list[Any]:
+    """The labels in order; one None without ``by=``."""
+    survey, seen = surveyed.survey, surveyed.reading.review.groups
+    earlier = [group.label for group in surveyed.earlier.groups] if surveyed.earlier else []
+    if survey.groups is None:
+        return [None]
+    labels = {*survey.groups.tolist(), *earlier}
+    if (period := _period(surveyed.specification)) is not None:
+        labels |= set(period.starts_between(min(labels), max(labels), MAX_GROUPS).tolist())
+    if len(labels | seen) <= MAX_GROUPS:
+        labels |= seen
+    return sorted(labels)
+
+
+def _period(specification: Specification) -> Period | None:
+    by, group = specification.request.by, specification.group
+    if by is None or group is None or group.kind != "time" or "." not in by:
+        return None
+    return Period.parse(by.rpartition(".")[2])
