@@ -20,7 +20,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import dsspline
-from dsspline.datasets import scoring, write_swath_zarr
+from dsspline.datasets import field, write_swath_zarr
 
 CLOUD = 0.2
 VARIABLES = ("lon", "lat", "ozone")
@@ -80,11 +80,11 @@ def binned_means(store, like):
 
 def report(fitted, binned):
     has_data = binned.notnull()
-    error, share = scoring.error(fitted.ozone.where(has_data))
+    error, share = field.error(fitted.ozone.where(has_data))
     print(f"In the cells with data ({share:.0%} of the globe), RMSE against the truth, in DU:")
-    print(f"  mesh {error:.3f}, binning {scoring.error(binned)[0]:.3f}")
-    print(f"In the gaps: mesh {scoring.error(fitted.ozone.where(~has_data))[0]:.3f}")
-    print(f"95% bands hold the truth on {scoring.coverage(fitted.ozone, fitted.ozone_se):.1%}")
+    print(f"  mesh {error:.3f}, binning {field.error(binned)[0]:.3f}")
+    print(f"In the gaps: mesh {field.error(fitted.ozone.where(~has_data))[0]:.3f}")
+    print(f"95% bands hold the truth on {field.coverage(fitted.ozone, fitted.ozone_se):.1%}")
 
 
 def main():

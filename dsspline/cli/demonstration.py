@@ -83,7 +83,7 @@ def _is_made_up(path: Path) -> bool:
 
 
 def _report_errors(cells: Any, coarse: Any) -> None:
-    from dsspline.datasets.scoring import coverage, error
+    from dsspline.datasets.field import coverage, error
 
     wide_bins = coarse.ozone_binned.reindex_like(cells, method="nearest")
     maps = {

@@ -1,10 +1,12 @@
-"""The true field behind the made-up observations."""
+"""The true field behind the made-up observations, and how near a map comes to it."""
 
 from __future__ import annotations
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 # Longitude, latitude, radius in radians, and height in Dobson units.
 _HIGHS_AND_LOWS = (
@@ -15,6 +17,8 @@ _HIGHS_AND_LOWS = (
     (5, 54, 0.17, -45),
     (88, 31, 0.15, -25),
 )
+
+_HALF_BAND = NormalDist().inv_cdf(0.975)
 
 
 def ozone(lon: Any, lat: Any) -> Any:
@@ -48,3 +52,18 @@ def _waves(east: Any, ring: Any, z: Any) -> Any:
     # cos(latitude)^m makes a wave of zonal number m smooth at the poles.
     ring_cubed = ring * ring * ring
     return np.cos(6 * east + 7 * z) * (ring_cubed * ring_cubed * z * z * 150)
+
+
+def error(values: xr.DataArray) -> tuple[float, float]:
+    """The root mean square error where the map has values, and their share of its area."""
+    misfit = values - ozone(values.lon, values.lat)
+    return _area_mean(misfit**2) ** 0.5, _area_mean(values.notnull())
+
+
+def coverage(values: xr.DataArray, standard_errors: xr.DataArray) -> float:
+    """The share of the area where the 95% band holds the truth."""
+    return _area_mean(abs(values - ozone(values.lon, values.lat)) <= _HALF_BAND * standard_errors)
+
+
+def _area_mean(values: xr.DataArray) -> float:
+    return float(values.astype(float).weighted(np.cos(np.radians(values.lat))).mean())
