@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from reading import read
+from collecting import read
 from swath_files import granules, pooled, write_all
 from web_server import serving
 

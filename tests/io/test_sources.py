@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from collecting import one_pass, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reading import one_pass, read
 
 from dsspline.errors import InputError
 from dsspline.io.request import Request

@@ -4,7 +4,7 @@ import traceback
 
 import numpy as np
 import pytest
-from reading import read
+from collecting import read
 from swath_files import granules, pooled, write_all
 
 from dsspline.errors import InputError

@@ -1,5 +1,7 @@
 """Adding granules to a model."""
 
+import re
+
 import numpy as np
 import pytest
 import swath_files
@@ -135,4 +137,4 @@ def test_a_robust_update_keeps_good_rows_where_the_model_had_none(paths):
     updated = dsspline.fit(paths[:2], "v", knots=knots, robust=True).update(paths)
     grid = updated.grid(10)
     assert np.abs(grid.v - swath_files.truth(grid.lon, grid.lat)).max() < 0.3
-    assert updated._state.robustness.n_outliers < 5
+    assert re.search(r"; [0-4] outliers got no weight", repr(updated))

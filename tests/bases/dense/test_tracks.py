@@ -62,7 +62,7 @@ def test_the_floor_is_a_plain_fit_with_the_errors_of_a_tenth_of_its_smoothing(tr
     knots = dsspline.fit(tracks, "v", ["lon", "lat"]).knots
     rows = {name: values[:1200] for name, values in tracks.items()}
     model = dsspline.fit(rows, "v", ["lon", "lat"], knots=knots)
-    assert model._state.groups[0].solution.restraint == "floor"
+    assert "restrained away from the rows" in repr(model)
     basis, penalty = radial_basis(unit_vectors(knots.lon, knots.lat))
     design = basis(unit_vectors(rows["lon"], rows["lat"]))
     smooth, rough = (qr_fit(design, n * model.smoothing * penalty, rows["v"]) for n in (1200, 120))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from reading import one_pass, read
+from collecting import one_pass, read
 
 from dsspline.errors import InputError
 from dsspline.io import tiling

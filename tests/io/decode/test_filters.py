@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reading import read
+from collecting import read
 
 from dsspline.errors import InputError
 

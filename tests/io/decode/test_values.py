@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from reading import read
+from collecting import read
 from swath_files import write
 
 from dsspline.errors import InputError

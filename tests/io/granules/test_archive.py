@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from reading import read
+from collecting import read
 from swath_files import granules, pooled, write, write_all
 
 from dsspline.errors import InputError

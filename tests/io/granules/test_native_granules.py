@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from reading import read
+from collecting import read
 
 import dsspline
 from dsspline.io.inspection import inspect_file

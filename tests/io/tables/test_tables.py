@@ -10,9 +10,9 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from collecting import read
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reading import read
 
 from dsspline.errors import InputError
 from dsspline.io.inspection import inspect_file

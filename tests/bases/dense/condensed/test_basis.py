@@ -1,5 +1,7 @@
 """Condensed fits, against the exact fit on the same knots."""
 
+import re
+
 import dask
 import dask.array as da
 import numpy as np
@@ -53,6 +55,10 @@ def both(data, x, **options):
     return [dsspline.fit(data, "y", x, method=way, **options) for way in ("condensed", "exact")]
 
 
+def n_cells(model):
+    return int(re.search(r"([\d,]+) cells;", repr(model))[1].replace(",", ""))
+
+
 def assert_close_and_honest(model, exact, points, y="y"):
     found = distance(model, exact, points, y)
     assert found < 0.05
@@ -101,7 +107,7 @@ def test_smaller_standard_errors_get_smaller_cells(n, noise):
     model, exact = both(data, "thinplate(a, b)", knots=30)
     found = assert_close_and_honest(model, exact, {"a": a[:2_000], "b": b[:2_000]})
     assert model.approximation_error < 6 * found
-    assert model._state.report.n_cells < n / 10
+    assert n_cells(model) < n / 10
 
 
 def test_airs(real_data):
@@ -186,7 +192,7 @@ def test_an_update_condenses_the_new_rows(data, tmp_path):
     whole = xr.concat([data, later], "row")
     exact = dsspline.fit(whole, "y", formula, knots=first.knots, sigma="sigma")
     assert_close_and_honest(model, exact, data.head(2_000))
-    assert model._state.report.n_cells > first._state.report.n_cells
+    assert n_cells(model) > n_cells(first)
 
 
 def test_validation_and_refitting_match_the_exact_fit(data):
