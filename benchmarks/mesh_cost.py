@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from dsspline.bases.mesh.basis import memory_needed
 from dsspline.bases.mesh.lattice import Globe
-from dsspline.bases.mesh.planning import memory_needed
 from dsspline.bases.mesh.smoother import MeshSmoother
 from dsspline.bases.mesh.term import Mesh
 from dsspline.core.criteria import REML, Tuning

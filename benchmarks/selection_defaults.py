@@ -21,7 +21,7 @@ import dsspline
 from dsspline.bases.dense.selection.frame import Space
 from dsspline.core.rows import Rows
 from dsspline.core.survey import Surveying
-from dsspline.pipeline.formula_text import parse_formula
+from dsspline.pipeline.specification import parse_formula
 from dsspline.selection import SpaceFilling, Uniform, ma_knots
 
 # Apart from the seeds of papers.py, so that no default is chosen on a reported experiment.

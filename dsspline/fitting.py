@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from dsspline.bases.cost import Estimate, Workload
-from dsspline.bases.protocol import Basis, Fit, Surveyed
+from dsspline.bases.protocol import Basis, Estimate, Fit, Surveyed, Workload
 from dsspline.bases.register import CODEC, basis_for
 from dsspline.core.criteria import Tuning
 from dsspline.core.survey import SAMPLE_SIZE, Surveying
@@ -15,9 +14,13 @@ from dsspline.io.request import Source
 from dsspline.io.sources import open_source
 from dsspline.model.model import Model
 from dsspline.options import Options
-from dsspline.pipeline.advice import warn_of_empty_groups, warn_of_misfit, warn_of_searches
+from dsspline.pipeline.advice import (
+    check_extremes,
+    warn_of_empty_groups,
+    warn_of_misfit,
+    warn_of_searches,
+)
 from dsspline.pipeline.coverage import group_labels, measure_coverage
-from dsspline.pipeline.oddities import check_extremes
 from dsspline.pipeline.reweighting import resist_outliers
 from dsspline.pipeline.specification import (
     Predictors,

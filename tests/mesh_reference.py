@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dsspline.bases.mesh.planning import plan_mesh
+from dsspline.bases.mesh.basis import plan_mesh
 from dsspline.core.survey import Surveying
 from dsspline.core.terms.base import Formula
 

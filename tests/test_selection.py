@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dsspline.bases.dense.cost import default_knots
+from dsspline.bases.dense.basis import default_knots
 from dsspline.bases.dense.selection import discrepancy
 from dsspline.errors import InputError
 from dsspline.selection import ma_knots, meng_knots, star_discrepancy

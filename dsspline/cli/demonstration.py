@@ -56,7 +56,7 @@ def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | No
 
 def _prepare(folder: Path, overwrite: bool) -> list[Path]:
     from dsspline.cli.earlier import PICTURES
-    from dsspline.storage.model_places import MODELS
+    from dsspline.storage.models import MODELS
     from dsspline.storage.protection import MAPS, Kind, check_replaceable
 
     try:

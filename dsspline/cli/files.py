@@ -117,7 +117,7 @@ def _protect(source: Path, target: Path, output: str) -> None:
 
 def check_model_output(output: str, inputs: Iterable[str], overwrite: bool) -> None:
     """As `check_output`, for a model, which may also go to a URL."""
-    from dsspline.storage.model_places import check_model_name, check_model_path, local_path
+    from dsspline.storage.models import check_model_name, check_model_path, local_path
 
     try:
         check_model_name(output)

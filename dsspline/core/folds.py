@@ -18,7 +18,7 @@ from dsspline.core.groups import (
     random_offsets,
     split_groups,
 )
-from dsspline.core.robust import Reweighting
+from dsspline.core.residuals import Reweighting
 from dsspline.core.rows import Array, Rows
 from dsspline.core.smoother import Smoother, Solution, UnderdeterminedError
 from dsspline.core.survey import hash_rows, position_keys, sorted_labels

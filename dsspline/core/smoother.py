@@ -38,7 +38,7 @@ class Solution:
 
     Attributes
     ----------
-    restraint : what overruled the criterion, if anything did; see `bases.dense.restraint`.
+    restraint : what overruled the criterion, if anything did; see `bases.dense.solving`.
     unreached : the places in the list of knots of any that no row of this fit is near.
     error_smoothing : the λ of the standard errors, if a restraint made it differ from the fit's.
     bounded : what was searched for up to a bound, with the criterion still improving there:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.engine.parcel import Parcel, check_default_cluster
-from dsspline.engine.process import blas_threads
+from dsspline.engine.resources import blas_threads
 
 # About a tenth of a second of work at a thousand knots.
 POINTS_A_CHUNK = 32_768

@@ -20,7 +20,6 @@ from dsspline.core.blocks import Blocks, Reduction, Tally
 from dsspline.core.memory import available_memory
 from dsspline.engine import tasks
 from dsspline.engine.chunks import ChunkError, InliningError
-from dsspline.engine.graph import Pass, Watch
 from dsspline.engine.progress import Progress
 from dsspline.engine.resources import (
     Resources,
@@ -29,7 +28,7 @@ from dsspline.engine.resources import (
     within_configured_memory,
 )
 from dsspline.engine.resuming import StoredPass
-from dsspline.engine.tasks import Partial
+from dsspline.engine.tasks import Partial, Pass, Watch
 from dsspline.engine.tree import Node
 from dsspline.errors import InputError
 from dsspline.storage.checkpoint import Checkpoint

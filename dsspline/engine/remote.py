@@ -17,9 +17,9 @@ from distributed.comm import CommClosedError
 
 from dsspline.core.blocks import Tally
 from dsspline.engine import on_scheduler, tasks
-from dsspline.engine.graph import Pass, Watch
 from dsspline.engine.parcel import Parcel, check_scheduler, check_workers
 from dsspline.engine.resources import Resources, configured_memory, solver_threads
+from dsspline.engine.tasks import Pass, Watch
 from dsspline.engine.tree import Node
 from dsspline.errors import DssplineError, ResourceError
 from dsspline.version import __version__

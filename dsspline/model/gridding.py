@@ -23,7 +23,7 @@ from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
 from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
-from dsspline.pipeline.compatibility import check_compatible
+from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import State
 
 MAX_CELLS = 10**11

@@ -18,8 +18,7 @@ from dsspline.errors import StorageError
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group, random_effects
 from dsspline.pipeline.specification import domains_text
-from dsspline.storage.model_places import Saving, place_of
-from dsspline.storage.models import read_model, write_model
+from dsspline.storage.models import Saving, place_of, read_model, write_model
 from dsspline.storage.protection import Sources
 from dsspline.storage.state import State
 from dsspline.wording import spelt_for

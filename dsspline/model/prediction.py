@@ -21,7 +21,7 @@ from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
 from dsspline.options import check_seed
-from dsspline.pipeline.formula_text import is_formula, parse_formula
+from dsspline.pipeline.specification import is_formula, parse_formula
 from dsspline.storage.state import State
 
 Terms = bool | str | Term | Iterable[str | Term] | None

@@ -13,7 +13,7 @@ import xarray as xr
 from dsspline.bases.register import basis_of
 from dsspline.core.folds import BlockUnits, Folds, FoldSums, LabelUnits, RowUnits, Scoring, Units
 from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, kilometres
-from dsspline.core.robust import Reweighting
+from dsspline.core.residuals import Reweighting
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
@@ -21,7 +21,7 @@ from dsspline.io.request import Request
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
 from dsspline.options import check_seed
-from dsspline.pipeline.compatibility import check_compatible
+from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import State
 
 MAX_FOLDS = 100

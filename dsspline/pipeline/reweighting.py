@@ -8,7 +8,7 @@ import numpy as np
 
 from dsspline.bases.protocol import Fit, Surveyed
 from dsspline.core.groups import Solved, Solving
-from dsspline.core.robust import (
+from dsspline.core.residuals import (
     Reweighted,
     Reweighting,
     SolvingReweighted,

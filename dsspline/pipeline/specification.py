@@ -1,10 +1,15 @@
-"""From a user's predictors to a checked formula and the request for its rows."""
+"""What is fitted to what: the formula from a user's predictors, and the checks that data suit it.
+
+A formula in text is parsed, never evaluated.
+"""
 
 from __future__ import annotations
 
+import ast
+import inspect
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -18,12 +23,19 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
+from dsspline.io.audit.ledger import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.options import Options
-from dsspline.pipeline.formula_text import is_formula, parse_formula
-from dsspline.storage.state import Specification
+from dsspline.storage.state import Specification, State
 
 Predictors = str | Iterable[Any] | Term | Formula | None
+
+MAX_LENGTH = 10_000
+_TERMS: dict[str, Callable[..., Term]] = {name: getattr(terms, name) for name in terms.__all__}
+_HELP = (
+    f"Join the terms {', '.join(_TERMS)} with + and *, as in "
+    "'sphere(lon, lat) + cubic(time)'; put names that are not identifiers in quotes."
+)
 
 
 def specify(source: Source, y: str, x: Predictors, options: Options) -> Specification:
@@ -201,3 +213,91 @@ def with_domains_of(points: Any, formula: Formula) -> Formula:
     return formula.replace_terms(
         {term: replace(term, domain=domains[term.label]) for term in open_terms}  # type: ignore[type-var]
     )
+
+
+def is_formula(text: str) -> bool:
+    """Whether text calls a term, rather than names a variable such as ``height (m)``."""
+    squeezed = "".join(text.split())
+    calls = any(f"{name}(" in squeezed for name in _TERMS)
+    return calls or (squeezed.endswith(")") and text.strip().partition("(")[0].isidentifier())
+
+
+def parse_formula(text: str) -> Formula:
+    """The formula that text such as ``cubic(a) * cubic(b) + random(orbit)`` describes."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula is longer than {MAX_LENGTH:,} characters. Shorten it.")
+    try:
+        return _formula(ast.parse(" ".join(text.strip().splitlines()), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"The formula {text!r} cannot be read. {_HELP}") from error
+
+
+def _formula(node: ast.expr) -> Formula:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _formula(left) + _formula(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _formula(left) * _formula(right)
+        case ast.Call(ast.Name(name)) if name in _TERMS:
+            return Formula.of(_term(name, node))
+    raise InputError(f"{ast.unparse(node)!r} in the formula is not a term. {_HELP}")
+
+
+def _term(name: str, call: ast.Call) -> Term:
+    names = [_variable(argument) for argument in call.args]
+    try:
+        options = {str(option.arg): ast.literal_eval(option.value) for option in call.keywords}
+        return _TERMS[name](*names, **options)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        parameters = inspect.signature(_TERMS[name]).parameters.values()
+        usage = ", ".join(p.name + "=..." * (p.kind is p.KEYWORD_ONLY) for p in parameters)
+        raise InputError(
+            f"{ast.unparse(call)!r} in the formula does not fit {name}({usage}). Options are "
+            "plain numbers, tuples or quoted text."
+        ) from error
+
+
+def _variable(node: ast.expr) -> str:
+    match node:
+        case ast.Name(name) | ast.Constant(str(name)):
+            return name
+        case ast.BinOp(left, ast.Div(), right):
+            return f"{_variable(left)}/{_variable(right)}"
+    raise InputError(
+        f"{ast.unparse(node)!r} in the formula is not a variable's name. Put names that are not "
+        "identifiers in quotes, and give options by keyword."
+    )
+
+
+def check_compatible(state: State, source: Source) -> Source:
+    """The source, unless a variable of the model has another type or other units in it."""
+    specification = state.specification
+    for old in (specification.response, *specification.predictors.values()):
+        _compare(old, source.variable(old.name), source)
+    if specification.group is not None and specification.request.by is not None:
+        _compare(specification.group, source.group_variable(specification.request.by), source)
+    for name, effect in next(iter(state.solved.solutions.values())).random.items():
+        if (effect.levels.dtype == object) != (source.variable(name).kind == "text"):
+            raise InputError(
+                f"The labels of random({name}) are text in one of the model and "
+                f"{source.description}, and numbers in the other. Convert them."
+            )
+    return source
+
+
+def _compare(old: Variable, new: Variable, source: Source) -> None:
+    if new.kind != old.kind:
+        raise InputError(
+            f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
+            f"{source.description}. Convert it, or fit again from the start."
+        )
+    before, now = old.attrs.get("units"), new.attrs.get("units")
+    if old.role is None and before and now and not same_unit(before, now):
+        raise InputError(
+            f"The units of {old.name!r} differ: {before!r} in the model and {now!r} in "
+            f"{source.description}. Convert them to one unit."
+        )

@@ -1,6 +1,9 @@
 """Stored models: a Zarr group of labelled arrays in one zip file, with a version and a checksum.
 
 One file can be replaced in one step, on a disk and in an object store.
+
+An update is not locked while it runs, which may take hours. Instead, a model that was made from
+the one in a file does not replace that file once it holds rows that the new model lacks.
 """
 
 from __future__ import annotations
@@ -8,10 +11,14 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from io import BytesIO
+from pathlib import Path
 from typing import IO, Any
 
 import fsspec
@@ -20,22 +27,31 @@ import numpy as np
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
 from dsspline.io.failures import redact, retried
+from dsspline.storage.atomic import holding, replacing, sibling
 from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
 from dsspline.storage.migrations import FORMAT_VERSION, migrated
-from dsspline.storage.model_places import (
-    FORMAT,
-    ROOT,
-    Saving,
-    check_model_name,
-    local_path,
-    put_at_url,
-    put_on_disk,
+from dsspline.storage.protection import (
+    Kind,
+    Sources,
+    check_replaceable,
+    fitted_on,
+    refusal,
+    something_else,
 )
 from dsspline.version import __version__
 
 _CHUNK_VALUES = 2**22
 
 PathOrUrl = str | os.PathLike[str]
+
+FORMAT = "dsspline model"
+ROOT = "zarr.json"
+
+Writer = Callable[[IO[bytes]], None]
+
+_FIRST_NAME = slice(30, 36)  # Of the first member of a zip file.
+_OTHER_FORMAT = re.compile(r"\.(tiff?|gri?b2?|png|pdf|svg|jpe?g)")
+_MOST_BYTES_A_PUT = 5 * 2**30
 
 
 def write_model(
@@ -174,3 +190,140 @@ def _read_zarr(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Array]]:
         path: values.astype(object) for path, values in arrays.items() if values.dtype.kind == "T"
     }
     return attributes, arrays | text
+
+
+@dataclass(frozen=True)
+class Saving:
+    """What decides whether a model may take a place.
+
+    Attributes
+    ----------
+    contents : the hashes of the data that it holds, if it descends from the model in that place.
+    """
+
+    overwrite: bool
+    sources: Sources
+    contents: frozenset[str] | None
+
+
+def place_of(path: str | os.PathLike[str]) -> str:
+    """One name for all the ways to spell a file or a URL."""
+    text = local_path(path)
+    return redact(os.fspath(path)) if text is None else os.path.realpath(os.path.expanduser(text))
+
+
+def local_path(path: str | os.PathLike[str]) -> str | None:
+    """The path, unless it is the URL of another file system."""
+    text = os.fspath(path).removeprefix("file://")
+    return None if "://" in text else text
+
+
+def _attributes(file: IO[bytes]) -> dict[str, Any] | None:
+    """Those of a model's root group; none for a damaged model; None for any other file."""
+    start = file.read(_FIRST_NAME.stop)
+    if not start.startswith(b"PK"):
+        return None
+    try:
+        with zipfile.ZipFile(file) as archive:
+            attributes = json.loads(archive.read(ROOT))["attributes"]
+        return attributes if attributes.get("format") == FORMAT else None
+    except KeyError:
+        return None
+    except OSError:
+        raise
+    except Exception:  # Each codec fails in its own way.
+        return {} if start[_FIRST_NAME] == b"model/" else None
+
+
+def _is_model(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return _attributes(file) is not None
+    return False
+
+
+MODELS = Kind("a model", _is_model)
+
+
+def check_model_path(path: str, overwrite: bool, *sources: Sources) -> None:
+    """Raise the error that saving to a local path would."""
+    folder = os.path.expanduser(path)
+    if not overwrite and os.path.isdir(folder) and os.listdir(folder):
+        raise StorageError(f"{path} is a folder, and a model is one file. Choose another name.")
+    check_replaceable(path, MODELS, overwrite, *sources)
+
+
+def check_model_name(path: str) -> None:
+    """Refuse a name that promises another format."""
+    if _OTHER_FORMAT.fullmatch(suffix := Path(path.partition("?")[0]).suffix.lower()):
+        raise StorageError(
+            f"Cannot write {redact(path)}: a model is not written as {suffix}. Name it such as "
+            "model.ss."
+        )
+
+
+def put_on_disk(write: Writer, path: str, saving: Saving) -> None:
+    """Write beside the path, and rename."""
+
+    @contextmanager
+    def alone(target: Path) -> Iterator[None]:
+        with holding(sibling(target, "lock")):
+            if saving.contents is not None and target.is_file():
+                with target.open("rb") as file:
+                    _check_nothing_is_lost(path, _attributes(file), saving)
+            yield
+
+    check_model_path(path, saving.overwrite, saving.sources)
+    with replacing(path, alone) as partial, partial.open("wb") as file:
+        write(file)
+
+
+def put_at_url(write: Writer, url: str, options: Mapping[str, Any], saving: Saving) -> None:
+    """Write one object. On S3 it is replaced only if it is still the one that was checked."""
+    system, key = fsspec.url_to_fs(url, **options)
+    write(content := BytesIO())
+    version = _check_object(system, key, redact(url), saving)
+    if version and saving.contents is not None and "s3" in system.protocol:
+        try:
+            system.pipe_file(key, content.getvalue(), _MOST_BYTES_A_PUT, IfMatch=version)
+            return
+        except OSError:  # Either it has just changed, or this server takes no conditions.
+            _check_object(system, key, redact(url), saving)
+    with system.transaction, system.open(key, "wb") as file:
+        file.write(content.getvalue())
+
+
+def _check_object(system: Any, key: str, name: str, saving: Saving) -> str | None:
+    """Refuse what must not be replaced, and give the ETag of what may be."""
+    if saving.overwrite:
+        return None
+    if saving.sources.has_url(name):
+        raise fitted_on(name, "data")
+    if ".zarr/" in key:
+        raise refusal(f"{name} lies inside a Zarr store")
+    system.invalidate_cache()
+    try:
+        details = system.info(key)
+    except (FileNotFoundError, PermissionError):  # S3 says either of a key that is not there.
+        return None
+    if details["type"] == "directory":
+        raise refusal(f"{name} is a folder, and a model is one file")
+    if details["size"] != 0:
+        with system.open(key, "rb") as file:
+            if (attributes := _attributes(file)) is None:
+                raise something_else(name, MODELS.noun)
+        _check_nothing_is_lost(name, attributes, saving)
+    return details.get("ETag")
+
+
+def _check_nothing_is_lost(name: str, attributes: dict[str, Any] | None, saving: Saving) -> None:
+    if saving.contents is None or not attributes:
+        return
+    ledger = attributes["manifest"]["fields"]["provenance"]["fields"]["ledger"]
+    records = (record["fields"] for record in ledger)
+    if n_lost := sum(r["n_used"] for r in records if r["content"] not in saving.contents):
+        raise StorageError(
+            f"{name} has changed since this model was made from it, as by another update: it "
+            f"holds {n_lost:,} rows that this one lacks, so it is not replaced. Load it and "
+            "update again (on the command line, repeat the command), or choose another name. "
+            "save(overwrite=True) gives those rows up."
+        )

@@ -17,10 +17,10 @@ from dsspline.errors import InputError
 from dsspline.supersaturated.arguments import as_box, as_design, as_finite, as_points
 from dsspline.supersaturated.bases import Basis, Legendre, as_basis, check_size
 from dsspline.supersaturated.criteria import Criterion
-from dsspline.supersaturated.penalty import Penalty
 from dsspline.supersaturated.solvers import (
     Constrained,
     DummyDesign,
+    Penalty,
     Solver,
     check_design,
     choose_dummies,

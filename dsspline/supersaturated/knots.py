@@ -10,8 +10,7 @@ from dsspline.errors import InputError
 from dsspline.supersaturated.arguments import as_count
 from dsspline.supersaturated.bases import Basis
 from dsspline.supersaturated.criteria import Criterion
-from dsspline.supersaturated.penalty import Penalty
-from dsspline.supersaturated.solvers import Constrained, check_design
+from dsspline.supersaturated.solvers import Constrained, Penalty, check_design
 
 # The power mean of Q's eigenvalues is their geometric mean at power 0 and tends to the largest.
 # Rising powers keep the objective smooth where the largest eigenvalues meet, as at an optimum.

@@ -18,8 +18,7 @@ from dsspline.core.terms.cubic import default_domain, parse_domain
 from dsspline.errors import InputError
 from dsspline.supersaturated.arguments import as_count
 from dsspline.supersaturated.bases import MAX_TERMS, SLAB_ENTRIES, Legendre, check_size
-from dsspline.supersaturated.penalty import Penalty
-from dsspline.supersaturated.solvers import has_full_row_rank
+from dsspline.supersaturated.solvers import Penalty, has_full_row_rank
 
 # Polynomials resolve the middle of an axis π/2 times less finely than evenly spread knots do.
 # Stored models with degree=None rebuild their basis from this rule: it is part of the format.

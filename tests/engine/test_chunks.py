@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 from clusters import Summing, lazy_blocks, reduce, using
 
-from dsspline.engine.graph import Pass
+from dsspline.engine.tasks import Pass
 
 VALUES = np.random.default_rng(0).normal(size=(12, 12))
 

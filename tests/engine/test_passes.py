@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dsspline.core.blocks import Tally
 from dsspline.engine.passes import Engine
-from dsspline.engine.process import blas_threads
+from dsspline.engine.resources import blas_threads
 from dsspline.errors import InputError, ResourceError
 
 SIZES = [0, 7, 90_000, 0, 30_000, 1, 120_000, 64_000] * 3

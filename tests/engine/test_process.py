@@ -9,7 +9,7 @@ import pytest
 
 COUNT_FAULTS = """
 import resource
-from dsspline.engine.process import reusing_memory
+from dsspline.engine.resources import reusing_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

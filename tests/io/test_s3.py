@@ -16,7 +16,7 @@ from zarr.core.buffer import cpu
 
 import dsspline
 from dsspline.datasets import write_granules
-from dsspline.storage import model_places
+from dsspline.storage import models
 
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")
@@ -123,7 +123,7 @@ def test_on_s3_a_save_replaces_no_granule_and_no_other_update(model, options, s3
     url, rows = "s3://bucket/raced.ss", pd.DataFrame(on_globe(300))
     dsspline.fit(rows[:100], "v", knots=10).save(url)
     first, second = (dsspline.load(url).update(part) for part in (rows[100:150], rows[150:]))
-    check = model_places._check_object
+    check = models._check_object
 
     def overtaken(*args):
         version = check(*args)
@@ -131,7 +131,7 @@ def test_on_s3_a_save_replaces_no_granule_and_no_other_update(model, options, s3
         first.save(url)
         return version
 
-    monkeypatch.setattr(model_places, "_check_object", overtaken)
+    monkeypatch.setattr(models, "_check_object", overtaken)
     with pytest.raises(dsspline.DssplineError, match="50 rows that this one lacks"):
         second.save(url)
     assert dsspline.load(url).n_obs == 150

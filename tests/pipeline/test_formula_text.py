@@ -1,7 +1,7 @@
 import pytest
 
 import dsspline
-from dsspline.pipeline.formula_text import is_formula, parse_formula
+from dsspline.pipeline.specification import is_formula, parse_formula
 from dsspline.terms import cubic, factor, periodic, random, sphere, thinplate
 
 

@@ -13,8 +13,8 @@ import xarray as xr
 
 from dsspline.core.rows import Array
 from dsspline.errors import DssplineError, InputError
-from dsspline.io.arrays.absent_chunks import is_lenient, means_fill
 from dsspline.io.arrays.origins import Masking, Origin, Sharing, masked, with_sources
+from dsspline.io.arrays.zarr_store import is_lenient, means_fill
 from dsspline.io.audit import stamps
 from dsspline.io.audit.findings import Findings
 from dsspline.io.catalog import Catalog, Field

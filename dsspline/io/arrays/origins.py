@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.rows import Array
-from dsspline.io.arrays.absent_chunks import absent_mask
+from dsspline.io.arrays.zarr_store import absent_mask
 from dsspline.io.audit import stamps
 from dsspline.io.locations import Location
 from dsspline.io.tiling import GiantChunks, is_giant

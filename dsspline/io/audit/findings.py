@@ -1,4 +1,4 @@
-"""What an audited pass found, and the errors and warnings that every source makes of it."""
+"""Why rows are left out, what else a read found, and the errors and warnings made of that."""
 
 from __future__ import annotations
 
@@ -9,9 +9,26 @@ from typing import Any
 
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
-from dsspline.io.decode import reasons
 from dsspline.io.request import Request
 from dsspline.wording import counted, listed
+
+# A reason for leaving a row out is a variable's name followed by one of these phrases.
+MISSING = "is missing"
+INVALID = "is outside its valid range"
+NAN = "is NaN, which is not its declared fill value"
+UNWRITTEN = "is an undeclared fill value"
+INFINITE = "is infinite"
+NOT_A_DATE = "is not a date"
+NOT_POSITIVE = "is not positive"
+NO_WEIGHT = "is too small or too large to give a weight"
+NOT_A_LONGITUDE = "is not a longitude"
+NOT_A_LATITUDE = "is not a latitude"
+ABSENT_CHUNK = "is in a chunk that the store lacks"
+
+# Reasons that concern no one variable.
+FILTERED = "rejected by the filter"
+COPIED = "in a copy of another file"
+SUPERSEDED = "in a superseded file"
 
 ABSENT_ATTRIBUTE = "dsspline_absent_chunks"
 ABSENT_REMEDY = (
@@ -19,6 +36,16 @@ ABSENT_REMEDY = (
     "dsspline.Granules(path, absent_chunks='fill'), with --absent-chunks fill, or for a Dataset "
     f"with assign_attrs({ABSENT_ATTRIBUTE}='fill')."
 )
+
+
+def about(name: str, phrase: str) -> str:
+    """A reason that concerns one variable, without its group path."""
+    return f"{name.rpartition('/')[2]} {phrase}"
+
+
+def is_expected(reason: str) -> bool:
+    """Whether the data declare it or the user asked for it, so that it needs no warning."""
+    return reason.endswith((MISSING, INVALID, FILTERED))
 
 
 @stored("findings")
@@ -65,7 +92,7 @@ def no_rows(description: str, dropped: Mapping[str, int], more: str = "") -> Inp
     """The error for data that leave nothing to fit."""
     if not dropped:
         return InputError(f"{description} has no usable rows: it is empty.{more} Pass other data.")
-    remedy = "Loosen the filter" if reasons.FILTERED in dropped else "Check the variables named"
+    remedy = "Loosen the filter" if FILTERED in dropped else "Check the variables named"
     return InputError(
         f"{description} has no usable rows. Left out: {_by_reason(dropped)}.{more} "
         f"{remedy}, or pass other data."
@@ -74,7 +101,7 @@ def no_rows(description: str, dropped: Mapping[str, int], more: str = "") -> Inp
 
 def unexpected(dropped: Mapping[str, int]) -> dict[str, int]:
     """The rows left out that neither the data declare nor the user asked for."""
-    return {reason: n for reason, n in dropped.items() if not reasons.is_expected(reason)}
+    return {reason: n for reason, n in dropped.items() if not is_expected(reason)}
 
 
 def left_out(dropped: Mapping[str, int], files: Iterable[str] = ()) -> list[str]:
@@ -83,7 +110,7 @@ def left_out(dropped: Mapping[str, int], files: Iterable[str] = ()) -> list[str]
         return []
     place = f" of {names}" if (names := listed(files)) else ""
     sentences = [f"Left out {counted(sum(odd.values()), 'row')}{place}: {_by_reason(odd)}."]
-    if any(reason.endswith(reasons.ABSENT_CHUNK) for reason in odd):
+    if any(reason.endswith(ABSENT_CHUNK) for reason in odd):
         sentences.append(
             "A missing chunk was lost, or held only fill values and was never written; a store "
             "written with write_empty_chunks=True lacks only lost ones. " + ABSENT_REMEDY
@@ -93,7 +120,7 @@ def left_out(dropped: Mapping[str, int], files: Iterable[str] = ()) -> list[str]
 
 def stale_ranges(dropped: Mapping[str, int], n_used: int) -> list[str]:
     """A sentence when a valid range removes so many rows that it may be from before an edit."""
-    invalid = {reason: n for reason, n in dropped.items() if reason.endswith(reasons.INVALID)}
+    invalid = {reason: n for reason, n in dropped.items() if reason.endswith(INVALID)}
     if sum(invalid.values()) <= max(0.1 * n_used, 10):
         return []
     return [

@@ -10,8 +10,8 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
+from dsspline.io.audit.findings import ABSENT_CHUNK, NOT_A_DATE
 from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field
-from dsspline.io.decode import reasons
 from dsspline.io.decode.times import Period, units_a_day
 from dsspline.io.decode.values import Decoded, Decoder, decoder
 from dsspline.io.request import Variable
@@ -98,7 +98,7 @@ class StoredColumn:
             return decoded
         absent = self._arrange(excerpt.absent[self.path], len(excerpt.region))
         others = {fault: mask & ~absent for fault, mask in decoded.faults.items()}
-        return Decoded(decoded.values, {reasons.ABSENT_CHUNK: absent, **others})
+        return Decoded(decoded.values, {ABSENT_CHUNK: absent, **others})
 
     def _arrange(self, array: Array, n_axes: int) -> Array:
         order = np.argsort([-1 if axis is None else axis for axis in self.axes], kind="stable")
@@ -176,7 +176,7 @@ class PeriodColumn:
         time = self.time.decode(excerpt)
         starts = self.period.start(time.values)
         wild = np.isnan(starts)
-        return Decoded(starts, time.faults | ({reasons.NOT_A_DATE: wild} if wild.any() else {}))
+        return Decoded(starts, time.faults | ({NOT_A_DATE: wild} if wild.any() else {}))
 
 
 @dataclass(frozen=True)

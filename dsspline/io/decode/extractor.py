@@ -16,9 +16,18 @@ from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, Rows
 from dsspline.core.survey import MAX_GROUPS
 from dsspline.errors import InputError
-from dsspline.io.audit.findings import Findings
+from dsspline.io.audit.findings import (
+    ABSENT_CHUNK,
+    FILTERED,
+    MISSING,
+    NO_WEIGHT,
+    NOT_A_LATITUDE,
+    NOT_A_LONGITUDE,
+    NOT_POSITIVE,
+    Findings,
+    about,
+)
 from dsspline.io.catalog import Catalog, Field
-from dsspline.io.decode import reasons
 from dsspline.io.decode.columns import Column, Excerpt, Names, StoredColumn
 from dsspline.io.decode.filters import Filter, Operand, parse_filter
 from dsspline.io.decode.values import Decoded
@@ -113,23 +122,21 @@ class Extractor:
     def _faults(self, decoded: Mapping[str, Decoded]) -> Iterator[tuple[str, Array]]:
         """Declared gaps and the filter come first: what they remove deserves no warning."""
         request = self.request
-        for fault in (reasons.ABSENT_CHUNK, reasons.MISSING):
+        for fault in (ABSENT_CHUNK, MISSING):
             if fault in decoded[request.y].faults:
-                yield reasons.about(request.y, fault), decoded[request.y].faults[fault]
+                yield about(request.y, fault), decoded[request.y].faults[fault]
         if self.filter is not None:
             yield from self._filtered(self.filter, decoded)
         used = [request.y, *request.x, request.weights, request.sigma, request.by]
         for name in filter(None, dict.fromkeys(used)):
-            yield from (
-                (reasons.about(name, fault), mask) for fault, mask in decoded[name].faults.items()
-            )
+            yield from ((about(name, fault), mask) for fault, mask in decoded[name].faults.items())
         for name in filter(None, (request.weights, request.sigma)):
             least, most = _extremes(decoded[name])
             if not least > 0:
-                yield reasons.about(name, reasons.NOT_POSITIVE), decoded[name].values <= 0
+                yield about(name, NOT_POSITIVE), decoded[name].values <= 0
             if name == request.sigma and not _SIGMA_RANGE[0] <= least <= most <= _SIGMA_RANGE[1]:
                 sigma = decoded[name].values.astype(float, copy=False)
-                yield reasons.about(name, reasons.NO_WEIGHT), _outside(sigma, *_SIGMA_RANGE)
+                yield about(name, NO_WEIGHT), _outside(sigma, *_SIGMA_RANGE)
 
     def _filtered(
         self, where: Filter, decoded: Mapping[str, Decoded]
@@ -140,10 +147,10 @@ class Extractor:
             known = np.True_ if faulty is None else ~faulty
             operands[name] = Operand(decoded[name].values, self.columns[name].variable.kind, known)
         verdict = where(operands)
-        yield reasons.FILTERED, verdict.false
+        yield FILTERED, verdict.false
         for name in operands:
             for fault, mask in decoded[name].faults.items():
-                yield reasons.about(name, fault), mask & ~verdict.true
+                yield about(name, fault), mask & ~verdict.true
 
     def _rows(self, sieve: _Sieve, decoded: Mapping[str, Decoded]) -> Rows:
         request = self.request
@@ -261,7 +268,7 @@ def _screen_position(sieve: _Sieve, lon: str, lat: str, decoded: Mapping[str, De
     lons, lats = decoded[lon].values, decoded[lat].values
     wide = west < -90 or east > 90
     if west < LONGITUDE_RANGE[0] or east > LONGITUDE_RANGE[1]:
-        sieve.drop(reasons.about(lon, reasons.NOT_A_LONGITUDE), _outside(lons, *LONGITUDE_RANGE))
+        sieve.drop(about(lon, NOT_A_LONGITUDE), _outside(lons, *LONGITUDE_RANGE))
         wide = bool(sieve.among_kept(_outside(lons, -90, 90)).any())
     n_swapped = 0
     if south < -90 or north > 90:
@@ -270,7 +277,7 @@ def _screen_position(sieve: _Sieve, lon: str, lat: str, decoded: Mapping[str, De
         suspects = np.broadcast_to(lats, sieve.shape)[as_longitudes]
         # One value over and over, such as -99, is a fill value rather than a longitude.
         n_swapped = len(suspects) if len(suspects) and suspects.min() < suspects.max() else 0
-        sieve.drop(reasons.about(lat, reasons.NOT_A_LATITUDE), impossible)
+        sieve.drop(about(lat, NOT_A_LATITUDE), impossible)
     return Findings(n_swapped=n_swapped, wide=wide)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dsspline.core.rows import Array, to_days
+from dsspline.io.audit.findings import INFINITE, INVALID, MISSING, NAN, NOT_A_DATE, UNWRITTEN
 from dsspline.io.catalog import Field, as_text
-from dsspline.io.decode import reasons
 from dsspline.io.decode.times import Clock, clock, days_of_objects
 
 # What netCDF gives for values that were never written. It sets none aside for single bytes.
@@ -158,18 +158,18 @@ class NumberDecoder:
         """Masks are built only for faults that the extremes allow, so clean data need none."""
         found = {}
         if np.isnan(least):
-            found[reasons.MISSING if self.nan_is_declared else reasons.NAN] = np.isnan(stored)
+            found[MISSING if self.nan_is_declared else NAN] = np.isnan(stored)
             least, most = np.fmin.reduce(stored, axis=None), np.fmax.reduce(stored, axis=None)
         for fill in self.fills:
             if least <= fill <= most:
-                found[reasons.MISSING] = (stored == fill) | found.get(reasons.MISSING, False)
+                found[MISSING] = (stored == fill) | found.get(MISSING, False)
         if self.default_fill is not None and least <= self.default_fill <= most:
-            found[reasons.UNWRITTEN] = stored == self.default_fill
+            found[UNWRITTEN] = stored == self.default_fill
         if np.isinf(least) or np.isinf(most):
-            found[reasons.INFINITE] = np.isinf(stored)
+            found[INFINITE] = np.isinf(stored)
         low, high = self.limits
         if least < low or most > high:
-            found[reasons.INVALID] = (stored < low) | (stored > high)
+            found[INVALID] = (stored < low) | (stored > high)
         return {fault: mask for fault, mask in found.items() if mask.any()}
 
 
@@ -198,7 +198,7 @@ class DatetimeDecoder:
             return ObjectDecoder("time", ())(stored)
         days = to_days(stored) if self.kind == "time" else stored / np.timedelta64(1, "D")
         missing = np.isnat(stored)
-        return Decoded(days, {reasons.MISSING: missing} if missing.any() else {})
+        return Decoded(days, {MISSING: missing} if missing.any() else {})
 
 
 @dataclass(frozen=True)
@@ -214,11 +214,11 @@ class ObjectDecoder:
         # Missing values have the code -1, and so pick the entry added at the end.
         texts = np.array([*map(as_text, distinct), ""], dtype=object)
         blank = np.array([text in ("", *self.fills) for text in texts])
-        faults, values = {reasons.MISSING: blank}, texts
+        faults, values = {MISSING: blank}, texts
         if self.kind == "time":
             written = len(distinct) and isinstance(distinct[0], str | bytes)
             values = np.append(days_of_objects(texts[:-1] if written else distinct), np.nan)
-            faults[reasons.NOT_A_DATE] = np.isnan(values) & ~blank
+            faults[NOT_A_DATE] = np.isnan(values) & ~blank
         masks = {fault: np.asarray(mask[codes]) for fault, mask in faults.items()}
         found = {fault: mask for fault, mask in masks.items() if mask.any()}
         return Decoded(np.asarray(values[codes], dtype=values.dtype), found)

@@ -1,9 +1,12 @@
-"""A set of netCDF or HDF5 granules as a source. Only a few are opened outside the tasks."""
+"""A set of netCDF or HDF5 granules as a source, and the verdict on which of them count.
+
+Only a few are opened outside the tasks.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil, prod
@@ -14,24 +17,44 @@ import numpy as np
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.errors import InputError
 from dsspline.io.audit import stamps
-from dsspline.io.audit.ledger import UNREADABLE, GranuleRecord
-from dsspline.io.bystanders import holds_results, is_named_alone
+from dsspline.io.audit.findings import COPIED, FILTERED, Findings, left_out, no_rows, unexpected
+from dsspline.io.audit.ledger import (
+    COPY,
+    EMPTY,
+    MAP,
+    SUPERSEDED,
+    UNREADABLE,
+    USED,
+    GranuleRecord,
+    check_units,
+)
+from dsspline.io.bystanders import NOT_OBSERVATIONS, holds_results, is_named_alone, passed_over
 from dsspline.io.catalog import Catalog
 from dsspline.io.decode.columns import Names
 from dsspline.io.decode.extractor import Extractor
+from dsspline.io.granules.duplicates import (
+    lookalikes,
+    mark_copies,
+    mark_superseded,
+    recognise,
+    refuse_changed,
+)
 from dsspline.io.granules.netcdf import read_catalog
 from dsspline.io.granules.options import Granules
 from dsspline.io.granules.reader import Granule, GranuleReader, Note, file_tiling
-from dsspline.io.granules.review import Account, unreadable_error
 from dsspline.io.locations import Location, is_circumstantial
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tiling import FILE_BLOCK_ROWS
+from dsspline.wording import counted, listed
 
 Answer = TypeVar("Answer")
 
 _N_SAMPLES = 3
 # Every share of a remote file fetches all of it, so shares are larger.
 _REMOTE_SHARE = 4
+
+_FAILURES_SHOWN = 200
+_REASONS = {COPY: COPIED, SUPERSEDED: SUPERSEDED}
 
 
 class _Samples:
@@ -91,6 +114,116 @@ def _bulk(granule: Granule) -> tuple[int, str]:
 
 def _undated(variable: Variable) -> bool:
     return variable.role == "time" and variable.kind != "time"
+
+
+@dataclass(frozen=True)
+class Account:
+    """The state of an archive's review.
+
+    Attributes
+    ----------
+    earlier : the ledger of the model that is being updated.
+    listed : the paths of all files given, those in `earlier` included.
+    records, notes : of the new files, by name.
+    """
+
+    earlier: tuple[Any, ...] = ()
+    listed: frozenset[str] = frozenset()
+    records: Mapping[str, GranuleRecord] = field(default_factory=dict)
+    notes: Mapping[str, Note] = field(default_factory=dict)
+
+    def settle(
+        self, granules: Sequence[Granule], parts: Iterable[Note], options: Granules
+    ) -> tuple[Account, tuple[Granule, ...]]:
+        """Judge the granules of an audited pass; give those that later passes should read."""
+        notes: dict[str, Note] = {}
+        for part in parts:
+            notes[part.name] = notes[part.name] + part if part.name in notes else part
+        records = {granule.name: _record(granule, notes[granule.name]) for granule in granules}
+        failures = {name: r.detail for name, r in records.items() if r.status == UNREADABLE}
+        if failures and options.bad_files == "error":
+            raise unreadable_error(failures, can_skip=True)
+        earlier = recognise(self.earlier, records, self.listed)
+        used = [r for r in earlier if isinstance(r, GranuleRecord) and r.status == USED]
+        refuse_changed(used, records, self.listed)
+        mark_copies(used, records)
+        mark_superseded(used, records, options.prefer)
+        check_units([*earlier, *records.values()])
+        kept = tuple(g for g in granules if g.name in records and records[g.name].status == USED)
+        account = Account(
+            earlier, self.listed, {**self.records, **records}, {**self.notes, **notes}
+        )
+        return account, kept
+
+    @property
+    def n_used(self) -> int:
+        """The rows of the new files that count."""
+        return sum(record.n_used for record in self.records.values())
+
+    @property
+    def ledger(self) -> tuple[Any, ...]:
+        """Every record; a file that was read again has only its latest."""
+        new = {record.path: record for record in self.records.values()}
+        earlier = [old if old.n_used else new.pop(old.path, old) for old in self.earlier]
+        return (*earlier, *new.values())
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The rows of the new files that do not count, by reason."""
+        dropped = self._screened()
+        for record in self._with_status(*_REASONS):
+            dropped[_REASONS[record.status]] += record.n_read
+        return dict(dropped)
+
+    def check(self, description: str, request: Request) -> None:
+        """Raise an error where no fit can follow."""
+        self.findings().check_positions(request, self.n_used)
+        if not self.n_used and not self.earlier:
+            more = "".join(f" {sentence}" for sentence in self._about_files())
+            raise no_rows(description, self.dropped, more)
+
+    def warning(self, options: Granules) -> str | None:
+        """One message about all that the user did not ask for."""
+        read = self._with_status(USED, EMPTY)
+        odd = [record.name for record in read if unexpected(self.notes[record.name].tally.dropped)]
+        sentences = left_out(self._screened(), odd) + self._about_files()
+        sentences += self.findings().sentences()
+        if options.prefer != "all":
+            held = [r for r in self.earlier if isinstance(r, GranuleRecord) and r.status == USED]
+            sentences += lookalikes(held, self._with_status(USED), self.listed)
+        if self.n_used and not all(isinstance(record, GranuleRecord) for record in self.earlier):
+            sentences.append("The granules cannot be checked for rows of the model's other data.")
+        return " ".join(sentences) or None
+
+    def _with_status(self, *statuses: str) -> list[GranuleRecord]:
+        return [record for record in self.records.values() if record.status in statuses]
+
+    def _screened(self) -> Counter[str]:
+        dropped: Counter[str] = Counter()
+        for record in self._with_status(USED, EMPTY):
+            dropped.update(self.notes[record.name].tally.dropped)
+        return dropped
+
+    def findings(self) -> Findings:
+        """Those of the new files that were read."""
+        notes = (self.notes[record.name] for record in self._with_status(USED, EMPTY))
+        return sum((note.findings for note in notes), Findings())
+
+    def _about_files(self) -> list[str]:
+        sentences = []
+        # A file that the user's filter empties is no surprise.
+        empty = [record.name for record in self._with_status(EMPTY)]
+        if empty := [n for n in empty if FILTERED not in self.notes[n].tally.dropped]:
+            sentences.append(f"{counted(len(empty), 'file')} gave no rows: {listed(empty)}.")
+        if bad := self._with_status(UNREADABLE):
+            names = listed(f"{record.name} ({record.detail.partition('. ')[0]})" for record in bad)
+            sentences.append(f"Skipped {counted(len(bad), 'unreadable file')}: {names}.")
+        if copies := self._with_status(COPY):
+            names = listed(f"{record.name} (a copy of {record.detail})" for record in copies)
+            sentences.append(f"Left out {counted(len(copies), 'copied file')}: {names}.")
+        if maps := self._with_status(MAP):
+            sentences.append(passed_over([record.name for record in maps]))
+        return sentences
 
 
 @dataclass(frozen=True, repr=False)
@@ -216,4 +349,47 @@ def _named(files: list[Location], records: Iterable[GranuleRecord]) -> tuple[Gra
     return tuple(
         Granule(earlier.get(file.path) or (file.name if uses[file.name] == 1 else file.path), file)
         for file in files
+    )
+
+
+def unreadable_error(failures: Mapping[str, str], can_skip: bool) -> InputError:
+    """One error that names all the files that cannot be used."""
+    by_cause = defaultdict(list)
+    for name, cause in sorted(failures.items()):
+        by_cause[cause].append(name)
+    lines = [f"\n  {listed(names, _FAILURES_SHOWN)}: {cause}" for cause, names in by_cause.items()]
+    remedy = "Check the paths, or fetch the files again."
+    if can_skip:
+        remedy = (
+            "Mend or remove them, or skip them with dsspline.Granules(paths, bad_files='skip') "
+            "(--bad-files skip on the command line)."
+        )
+    shown = "".join(lines[:_FAILURES_SHOWN])
+    return InputError(f"Cannot read {counted(len(failures), 'file')}:{shown}\n{remedy}")
+
+
+def _record(granule: Granule, note: Note) -> GranuleRecord:
+    file, tally = granule.location, note.tally
+    record = GranuleRecord(
+        granule.name, UNREADABLE, path=file.path, size=file.size, modified=file.modified
+    )
+    if note.failure == NOT_OBSERVATIONS:
+        return replace(record, status=MAP, detail=note.failure)
+    if note.failure:
+        return replace(record, detail=note.failure)
+    start, end = note.span or (None, None)
+    witnesses = [] if note.observations is None else note.observations.witnesses
+    return replace(
+        record,
+        status=USED if tally.n_used else EMPTY,
+        n_read=tally.n_used + sum(tally.dropped.values()),
+        n_used=tally.n_used,
+        content=f"{note.content:016x}",
+        place="" if note.place is None else f"{note.place:016x}",
+        track=" ".join(f"{angle:.4f}" for angle in note.track),
+        start=start,
+        end=end,
+        units=note.units,
+        version=note.version,
+        witnesses=" ".join(f"{witness:x}" for witness in witnesses),
     )

@@ -8,7 +8,7 @@ from references import cubic_kernel, qr_fit, smooth_field
 from scipy.linalg import block_diag
 
 import dsspline
-from dsspline.bases.dense import planning
+from dsspline.bases.dense import smoother
 
 TENSOR = "cubic(a, domain=(0, 1)) * cubic(b, domain=(0, 1))"
 
@@ -69,7 +69,7 @@ def test_given_thetas_reproduce_the_fit_that_chose_them(tensor, square):
 
 
 def test_thetas_chosen_on_a_sample_are_nearly_as_good(monkeypatch, tensor, square):
-    monkeypatch.setattr(planning, "MAX_STACKED_COLUMNS", 250)
+    monkeypatch.setattr(smoother, "MAX_STACKED_COLUMNS", 250)
     sampled = dsspline.fit(square, "y", TENSOR, knots=tensor.knots)
     assert tensor.score < sampled.score < 1.002 * tensor.score
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from mesh_reference import plan, vectors
 
+from dsspline.bases.mesh.basis import check_formula, plan_mesh
 from dsspline.bases.mesh.lattice import Globe
-from dsspline.bases.mesh.planning import check_formula, plan_mesh
 from dsspline.bases.mesh.term import Mesh
 from dsspline.core.rows import Rows
 from dsspline.core.survey import Surveying

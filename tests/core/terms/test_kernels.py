@@ -10,8 +10,7 @@ from dsspline.core.rows import Rows
 from dsspline.core.survey import Sample
 from dsspline.core.terms.cubic import Cubic, Periodic
 from dsspline.core.terms.parametric import Factor, Random
-from dsspline.core.terms.radial import Sphere, ThinPlate
-from dsspline.core.terms.radial_kernels import fill_polyharmonic, fill_thin_plate
+from dsspline.core.terms.radial import Sphere, ThinPlate, fill_polyharmonic, fill_thin_plate
 
 EPSILON = np.finfo(float).eps
 WIDE = np.longdouble

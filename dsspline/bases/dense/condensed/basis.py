@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from dsspline.bases.cost import Estimate, Workload
 from dsspline.bases.dense.basis import DenseBasis, best_fit, planned_smoother
 from dsspline.bases.dense.condensed.cells import Cells, Condensing, Strata
 from dsspline.bases.dense.condensed.grid import (
@@ -24,7 +23,7 @@ from dsspline.bases.dense.condensed.stand_ins import (
 )
 from dsspline.bases.dense.selection.frame import knot_space
 from dsspline.bases.dense.selection.search import Found, KnotSearch
-from dsspline.bases.protocol import Description, Fit, Surveyed
+from dsspline.bases.protocol import Description, Estimate, Fit, Surveyed, Workload
 from dsspline.core.blocks import Blocks
 from dsspline.core.groups import Accumulating, Solved
 from dsspline.core.rows import Rows

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.bases.dense.condensed import moments
-from dsspline.bases.dense.condensed.cells import Cells
+from dsspline.bases.dense.condensed.cells import Cells, fill_simplices
 from dsspline.core.blocks import Tally
 from dsspline.core.groups import Solved, Solving, indices_by_label, split_groups
 from dsspline.core.rows import Array, Rows, slabs
@@ -44,7 +43,7 @@ class StandIns:
         most = len(cells) * (len(along) + 1)
         owners, points = np.empty(most, np.intp), np.empty((len(along) + 2, most))
         squares = np.empty(len(cells))
-        n = moments.fill_simplices(cells.moments, signs, owners, points, squares)
+        n = fill_simplices(cells.moments, signs, owners, points, squares)
         owners, (weights, *offsets, y) = owners[:n], points[:, :n]
         x = {
             axis.name: axis.low + (index[owners] + 0.5 + offset) * axis.step

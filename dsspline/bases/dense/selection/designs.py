@@ -2,8 +2,8 @@
 
 ``scipy.stats`` is imported where it is used: it takes most of a second.
 
-They minimise the sum over pairs of points of 1 / Π (xᵢₖ − xⱼₖ)², so that the points stay apart
-in every subset of the axes.
+Maximum projection designs (Joseph, Gul and Ba, 2015) minimise the sum over pairs of points of
+1 / Π (xᵢₖ − xⱼₖ)², so that the points stay apart in every subset of the axes.
 """
 
 from __future__ import annotations

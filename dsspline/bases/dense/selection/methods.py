@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dsspline.bases.dense.selection.designs import DESIGNS, Design, GivenDesign
-from dsspline.bases.dense.selection.frame import PlainFrame, Space
+from dsspline.bases.dense.selection.frame import TRANSFORMS, PlainFrame, Space
 from dsspline.bases.dense.selection.search import (
     Found,
     KnotSearch,
@@ -24,7 +24,6 @@ from dsspline.bases.dense.selection.search import (
     position_hashes,
     positions,
 )
-from dsspline.bases.dense.selection.transforms import TRANSFORMS
 from dsspline.core.rows import Array, Columns, Rows, join, slabs, take
 from dsspline.core.stored import stored
 from dsspline.core.survey import Survey, extend_hash

@@ -1,4 +1,7 @@
-"""The passes that find knots: the farthest rows, or those nearest to the points of a design."""
+"""The passes that find knots: the farthest rows, or those nearest to the points of a design.
+
+The second kind follows Meng et al. (2020, section 3.3).
+"""
 
 from __future__ import annotations
 

@@ -7,9 +7,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import kstest, qmc
 
 from dsspline.bases.dense.selection.designs import DESIGNS
-from dsspline.bases.dense.selection.frame import SphereChart
+from dsspline.bases.dense.selection.frame import TRANSFORMS, SphereChart
 from dsspline.bases.dense.selection.methods import SpaceFilling
-from dsspline.bases.dense.selection.transforms import TRANSFORMS
 from dsspline.core.geometry import unit_vectors
 from dsspline.core.terms.cubic import Cubic, Periodic
 

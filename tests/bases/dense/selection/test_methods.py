@@ -10,8 +10,8 @@ from knot_search import as_rows, plan, select
 from scipy.spatial.distance import cdist, pdist
 
 from dsspline.bases.dense.selection.designs import DESIGNS
+from dsspline.bases.dense.selection.frame import TRANSFORMS
 from dsspline.bases.dense.selection.methods import Adaptive, SpaceFilling, Uniform, parse_selection
-from dsspline.bases.dense.selection.transforms import TRANSFORMS
 from dsspline.core.geometry import unit_vectors
 from dsspline.core.rows import Rows, take
 from dsspline.core.terms.cubic import Cubic, Periodic

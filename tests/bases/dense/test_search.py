@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dsspline.bases.dense.planning import plan_dense
 from dsspline.bases.dense.search import Stack
+from dsspline.bases.dense.smoother import plan_dense
 from dsspline.bases.dense.system import DenseSystem, RandomBlock, Ridge
 from dsspline.core.criteria import GCV, REML, Tuning
 from dsspline.core.rows import Rows, take
