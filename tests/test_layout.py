@@ -1,8 +1,12 @@
 """The rules of the layout that the import contract cannot state."""
 
 import ast
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
+
+import pytest
 
 import dsspline
 
@@ -26,3 +30,9 @@ def test_every_folder_of_tests_mirrors_one_of_the_package():
     tests = Path(__file__).parent
     folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
     assert {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()} == {"deploy"}
+
+
+@pytest.mark.parametrize("name", ["", ".datasets", ".selection", ".supersaturated", ".terms"])
+def test_every_public_name_is_there_after_a_plain_import(name):
+    code = f"import dsspline; [getattr(dsspline{name}, n) for n in dsspline{name}.__all__]"
+    subprocess.run([sys.executable, "-c", code], check=True)

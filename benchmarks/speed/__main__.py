@@ -63,7 +63,7 @@ def main():
     for name, result in results.items():
         as_table = {"peers": peers.table, "start-up": pd.Series}.get(name, pd.DataFrame)
         print(f"\n{name}\n{as_table(result).to_string(float_format='{:.3g}'.format, na_rep='')}")
-    print("\ntargets", *report.targets(results), sep="\n")
+    print("\nratios", *report.ratios(results), sep="\n")
     if options.figure is not None:
         report.figure(results).savefig(options.figure, dpi=110)
 

@@ -15,7 +15,7 @@ from problems import MANY_ROWS, N_KNOTS, OZONE_ROWS, observations, test_grid
 
 HERE = Path(__file__).parent
 IN_R = ("bam s", "bam te", "gss")
-# Those whose errors and times the targets compare, over several seeds.
+# Those whose errors and times are compared over several seeds.
 RIVALS = ("dsspline exact", "dsspline condensed", "dsspline condensed, order 3", "bam s", "bam te")
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "NUMBA")} | {
     "DASK_NUM_WORKERS": "1"
@@ -90,7 +90,7 @@ def compare(options):
 
 
 def _is_wanted(method, problem, n, seed, options):
-    # No target concerns an exact fit of many rows, and the sphere has one order only.
+    # An exact fit of many rows is slow to repeat, and the sphere has one order only.
     needless = (seed and n == MANY_ROWS and method == "dsspline exact") or (
         problem == "sphere" and "order" in method
     )

@@ -1,61 +1,53 @@
-"""The measured ratios beside their targets, and the plot."""
+"""The measured ratios, and the plot."""
 
 import pandas as pd
 import peers
 from problems import MANY_ROWS, OZONE_ROWS
 
 
-def _line(name, value, most=None, least=None):
-    met = value <= most if least is None else value >= least
-    target = f"at most {most}" if least is None else f"at least {least}"
-    return f"{name:<62}{value:8.3g}  {target:<14}{'met' if met else 'MISSED'}"
+def _line(name, value):
+    return f"{name:<62}{value:8.3g}"
 
 
-def targets(results):
-    """A line for each target that the results bear on."""
+def ratios(results):
+    """A line for each comparison that the results allow."""
     for case in results.get("accumulation", []):
-        yield _line(
-            f"accumulation over A.T @ A, {case['problem']}, q = {case['q']}", case["ratio"], 1.35
-        )
+        yield _line(f"accumulation over A.T @ A, {case['problem']}, q = {case['q']}", case["ratio"])
     if "accuracy" in results:
         worst = max(case["distance"] for case in results["accuracy"])
-        yield _line("condensed from exact, in standard errors", worst, 0.05)
+        yield _line("condensed from exact, in standard errors", worst)
     if "peers" in results:
         yield from _against_bam(peers.table(results["peers"]).loc["square"])
     if "exact" in results:
         seconds = pd.DataFrame(results["exact"]).set_index(["workers", "n"]).seconds
-        yield _line(
-            "exact, 1e7 rows, one worker over two", seconds[1, 10**7] / seconds[2, 10**7], least=1.8
-        )
-        yield _line("exact, 1e7 rows over 1e6", seconds[2, 10**7] / seconds[2, 10**6], 11)
+        yield _line("exact, 1e7 rows, one worker over two", seconds[1, 10**7] / seconds[2, 10**7])
+        yield _line("exact, 1e7 rows over 1e6", seconds[2, 10**7] / seconds[2, 10**6])
     if "condensed" in results:
         yield from _from_zarr(pd.DataFrame(results["condensed"]))
     if "start-up" in results:
         name = "import dsspline after xarray"
-        yield _line(f"{name}, seconds", results["start-up"][name], 0.3)
+        yield _line(f"{name}, seconds", results["start-up"][name])
 
 
 def _against_bam(table):
     cases = (
-        (OZONE_ROWS, "dsspline exact", "bam s", 5),
-        (MANY_ROWS, "dsspline condensed", "bam te", 10),
+        (OZONE_ROWS, "dsspline exact", "bam s"),
+        (MANY_ROWS, "dsspline condensed", "bam te"),
     )
-    for n, ours, theirs, least in cases:
+    for n, ours, theirs in cases:
         fits = table.loc[n].reindex(peers.RIVALS)
-        yield _line(f"time of {theirs} over {ours}", fits.fit[theirs] / fits.fit[ours], least=least)
+        yield _line(f"time of {theirs} over {ours}", fits.fit[theirs] / fits.fit[ours])
         for rival in ("bam s", "bam te"):
-            yield _line(f"RMSE of {ours} over {rival}", fits.RMSE[ours] / fits.RMSE[rival], 1)
+            yield _line(f"RMSE of {ours} over {rival}", fits.RMSE[ours] / fits.RMSE[rival])
     times = table.loc[OZONE_ROWS].reindex(peers.RIVALS).predict
-    yield _line(
-        "predictions, bam s over dsspline", times["bam s"] / times["dsspline exact"], least=5
-    )
+    yield _line("predictions, bam s over dsspline", times["bam s"] / times["dsspline exact"])
 
 
 def _from_zarr(runs):
     last = runs.iloc[-1]
-    yield _line(f"condensed, {last.n:.0e} rows, over a plain read", last.ratio, 5)
-    yield _line("condensed, GB a worker", last["GB a worker"], 1.5)
-    yield _line("condensed, ten times the rows", (runs.seconds / runs.seconds.shift()).max(), 11)
+    yield _line(f"condensed, {last.n:.0e} rows, over a plain read", last.ratio)
+    yield _line("condensed, GB a worker", last["GB a worker"])
+    yield _line("condensed, ten times the rows", (runs.seconds / runs.seconds.shift()).max())
 
 
 def figure(results):

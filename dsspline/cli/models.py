@@ -51,7 +51,9 @@ fit_options = together(
         help="Pick knots to fill space, adaptively by response, or at random.  [default: sbs]",
     ),
     click.option(
-        "--design", metavar="NAME", help="For sbs: farthest, sobol, halton, lhs, centred or maxpro."
+        "--design",
+        metavar="NAME",
+        help="For sbs: farthest, projection, sobol, halton, lhs, centred or maxpro.",
     ),
     click.option("--transform", metavar="NAME", help="For sbs: none, ranks, sliced or pursuit."),
     click.option("--slices", type=int, metavar="N", help="For abs: the slices of the response."),
