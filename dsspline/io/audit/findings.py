@@ -27,8 +27,8 @@ ABSENT_CHUNK = "is in a chunk that the store lacks"
 
 # Reasons that concern no one variable.
 FILTERED = "rejected by the filter"
-COPIED = "in a copy of another file"
-SUPERSEDED = "in a superseded file"
+IN_A_COPY = "in a copy of another file"
+IN_A_SUPERSEDED_FILE = "in a superseded file"
 
 ABSENT_ATTRIBUTE = "dsspline_absent_chunks"
 ABSENT_REMEDY = (

@@ -17,7 +17,15 @@ import numpy as np
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.errors import InputError
 from dsspline.io.audit import stamps
-from dsspline.io.audit.findings import COPIED, FILTERED, Findings, left_out, no_rows, unexpected
+from dsspline.io.audit.findings import (
+    FILTERED,
+    IN_A_COPY,
+    IN_A_SUPERSEDED_FILE,
+    Findings,
+    left_out,
+    no_rows,
+    unexpected,
+)
 from dsspline.io.audit.ledger import (
     COPY,
     EMPTY,
@@ -54,7 +62,7 @@ _N_SAMPLES = 3
 _REMOTE_SHARE = 4
 
 _FAILURES_SHOWN = 200
-_REASONS = {COPY: COPIED, SUPERSEDED: SUPERSEDED}
+_REASONS = {COPY: IN_A_COPY, SUPERSEDED: IN_A_SUPERSEDED_FILE}
 
 
 class _Samples:
