@@ -98,6 +98,9 @@ class Inlined:
 
     def compute(self, reader: Reader, blocks: Sequence[int]) -> Iterator[dict[str, Any]]:
         """The chunks of each block in turn."""
+        if not self.names:
+            yield from ({} for _ in blocks)
+            return
         keys = [self.keys(reader, block) for block in blocks]
         try:
             graph = self.graph({key for wanted in keys for key in wanted})
@@ -105,7 +108,7 @@ class Inlined:
         except Exception as error:
             raise InliningError(type(error).__name__) from None
         for wanted, tasks in zip(keys, graphs, strict=True):
-            chunks = computed(wanted[0], dask.core.get, tasks, wanted) if wanted else ()
+            chunks = computed(wanted[0], dask.core.get, tasks, wanted)
             yield dict(zip(self.names, chunks, strict=True))
             del chunks
 
