@@ -1,10 +1,12 @@
 """The errors and warnings of dsspline."""
 
+import contextlib
 import os
 import warnings
 from inspect import currentframe
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# Some of our functions are called through a decorator from contextlib.
+_OURS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
 
 class DssplineError(Exception):
@@ -33,6 +35,6 @@ class DssplineWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `DssplineWarning` that points at the caller's line, not at ours."""
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DssplineWarning, stacklevel=level)

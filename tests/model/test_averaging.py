@@ -61,3 +61,11 @@ def test_a_region_may_span_a_period_too():
     model = dsspline.fit(rows | {"v": np.arange(400.0)}, "v", "sphere(lon, lat) + cubic(time)")
     mean = model.mean({"lat": (0, 30), "time": ("2020-01-11", "2020-01-31")})
     assert mean.v == pytest.approx(20)
+
+
+def test_a_warning_of_a_mean_points_at_the_line_that_asked_for_it():
+    x = np.linspace(0, 1, 100)
+    model = dsspline.fit({"x": x, "y": np.sin(6 * x)}, "y", "x", knots=20)
+    with pytest.warns(dsspline.DssplineWarning, match="extrapolation") as caught:
+        model.mean((2, 9))
+    assert caught[0].filename == __file__
