@@ -33,7 +33,7 @@ from dsspline.version import __version__
 
 
 def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
-    """Fit a smoothing spline, in three passes over the data, wherever Dask would run them.
+    """Fit a smoothing spline, in a few passes over the data, wherever Dask would run them.
 
     Each value of the response is one row. Rows with missing or impossible values are left out and
     counted in `Model.dropped`. Every option after `x` is a keyword.

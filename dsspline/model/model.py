@@ -138,7 +138,7 @@ class Model:
 
     @property
     def effective_dof(self) -> Any:
-        """The effective degrees of freedom: how many parameters the fit in effect uses.
+        """The effective degrees of freedom, or how many parameters the fit in effect uses.
 
         It is the trace of the hat matrix, which maps the observations to their fitted values, and
         it includes the random effects.
@@ -147,7 +147,7 @@ class Model:
 
     @property
     def sigma2(self) -> Any:
-        """The variance of an observation of weight 1: RSS / (n − effective_dof)."""
+        """The variance of an observation of weight 1, which is RSS / (n − effective_dof)."""
         return self._each("sigma2")
 
     @property
