@@ -1,1 +1,1 @@
-"""xarray, granules, tables and stored models."""
+"""All that is read: granules, arrays and tables."""
