@@ -30,6 +30,8 @@ FITS = {
     "robust_mesh_zarr": (ZARR, {"resolution": "4000km", "robust": True}),
     # With more positions than the survey keeps, the knots and the mesh take a pass of their own.
     "dense_image": (IMAGE, {"knots": 12, "selection": "abs"}),
+    # On a plane, the pass that selects the knots is the same on any CPU.
+    "plane_image": (IMAGE, {"x": "thinplate(lon, lat)", "knots": 12}),
     "mesh_image": (IMAGE, {"resolution": "1500km"}),
 }
 # The fit, and the pass in which it was stopped after its first task.

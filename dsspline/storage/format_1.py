@@ -66,7 +66,7 @@ OLD_CLASSES = {
     "Draws": ("slice_draws", "points slices hashes"),
     "FarthestSearch": ("farthest_search", "space sample n_knots grid"),
     "NearestSearch": ("nearest_search", "space sample n_knots frame targets"),
-    "ThinningGrid": ("thinning_grid", "frame steps"),
+    "CellGrid": ("thinning_grid", "frame steps"),
     "SphereChart": ("sphere_chart", "rotation low high"),
     "PlainFrame": ("plain_frame", "space charts"),
     "MappedFrame": ("mapped_frame", "plain tau"),

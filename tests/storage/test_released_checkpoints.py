@@ -1,7 +1,8 @@
 """Checkpoints that release 0.1.0 wrote must resume in every later release.
 
 The files in format_1/checkpoints are never rewritten, nor those of the same data in
-format_2/checkpoints. expected.json has what each fit predicted.
+format_2/checkpoints. expected.json has what each fit predicted, and classes.txt has every class of
+that release with its fields.
 """
 
 import json
@@ -17,13 +18,14 @@ from released_fits import FITS, FOLDER, POINTS, STOPPED
 
 import dsspline
 from dsspline.errors import StorageError
+from dsspline.storage.format_1 import OLD_CLASSES
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 pytestmark = [
     pytest.mark.skipif(not os.path.isdir(released_fits.HERE), reason="needs Linux's /proc"),
     pytest.mark.filterwarnings("error:.*damaged:dsspline.DssplineWarning"),
-    pytest.mark.filterwarnings("ignore:.*(cluster by file|outliers|beyond the mesh|extrapol)"),
+    pytest.mark.filterwarnings("ignore:.*(cluster by file|outliers|beyond the mesh|extrapol|coarse)"),
 ]
 
 
@@ -50,6 +52,15 @@ def test_a_finished_checkpoint_gives_its_model_without_a_survey(name):
 def test_a_stopped_checkpoint_goes_on_where_it_was(stored):
     name, stop = STOPPED[stored]
     assert resume(stored, name).count("surveying") == (stop == "surveying")
+
+
+def test_the_table_of_old_classes_has_the_released_names_and_fields():
+    released = set((FOLDER / "classes.txt").read_text().splitlines())
+    assert {f"{name}: {fields}".strip() for name, (_, fields) in OLD_CLASSES.items()} <= released
+
+
+def test_the_knots_are_not_selected_again():
+    assert "selecting" not in resume("plane_image", "plane_image")
 
 
 def test_a_reweighted_pass_of_a_mesh_is_known_without_the_second_copy_of_its_sums():
