@@ -29,7 +29,7 @@ from dsspline.engine.resources import (
 )
 from dsspline.engine.resuming import StoredPass
 from dsspline.engine.tasks import Partial, Pass, Watch
-from dsspline.engine.tree import Node
+from dsspline.engine.tree import Node, TaskTree
 from dsspline.errors import InputError
 from dsspline.storage.checkpoint import Checkpoint
 
@@ -118,8 +118,9 @@ class Engine:
         if self._checkpoint is None:
             self._start(work, finish)
             return self._run(work, Watch(self._advance), finish)
-        stored = StoredPass(self._checkpoint, self._stored, blocks, work.tree, (reduction, finish))
-        stored.claim(partial(self._reread, blocks))
+        stored = StoredPass(self._checkpoint, self._stored, blocks, work.trees, (reduction, finish))
+        stored.claim(partial(self._reread, blocks, stored.tree))
+        work.follow(stored.tree)
         self._start(work, finish)
         watch = Watch(self._advance, stored.known, stored.wanted(), stored.keep)
         outcome = stored.outcome or stored.conclude(self._run(work, watch, finish))
@@ -143,9 +144,14 @@ class Engine:
             raise InputError(f"Cannot compute {work.describe(key)}: {why}") from error.__cause__
 
     def _reread(
-        self, blocks: Blocks, reduction: Reduction[Any], known: Mapping[Node, Partial]
+        self,
+        blocks: Blocks,
+        tree: TaskTree,
+        reduction: Reduction[Any],
+        known: Mapping[Node, Partial],
     ) -> Tally:
         work = Pass(blocks, reduction, "checking", self._may_inline)
+        work.follow(tree)
         self._start(work, None)
         return self._run(work, Watch(self._advance, known), None)[1]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dsspline.core.blocks import Blocks, Evidence, Reduction, Tally
-from dsspline.core.rows import Rows
+from dsspline.core.rows import Array, Rows
 from dsspline.engine.tasks import Partial
 from dsspline.engine.tree import Node, TaskTree
 from dsspline.errors import InputError
@@ -32,6 +32,7 @@ class StoredPass:
 
     Attributes
     ----------
+    tree : the one of `trees` on which progress is stored, or else the first.
     outcome : what it returned, once it has ended.
     known : the highest stored nodes.
     """
@@ -41,7 +42,7 @@ class StoredPass:
         checkpoint: Checkpoint,
         previous: StoredPass | None,
         blocks: Blocks,
-        tree: TaskTree,
+        trees: Sequence[TaskTree],
         work: Any,
     ) -> None:
         if blocks.identity is None:
@@ -50,12 +51,14 @@ class StoredPass:
                 "checkpoint. Fit from files or a Zarr store, or leave checkpoint out."
             )
         self._number: int = 1 if previous is None else previous._number + 1
-        self._checkpoint, self._blocks, self._tree = checkpoint, blocks, tree
-        self._name, self._work = f"pass-{self._number}", (work, np.asarray(tree.edges))
+        self._checkpoint, self._blocks, self._name = checkpoint, blocks, f"pass-{self._number}"
         self._is_claimed = False
         self._parts: set[Node] = set()
         earlier = previous.outcome[0] if previous and previous.outcome else None
-        if not checkpoint.has_done(self._number, blocks, self._work, earlier):
+        begun = self._begun_on(trees, work, earlier)
+        self.tree = tree = begun or trees[0]
+        self._work = _on_tree(work, tree)
+        if begun is None:
             # Another CPU may round a basis differently, and sums on two bases must not be mixed.
             checkpoint.forget(self._number)
         self.outcome: PassResult | None = checkpoint.load(f"{self._name}.result.npz")
@@ -70,14 +73,14 @@ class StoredPass:
 
     def wanted(self) -> frozenset[Node]:
         """The nodes to store as they finish."""
-        level = self._tree.lowest_level(_MOST_PARTS)
-        nodes = self._tree.walk(self._tree.root, self.known)
+        level = self.tree.lowest_level(_MOST_PARTS)
+        nodes = self.tree.walk(self.tree.root, self.known)
         return frozenset(node for node in nodes if node[0] >= level and node not in self.known)
 
     def keep(self, node: Node, partial: Partial) -> None:
         """Store a node in place of those under it."""
         if self._save(self._part_name(node), (partial.summary, partial.tally)):
-            self._remove(set(self._tree.walk(node)) - {node})
+            self._remove(set(self.tree.walk(node)) - {node})
             self._parts.add(node)
 
     def conclude(self, outcome: PassResult) -> PassResult:
@@ -86,6 +89,13 @@ class StoredPass:
         if self._save(f"{self._name}.result.npz", outcome):
             self._remove(self._parts)
         return outcome
+
+    def _begun_on(self, trees: Sequence[TaskTree], work: Any, earlier: Any) -> TaskTree | None:
+        has_progress = any(self._checkpoint.folder.glob(f"{self._name}.*.npz"))
+        for tree in trees:
+            if self._checkpoint.has_done(self._number, self._blocks, _on_tree(work, tree), earlier):
+                return tree if has_progress or tree == trees[0] else None
+        return None
 
     def _confirmed_stamps(self, reread: Rereading) -> str | None:
         checkpoint, blocks, evidence = self._checkpoint, self._blocks, self._blocks.evidence
@@ -102,7 +112,7 @@ class StoredPass:
 
     def _changed_blocks(self, evidence: Evidence, reread: Rereading) -> list[int]:
         """Read the blocks under the stored nodes, and give those that differ from their notes."""
-        tree = self._tree
+        tree = self.tree
         nodes = [node for node in tree.walk(tree.root, self.known) if node in self.known]
         bundles = [bundle for node in nodes for level, bundle in tree.walk(node) if level == 0]
         unread = {
@@ -118,13 +128,13 @@ class StoredPass:
         for path in self._checkpoint.folder.glob(f"{self._name}.part-*.npz"):
             if match := re.search(r"part-(\d+)-(\d+)\.npz$", path.name):
                 self._parts.add((int(match[1]), int(match[2])))
-        known, pending = {}, [self._tree.root]
+        known, pending = {}, [self.tree.root]
         while pending:
             node = pending.pop()
             part = self._checkpoint.load(self._part_name(node)) if node in self._parts else None
             if part is None:
                 self._parts.discard(node)
-                pending.extend(self._tree.children(node))
+                pending.extend(self.tree.children(node))
             else:
                 known[node] = Partial(*part)
         return known
@@ -140,6 +150,10 @@ class StoredPass:
 
     def _part_name(self, node: Node) -> str:
         return f"{self._name}.part-{node[0]}-{node[1]}.npz"
+
+
+def _on_tree(work: Any, tree: TaskTree) -> tuple[Any, Array]:
+    return work, np.asarray(tree.edges)
 
 
 @dataclass(frozen=True)

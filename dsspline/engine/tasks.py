@@ -16,7 +16,7 @@ from dask.typing import Key
 
 from dsspline.core.blocks import Blocks, Reader, Reduction, Tally
 from dsspline.core.rows import Rows, slabs
-from dsspline.engine import chunks, tasks
+from dsspline.engine import chunks
 from dsspline.engine.chunks import Inlined
 from dsspline.engine.parcel import Parcel
 from dsspline.engine.resources import blas_threads, reusing_memory
@@ -71,15 +71,15 @@ def summarise_bundle(
     parcel: Parcel[Job],
     blocks: range,
     slots: tuple[tuple[int, str], ...],
-    *chunks: Any,
+    *linked: Any,
 ) -> Parcel[Partial]:
     """Read blocks one by one, so that memory holds a block, a batch and two summaries.
 
-    `slots` gives the block and the name of each of the linked `chunks`.
+    `slots` gives the block and the name of each of the `linked` chunks.
     """
     if version != __version__:  # A worker may join after the cluster has been checked.
         raise ResourceError(version_mismatch("A worker", __version__, version))
-    batcher = _Batcher(parcel.content, blocks, dict(zip(slots, chunks, strict=True)))
+    batcher = _Batcher(parcel.content, blocks, dict(zip(slots, linked, strict=True)))
     reduction, summary = parcel.content.reduction, None
     try:
         with blas_threads(1):
@@ -189,6 +189,10 @@ class Pass:
 
     Its keys are new each time: files may change between passes, and cancelling one fit must
     not touch another.
+
+    Attributes
+    ----------
+    trees : the tree that suits how its chunks arrive, then the one that suits the other route.
     """
 
     def __init__(
@@ -196,11 +200,17 @@ class Pass:
     ) -> None:
         self._inlined, self._linked = chunks.split(blocks, may_inline)
         self.blocks, self.label = blocks, label
-        self.tree = TaskTree.of(blocks.sizes, tasks.BATCH_ROWS if self._linked.bulky else math.inf)
+        limits = (BATCH_ROWS, math.inf) if self._linked.bulky else (math.inf, BATCH_ROWS)
+        self.trees = [TaskTree.of(blocks.sizes, most_rows) for most_rows in limits]
         self.name = uuid.uuid4().hex
-        self._job = tasks.Job(self.name, blocks.reader, reduction, self._inlined)
+        self._job = Job(self.name, blocks.reader, reduction, self._inlined)
         self._words = "-".join(re.findall("[a-z]+", label.lower())[:3])
-        self._nodes = {self.key(node): node for node in self.tree.walk(self.tree.root)}
+        self.follow(self.trees[0])
+
+    def follow(self, tree: TaskTree) -> None:
+        """Cut the pass into the tasks of this tree."""
+        self.tree = tree
+        self._nodes = {self.key(node): node for node in tree.walk(tree.root)}
 
     def key(self, node: Node) -> Key:
         """The key of a node's `Partial`."""
@@ -213,12 +223,12 @@ class Pass:
         """The node of a key; None for the tasks of linked collections."""
         return self._nodes.get(key)
 
-    def bundles_left(self, known: Mapping[Node, tasks.Partial]) -> list[int]:
+    def bundles_left(self, known: Mapping[Node, Partial]) -> list[int]:
         """The bundles that must be read when some nodes are known."""
         nodes = self.tree.walk(self.tree.root, known)
         return [node[1] for node in nodes if node[0] == 0 and node not in known]
 
-    def graph(self, known: Mapping[Node, tasks.Partial]) -> dict[Key, Any]:
+    def graph(self, known: Mapping[Node, Partial]) -> dict[Key, Any]:
         """The tasks that remain when some nodes are known."""
         job = TaskRef(f"dsspline-job-{self.name}")
         graph = {**self._linked.graph, job.key: DataNode(job.key, Parcel(self._job))}
@@ -228,7 +238,7 @@ class Pass:
                 graph[key] = DataNode(key, Parcel(known[node]))
             elif children := self.tree.children(node):
                 parts = (TaskRef(self.key(child)) for child in children)
-                graph[key] = Task(key, tasks.merge_partials, job, *parts)
+                graph[key] = Task(key, merge_partials, job, *parts)
             else:
                 blocks = self.tree.blocks(node[1])
                 linked = self._linked.keys(self.blocks.reader, blocks)
@@ -239,7 +249,7 @@ class Pass:
                     tuple(linked),
                     *map(TaskRef, linked.values()),
                 )
-                graph[key] = Task(key, tasks.summarise_bundle, *arguments)
+                graph[key] = Task(key, summarise_bundle, *arguments)
         return graph
 
     def describe(self, key: Key) -> str:

@@ -130,3 +130,17 @@ def test_a_failure_of_inlining_falls_back_to_the_plain_route(
     """The first two fail as the pass is laid out, and the last inside its tasks."""
     monkeypatch.setattr(internal, broken)
     assert sums_of_one_to_twelve(checkpoint=tmp_path if is_stored else None) == [78, 650]
+
+
+@pytest.mark.parametrize("is_broken", [(True, True), (True, False), (False, True)])
+def test_a_checkpoint_is_kept_whichever_route_the_chunks_take(monkeypatch, tmp_path, is_broken):
+    store = Store(np.arange(120.0))
+    blocks = lazy_blocks(200_000, a=store.lazy(2) + 1)
+    inlined, linked = (Pass(blocks, Summing(), "summing", may) for may in (True, False))
+    assert inlined.tree != linked.tree
+    for breaks in is_broken:
+        with monkeypatch.context() as patch, using("sync"):
+            if breaks:
+                patch.setattr("dsspline.engine.chunks.cull", broken)
+            assert reduce(blocks, checkpoint=tmp_path)[0]["sums"][0] == 120 * 121 / 2
+    assert set(store.reads.values()) == {1}
