@@ -21,7 +21,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dsspline.core.rows import Array
-from dsspline.io import tiling
 
 Region: TypeAlias = tuple[slice, ...]
 
@@ -101,7 +100,7 @@ def common_chunk(shape: Sequence[int], chunks: Iterable[Sequence[int]]) -> list[
 
 def is_giant(shape: Sequence[int], chunk: Sequence[int]) -> bool:
     """Whether an array's chunks are read in parts."""
-    return prod(map(min, shape, chunk)) > tiling.MAX_BLOCK_ROWS
+    return prod(map(min, shape, chunk)) > MAX_BLOCK_ROWS
 
 
 class GiantChunks:

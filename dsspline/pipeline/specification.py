@@ -64,8 +64,8 @@ def resolved(specification: Specification, survey: Survey) -> Specification:
             f"All {survey.n_obs:,} usable rows are at one position in {names}, so there is "
             "nothing to smooth over. Check the predictors, or add data from other positions."
         )
-    terms = {term: term.resolve(survey.extents[term.label]) for term in formula.fixed.terms}
-    return replace(specification, formula=formula.replace_terms(terms))
+    filled = {term: term.resolve(survey.extents[term.label]) for term in formula.fixed.terms}
+    return replace(specification, formula=formula.replace_terms(filled))
 
 
 def choose_formula(

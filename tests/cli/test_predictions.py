@@ -40,7 +40,7 @@ def test_a_pipe_gets_only_the_table_and_no_formula(run, saved):
 
 
 def test_a_long_table_keeps_its_order_across_batches(run, saved, monkeypatch):
-    monkeypatch.setattr("dsspline.io.tables.batches.BATCH_ROWS", 40_000)
+    monkeypatch.setattr("dsspline.io.tables.batches.FRAME_ROWS", 40_000)
     a, b = np.random.default_rng(1).uniform(-1, 1, (2, 50_000))
     pd.DataFrame({"a": a, "B": b, "site": "01"}).to_parquet("p.parquet")
     run("predict -o o.parquet --no-se", saved["sites"], "p.parquet")

@@ -25,7 +25,9 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 pytestmark = [
     pytest.mark.skipif(not os.path.isdir(released_fits.HERE), reason="needs Linux's /proc"),
     pytest.mark.filterwarnings("error:.*damaged:dsspline.DssplineWarning"),
-    pytest.mark.filterwarnings("ignore:.*(cluster by file|outliers|beyond the mesh|extrapol|coarse)"),
+    pytest.mark.filterwarnings(
+        "ignore:.*(cluster by file|outliers|beyond the mesh|extrapol|coarse)"
+    ),
 ]
 
 

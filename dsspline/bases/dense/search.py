@@ -1,9 +1,9 @@
 """The search for all hyperparameters of a dense system: λ, the θs and the random effects' sizes.
 
-For θ, piece k has R** = U D Uᵀ, features F = R U D^(−1/2) and root L = D^(1/2) Uᵀ. With t = θ / (n
-λ), the kernel part Σ t R c is Σ F t L c, and its penalty is Σ t |L c|². So if Q is an orthonormal
-basis for the stack of √t L, the combinations T = √t Q of the features have the identity as their
-penalty, and nothing ill-conditioned is ever inverted.
+For θ, piece k has R** = U D Uᵀ, features F = R U D^(−1/2) and root L = D^(1/2) Uᵀ. With
+t = θ / nλ, the kernel part Σ t R c is Σ F t L c, and its penalty is Σ t |L c|². So if Q is an
+orthonormal basis for the stack of √t L, the combinations T = √t Q of the features have the identity
+as their penalty, and nothing ill-conditioned is ever inverted.
 """
 
 from __future__ import annotations

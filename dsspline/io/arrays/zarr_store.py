@@ -1,4 +1,4 @@
-"""Zarr stores of format 2 or 3, read chunk by chunk inside the tasks, and the chunks they lack.
+"""Zarr stores of format 2 or 3, read chunk by chunk inside the tasks.
 
 Zarr reads an absent chunk as the fill value without a word. Only chunks that hold one value
 throughout can be absent, so only those are looked up.

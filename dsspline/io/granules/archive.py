@@ -292,12 +292,12 @@ class Archive:
             reader = replace(reader, takes_maps=True)
         noted = {name: note.checksums for name, note in self.account.notes.items()}
         files = [granule.location for granule in self.granules]
-        listed = [(granule.name, *granule.location.listing) for granule in self.granules]
+        listings = [(granule.name, *granule.location.listing) for granule in self.granules]
         return Blocks(
             replace(reader, checksums=noted),
             sizes,
             identity={
-                "granules": listed,
+                "granules": listings,
                 "request": request,
                 "audit": audit,
                 "prefer": reader.prefer,

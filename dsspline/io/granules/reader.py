@@ -292,7 +292,7 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
 
 
 def _axes(column: Column) -> set[int]:
-    return {axis for stored in column.needs for axis in stored.axes if axis is not None}
+    return {axis for need in column.needs for axis in need.axes if axis is not None}
 
 
 def _ends(lon: Array, lat: Array) -> tuple[float, ...]:

@@ -18,7 +18,7 @@ from dsspline.io.locations import Location
 from dsspline.io.tables.csv_cells import Votes, convert, decide
 from dsspline.io.tables.csv_layout import Layout, batches, encodings, find_layout
 
-BATCH_ROWS = 250_000
+FRAME_ROWS = 250_000
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq)(\.(gzip|snappy|zstd))?$", re.IGNORECASE)
 _TEXT = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|xlsx?)(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
@@ -66,7 +66,7 @@ def _parquet_frames(location: Location) -> Iterator[pd.DataFrame]:
         table = pq.ParquetFile(file)
         if not table.metadata.num_rows:
             yield arrow_frame(table.schema_arrow.empty_table())
-        yield from map(arrow_frame, table.iter_batches(BATCH_ROWS))
+        yield from map(arrow_frame, table.iter_batches(FRAME_ROWS))
 
 
 def arrow_frame(table: Any) -> pd.DataFrame:
