@@ -15,12 +15,12 @@ from dsspline.io.sources import open_source
 from dsspline.model.model import Model
 from dsspline.options import Options
 from dsspline.pipeline.advice import (
-    check_extremes,
     warn_of_empty_groups,
     warn_of_misfit,
     warn_of_searches,
 )
 from dsspline.pipeline.coverage import group_labels, measure_coverage
+from dsspline.pipeline.oddities import check_extremes
 from dsspline.pipeline.reweighting import resist_outliers
 from dsspline.pipeline.specification import (
     Predictors,

@@ -42,7 +42,7 @@ class Solution:
     unreached : the places in the list of knots of any that no row of this fit is near.
     error_smoothing : the λ of the standard errors, if a restraint made it differ from the fit's.
     bounded : what was searched for up to a bound, with the criterion still improving there:
-        "smoothing", "theta", "tension" or the variable of a `random` term.
+        "smoothing", "theta", the variable of a `random` term, or the basis's own word for it.
     """
 
     n_obs: int

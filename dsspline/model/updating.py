@@ -16,14 +16,12 @@ from dsspline.engine.reading import Reading, audit
 from dsspline.errors import warn
 from dsspline.io.sources import open_update
 from dsspline.pipeline.advice import (
-    check_extremes,
-    extreme_response,
-    extreme_weights,
     warn_of_empty_groups,
     warn_of_odd_levels,
     warn_of_searches,
 )
 from dsspline.pipeline.coverage import group_labels, measure_coverage
+from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
 from dsspline.pipeline.reweighting import resist_outliers
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import Robustness, State
