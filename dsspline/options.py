@@ -11,6 +11,8 @@ from typing import Any
 
 from dsspline.errors import InputError
 
+METHODS = ("exact", "condensed")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -44,8 +46,9 @@ class Options:
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
-        if self.method not in ("exact", "condensed"):
-            raise InputError(f"method={self.method!r} is not known. Give 'exact' or 'condensed'.")
+        if self.method not in METHODS:
+            known = " or ".join(map(repr, METHODS))
+            raise InputError(f"method={self.method!r} is not known. Give {known}.")
         if self.theta is not None and not (
             isinstance(self.theta, Mapping)
             and all(isinstance(v, Real) for v in self.theta.values())

@@ -1,4 +1,4 @@
-"""Words for messages: lists, counts, and stand-ins for what a console lacks, as cp1252 lacks λ."""
+"""Words for messages: lists, amounts, and stand-ins for what a console cannot show."""
 
 from collections.abc import Iterable
 
@@ -55,3 +55,16 @@ def listed(names: Iterable[str], limit: int = 10) -> str:
 def counted(number: int, noun: str) -> str:
     """As in "1 file" and "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration_text(seconds: float) -> str:
+    """In the largest unit of which there are two."""
+    for unit, size in (("days", 86_400), ("hours", 3_600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def size_text(n_bytes: float) -> str:
+    """In GB or MB."""
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{max(n_bytes / 1e6, 1):.0f} MB"

@@ -242,16 +242,3 @@ class Workload:
         request = self.specification.request
         others = request.weights, request.sigma, request.where, request.by
         return 1 + len(request.x) + sum(name is not None for name in others)
-
-
-def duration_text(seconds: float) -> str:
-    """In the largest unit of which there are two."""
-    for unit, size in (("days", 86_400), ("hours", 3_600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{max(seconds, 1):.0f} s"
-
-
-def size_text(n_bytes: float) -> str:
-    """In GB or MB."""
-    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{max(n_bytes / 1e6, 1):.0f} MB"

@@ -31,6 +31,7 @@ from dsspline.cli.options import (
 )
 from dsspline.cli.reporting import say
 from dsspline.errors import StorageError
+from dsspline.options import METHODS
 
 # No flag has a default of its own: one that is not given is not passed on.
 fit_options = together(
@@ -76,7 +77,7 @@ fit_options = together(
     ),
     click.option(
         "--method",
-        type=click.Choice(["exact", "condensed"]),
+        type=click.Choice(METHODS),
         help="Condensing first reduces the rows to small cells.  [default: exact]",
     ),
     click.option("--robust", is_flag=True, default=None, help="Give outliers no weight."),

@@ -35,8 +35,6 @@ from dsspline.bases.protocol import (
     PendingSums,
     Surveyed,
     Workload,
-    duration_text,
-    size_text,
 )
 from dsspline.core.criteria import GCV, REML, Criterion, Tuning
 from dsspline.core.groups import Solved, Solving
@@ -52,7 +50,7 @@ from dsspline.errors import InputError, ResourceError
 from dsspline.io.points import read_points
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
-from dsspline.wording import shortlist
+from dsspline.wording import duration_text, shortlist, size_text
 
 _GROWTH = 1.6
 # On the scale of a deviance, as for AIC: less than this is no evidence of a better model.

@@ -24,8 +24,6 @@ from dsspline.bases.protocol import (
     PendingSums,
     Surveyed,
     Workload,
-    duration_text,
-    size_text,
 )
 from dsspline.core.blocks import Reduction
 from dsspline.core.criteria import REML, Criterion, Tuning
@@ -41,6 +39,7 @@ from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, ResourceError, warn
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
+from dsspline.wording import duration_text, size_text
 
 _SECONDS_A_ROW = 300e-9
 
