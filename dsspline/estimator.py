@@ -17,6 +17,7 @@ from dsspline.core.survey import hash_rows
 from dsspline.errors import InputError, warn
 from dsspline.fitting import fit
 from dsspline.model.model import Model
+from dsspline.wording import shortlist
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -199,7 +200,7 @@ def _useful(X: Array, y: Array, names: list[str]) -> list[str]:
     if unused := [name for name in names if name not in kept]:
         warn(
             f"Features left out as constant, collinear or too many for the rows: "
-            f"{', '.join(unused[:8])}{', ...' * (len(unused) > 8)}. Give formula= to choose."
+            f"{shortlist(unused, limit=8)}. Give formula= to choose."
         )
     return kept
 

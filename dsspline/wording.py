@@ -1,6 +1,7 @@
 """Words for messages: lists, amounts, and stand-ins for what a console cannot show."""
 
 from collections.abc import Iterable
+from itertools import islice
 
 _SPELT_OUT = {
     "λ": "lambda",
@@ -39,10 +40,10 @@ def _stand_in(character: str) -> str:
     return _SPELT_OUT.get(character) or character.encode("ascii", "backslashreplace").decode()
 
 
-def shortlist(items: Iterable[str], separator: str = ", ") -> str:
-    """The first dozen, with dots for any more."""
-    listed = list(items)
-    return separator.join(listed[:12] + ["..."] * (len(listed) > 12))
+def shortlist(items: Iterable[str], separator: str = ", ", limit: int = 12) -> str:
+    """The first few, with dots for any more."""
+    first = list(islice(items, limit + 1))
+    return separator.join(first[:limit] + ["..."] * (len(first) > limit))
 
 
 def listed(names: Iterable[str], limit: int = 10) -> str:

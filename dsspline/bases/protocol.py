@@ -18,6 +18,7 @@ from dsspline.engine.resources import Resources
 from dsspline.engine.tree import TaskTree
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
+from dsspline.wording import counted
 
 Line = tuple[str, str]
 
@@ -235,7 +236,7 @@ class Workload:
     @property
     def threads_text(self) -> str:
         """`threads` in words."""
-        return f"{self.threads:,} thread{'s' * (self.threads > 1)}"
+        return counted(self.threads, "thread")
 
     @property
     def _n_variables(self) -> int:

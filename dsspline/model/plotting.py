@@ -23,6 +23,7 @@ from dsspline.io.request import Variable
 from dsspline.model.axes import Axis, as_points, default_range, fixed_axes, parse_region, roles
 from dsspline.plot.panels import Panel, Scale
 from dsspline.storage.state import Group, State
+from dsspline.wording import shortlist
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -188,10 +189,8 @@ def _choose_group(state: State, label: Any) -> Group:
     for group in fitted:
         if group.label == wanted:
             return group
-    known = ", ".join(state.specification.label_text(group.label) for group in fitted[:8])
-    raise InputError(
-        f"No group {label!r} has a fit. Choose from {known}{', ...' * (len(fitted) > 8)}."
-    )
+    known = shortlist((state.specification.label_text(group.label) for group in fitted), limit=8)
+    raise InputError(f"No group {label!r} has a fit. Choose from {known}.")
 
 
 def _title(state: State, group: Group, views: list[View]) -> str:

@@ -21,6 +21,7 @@ from dsspline.pipeline.oddities import (
     is_skewed,
 )
 from dsspline.storage.state import Group, State
+from dsspline.wording import shortlist
 
 _CYCLE_DAYS = {"month": 365, "day": 31, "hour": 1}
 _MOST_DOF_A_ROW = 0.9
@@ -45,7 +46,7 @@ def warn_of_empty_groups(state: State) -> None:
         warn(
             f"{len(empty)} of the {len(state.groups)} groups of "
             f"by={state.specification.request.by!r} are empty or have too few rows for a fit, and "
-            f"give missing values: {', '.join(empty[:8])}{', ...' * (len(empty) > 8)}."
+            f"give missing values: {shortlist(empty, limit=8)}."
         )
 
 
@@ -92,8 +93,8 @@ def _is_noisy(group: Group) -> bool:
 def _in_groups(state: State, labels: list[Any]) -> str:
     if state.specification.group is None:
         return ""
-    names = ", ".join(state.specification.label_text(label) for label in sorted(labels)[:4])
-    return f" in the group{'s' * (len(labels) > 1)} {names}{', ...' * (len(labels) > 4)}"
+    names = shortlist(map(state.specification.label_text, sorted(labels)), limit=4)
+    return f" in the group{'s' * (len(labels) > 1)} {names}"
 
 
 def warn_of_misfit(state: State, survey: Survey) -> None:

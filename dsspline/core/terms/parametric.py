@@ -13,6 +13,7 @@ from dsspline.core.stored import stored
 from dsspline.core.terms.base import Extent, Margin, Term
 from dsspline.core.terms.cubic import default_domain, parse_domain
 from dsspline.errors import InputError
+from dsspline.wording import shortlist
 
 
 def level_codes(levels: Array, labels: Array) -> Array:
@@ -116,7 +117,7 @@ class Factor(Unpenalised):
         assert self.levels is not None
         codes = level_codes(np.array(self.levels), labels)
         if (codes < 0).any():
-            known = ", ".join(map(repr, self.levels[:10])) + (", ..." * (len(self.levels) > 10))
+            known = shortlist(map(repr, self.levels), limit=10)
             raise InputError(
                 f"{self.label} has no level {labels[codes < 0][:1].tolist()[0]!r}; its levels are "
                 f"{known}. Leave those rows out, or fit again with data that include the level."
