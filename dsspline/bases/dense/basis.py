@@ -88,10 +88,8 @@ class DenseBasis(Basis):
 
     @classmethod
     def asked_for(cls, specification: Specification, options: Options) -> Self | None:
-        knots, basis = (
-            options.knots,
-            cls(selection=parse_selection(options.selection), seed=options.seed),
-        )
+        knots = options.knots
+        basis = cls(selection=parse_selection(options.selection), seed=options.seed)
         if knots is None:
             return basis
         if isinstance(knots, str) and knots == "auto":

@@ -163,10 +163,8 @@ class DenseSmoother:
 
     def _centred(self, points: Columns, sums: Array) -> Array:
         assert self._late_margin is not None and self.theta is not None
-        sums, null = (
-            np.ascontiguousarray(sums),
-            self.expansion.null_rows(points, self.expansion.pieces[0].effect),
-        )
+        sums = np.ascontiguousarray(sums)
+        null = self.expansion.null_rows(points, self.expansion.pieces[0].effect)
         kernel, weight = sums[-1 - self.expansion.n_knots : -1], sum(self.theta.values())
         self._late_margin.centre(weight * sums[0], weight * sums[null], kernel)
         return sums

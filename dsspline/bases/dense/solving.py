@@ -136,10 +136,8 @@ class DenseSolver:
         # One huge weight must not pass for the weight of all.
         weight = float(min(sums.weight / sums.n_obs, self.remainders.sites.heavy_weight))
         spread = math.sqrt(sums.squares / (weight * sums.n_obs))
-        lone, d = (
-            len(self.expansion.pieces) == 1,
-            sum(t.dimension for t in self.expansion.formula.knot_terms),
-        )
+        lone = len(self.expansion.pieces) == 1
+        d = sum(t.dimension for t in self.expansion.formula.knot_terms)
         return Restraint(columns, self.expansion.n_knots, remainder.mean, weight, spread, lone, d)
 
     @cached_property

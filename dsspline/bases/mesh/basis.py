@@ -91,10 +91,8 @@ class MeshBasis(Basis):
         return Estimate(text, seconds > LONG_SECONDS)
 
     def plan(self, surveyed: Surveyed) -> MeshSmoother:
-        run, memory = (
-            partial(surveyed.reading.run, label="meshing"),
-            surveyed.resources.solver_memory,
-        )
+        run = partial(surveyed.reading.run, label="meshing")
+        memory = surveyed.resources.solver_memory
         smoother = plan_mesh(surveyed.formula, surveyed.survey, run, memory)
         _warn_of_a_flat_globe(surveyed, smoother.term)
         return smoother
@@ -168,7 +166,7 @@ def check_formula(formula: Formula) -> None:
 def plan_mesh(
     formula: Formula, survey: Survey, run: Callable[[Reduction[Any]], Any], memory: float
 ) -> MeshSmoother:
-    """Lay a mesh over the data of a resolved formula.
+    """Lay a mesh over the data of a resolved formula that `check_formula` has passed.
 
     Parameters
     ----------
@@ -177,7 +175,6 @@ def plan_mesh(
         survey's sample needs one.
     memory : the bytes that the solve may use.
     """
-    check_formula(formula)
     term = next(term for term in formula.terms if isinstance(term, Mesh))
     if survey.positions.n_distinct == 1:
         raise InputError(
