@@ -41,7 +41,7 @@ class DatasetAccessor:
         overwrite : bool
             Without it, only an earlier map is replaced, and none that the model was fitted on.
         """
-        from dsspline.engine.relay import write_result
+        from dsspline.engine.results.relay import write_result
 
         write_result(self._dataset, path, overwrite)
 

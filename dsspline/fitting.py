@@ -79,8 +79,14 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     robust : bool, default False
         Give outliers no weight, in a few more passes.
     resolution : str or float, optional
-        Fit on a mesh of this spacing in place of knots: a length such as ``"50km"`` on the globe,
-        or a number on a plane. It is short for the term `dsspline.terms.mesh`.
+        Fit on a mesh in place of knots. ``"auto"`` chooses its spacing from the rows, in one more
+        pass, and gives the best map. Otherwise give a length such as ``"50km"`` on the globe, or a
+        number on a plane. It is short for the term `dsspline.terms.mesh`.
+    max_nodes : int, default 4,000,000
+        About the most nodes that ``resolution="auto"`` may use, for each group of `by`.
+    local : bool, optional
+        Whether a mesh's λ, tension and noise vary from place to place. By default they do with
+        ``resolution="auto"``, unless `smoothing` or `theta` is given.
     checkpoint : path, optional
         A folder in which to store progress, so that the same call resumes after the job is killed.
     seed : int, default 0
@@ -102,13 +108,12 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     ('sphere(lon, lat)', 2000, 109)
     """
     call = _specify(data, y, x, options)
-    basis = call.basis
     with Engine(call.options.progress, _checkpoint(call)) as engine:
-        surveyed = _survey(call, engine)
+        basis, surveyed = call.basis.settled(_survey(call, engine))
         plan = basis.plan(surveyed)
         sums = basis.accumulate(surveyed, plan)
         fitted = basis.solve(surveyed, sums)
-        state = _state(call, surveyed, fitted)
+        state = engine.kept(_state(call._replace(basis=basis), surveyed, fitted))
     warn_of_empty_groups(state)
     warn_of_searches(state)
     warn_of_misfit(state, surveyed.survey)
@@ -194,6 +199,6 @@ def _state(call: _Call, surveyed: Surveyed, fitted: Fit) -> State:
     coverage = measure_coverage(surveyed, call.basis.knots_among_rows(smoother))
     robustness = None
     if call.options.robust:
-        solved, robustness = resist_outliers(surveyed, fitted, coverage.probe)
+        solved, robustness = resist_outliers(call.basis, surveyed, fitted, coverage.probe)
     parts = surveyed.specification, coverage, provenance, smoother, call.tuning
     return State(*parts, (), robustness, report).with_groups(solved, group_labels(surveyed))

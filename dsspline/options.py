@@ -33,6 +33,8 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     seed: int = 0
     progress: bool | None = None
+    local: bool | None = None
+    max_nodes: int | None = None
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:

@@ -68,6 +68,7 @@ def mesh(u: str, v: str, *, spacing: float | str) -> Term:
 
     With a unit, as in ``"50km"``, ``"500m"`` or ``"0.5deg"``, `u` and `v` are longitude and
     latitude, and the mesh lies on the globe. With a number it lies on a plane, in their units.
+    With ``"auto"`` the fit chooses the spacing, on the globe for a longitude and a latitude.
     """
     return Mesh(u, v, spacing=spacing)
 

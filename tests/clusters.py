@@ -16,7 +16,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 import dsspline
 from dsspline.bases.register import CODEC
@@ -265,3 +265,15 @@ class Gate:
 
     def open(self):
         self.log.note("opened")
+
+
+class DiesOnce(WorkerPlugin):
+    """Kills the first worker that begins a task with a word in its key, and leaves a mark."""
+
+    def __init__(self, word, mark):
+        self.word, self.mark = word, mark
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and self.word in str(key) and not self.mark.exists():
+            self.mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)

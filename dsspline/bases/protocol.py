@@ -39,9 +39,11 @@ class Basis(Protocol):
     Attributes
     ----------
     picture_points : how many points of a map a picture can afford, and has use for.
+    reads_by_place : whether a prediction reads only the part of the model that is near its points.
     """
 
     picture_points: ClassVar[int]
+    reads_by_place: ClassVar[bool] = False
 
     # Before any row is read.
 
@@ -75,6 +77,10 @@ class Basis(Protocol):
 
     # A fit after its survey. What passes between these steps is the basis's own affair.
 
+    def settled(self, surveyed: Surveyed) -> tuple[Basis, Surveyed]:
+        """The kind that goes on with the fit, and the fit with what the basis has left open."""
+        return self, surveyed
+
     @abstractmethod
     def plan(self, surveyed: Surveyed) -> Any:
         """Place the knots or nodes."""
@@ -90,6 +96,12 @@ class Basis(Protocol):
     @abstractmethod
     def solve(self, surveyed: Surveyed, sums: Any) -> Fit:
         """Solve for all groups, on the scheduler or in tasks of its own."""
+
+    def solving(
+        self, smoother: Smoother, tuning: Tuning, earlier: Solved | None, reading: Reading
+    ) -> Solving:
+        """The solve for a robust pass or for folds. Its smoother is to make the sums."""
+        return Solving(smoother, tuning, earlier)
 
     # A fitted model.
 
@@ -113,6 +125,10 @@ class Basis(Protocol):
     @abstractmethod
     def knots_among_rows(self, smoother: Smoother) -> Columns:
         """Those of the knots that mark where rows lie."""
+
+    def own_step(self, state: State) -> float | None:
+        """The width of the cells that show all its detail, if it has one: degrees on the globe."""
+        return None
 
     def approximation_error(self, state: State) -> float:
         """The RMS distance from the exact fit, in standard errors."""
@@ -151,9 +167,14 @@ class Surveyed:
         """The memory and threads at hand."""
         return self.reading.engine.resources(self.reading.blocks)
 
+    @property
+    def earlier_solved(self) -> Solved | None:
+        """In an update, the groups so far."""
+        return self.earlier.solved if self.earlier else None
+
     def solving(self, smoother: Smoother) -> Solving:
         """The solve of one system for each group, with any earlier sums."""
-        return Solving(smoother, self.tuning, self.earlier.solved if self.earlier else None)
+        return Solving(smoother, self.tuning, self.earlier_solved)
 
 
 class Fit(NamedTuple):
@@ -171,9 +192,10 @@ class PendingSums:
     surveyed: Surveyed
     smoother: Smoother
 
-    def solved(self) -> Fit:
-        """Accumulate on the workers and solve on the scheduler."""
-        work, finish = Accumulating(self.smoother), self.surveyed.solving(self.smoother)
+    def solved(self, solving: Solving | None = None) -> Fit:
+        """Accumulate on the workers and solve: by default, one system on the scheduler."""
+        finish = solving or self.surveyed.solving(self.smoother)
+        work = Accumulating(finish.smoother)
         return Fit(self.smoother, self.surveyed.reading.run(work, "accumulating", finish))
 
 

@@ -8,12 +8,13 @@ from dsspline.bases.dense.basis import DenseBasis
 from dsspline.bases.dense.condensed.basis import CondensedBasis
 from dsspline.bases.mesh.basis import MeshBasis
 from dsspline.bases.protocol import Basis
+from dsspline.bases.tiles.basis import TiledBasis
 from dsspline.options import Options
 from dsspline.storage.codec import Codec
 from dsspline.storage.state import Specification, State
 
 # The first that answers has the fit, so the more special kinds come first.
-KINDS: tuple[type[Basis], ...] = (MeshBasis, CondensedBasis, DenseBasis)
+KINDS: tuple[type[Basis], ...] = (TiledBasis, MeshBasis, CondensedBasis, DenseBasis)
 
 # Every module that defines a `stored` class.
 _MODULES = (
@@ -35,6 +36,14 @@ _MODULES = (
     "dsspline.bases.mesh.sums",
     "dsspline.bases.mesh.system",
     "dsspline.bases.mesh.term",
+    "dsspline.bases.tiles.atlas",
+    "dsspline.bases.tiles.effects",
+    "dsspline.bases.tiles.layers",
+    "dsspline.bases.tiles.posterior",
+    "dsspline.bases.tiles.roughness.field",
+    "dsspline.bases.tiles.roughness.spacing",
+    "dsspline.bases.tiles.smoother",
+    "dsspline.bases.tiles.sums",
     "dsspline.core.blocks",
     "dsspline.core.criteria",
     "dsspline.core.groups",

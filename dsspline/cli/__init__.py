@@ -7,6 +7,7 @@ import click
 
 from dsspline.cli.archives import ingest, inspect
 from dsspline.cli.demonstration import demo
+from dsspline.cli.mapping import make_map
 from dsspline.cli.maps import grid
 from dsspline.cli.models import fit, info, update
 from dsspline.cli.predictions import predict
@@ -19,12 +20,13 @@ __all__ = ["main"]
 @click.group(
     "dsspline",
     cls=Program,
-    commands=[demo, inspect, ingest, fit, update, info, grid, predict],
+    commands=[demo, make_map, inspect, ingest, fit, update, info, grid, predict],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="dsspline %(version)s")
 def main() -> None:
     """Smoothing splines for data too large for memory, on Dask.
 
-    'dsspline demo' shows a whole job. 'dsspline COMMAND --help' describes a command.
+    'dsspline map DATA Y -o map.nc' makes a map in one step, and 'dsspline demo' shows a whole job.
+    'dsspline COMMAND --help' describes a command.
     """

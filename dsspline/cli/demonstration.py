@@ -12,7 +12,7 @@ from dsspline.cli.options import cluster, cluster_options, overwrite_option
 from dsspline.cli.reporting import say
 from dsspline.errors import StorageError
 
-_ROWS, _CHUNK_ROWS, _KNOTS, _WORKERS = 60_000, 10_000, 800, 2
+_ROWS, _CHUNK_ROWS, _WORKERS = 60_000, 10_000, 2
 _STEP, _COARSE_STEP = 1, 3
 _OUTPUTS = ("swaths.zarr", "ozone.ss", "map.nc", "map.png")
 
@@ -29,7 +29,7 @@ def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | No
     """
     store, model_path, map_path, picture = _prepare(folder, overwrite)
     from dsspline.datasets import write_swath_zarr
-    from dsspline.engine.relay import write_result
+    from dsspline.engine.results.relay import write_result
     from dsspline.fitting import fit
 
     say(f"Writing a day of made-up ozone swaths, with gaps, clouds and noise, to {store}")
@@ -39,7 +39,7 @@ def demo(folder: Path, overwrite: bool, workers: int | None, scheduler: str | No
         f"Fitting on {f'{workers} worker process' + 'es' * (workers > 1) if workers else scheduler}"
     )
     with cluster(workers, scheduler):
-        model = fit(store, "ozone", knots=_KNOTS, sigma="sigma")
+        model = fit(store, "ozone", resolution="auto", sigma="sigma", progress=False)
         say(f"\n{model!r}\n")
         cells = model.grid(_STEP, data=store).compute()
         coarse = model.grid(_COARSE_STEP, data=store, se=False)

@@ -24,6 +24,7 @@ from dsspline.cli.options import (
     overwrite_option,
     progress_option,
     reader_options,
+    together,
 )
 from dsspline.cli.reporting import say
 from dsspline.errors import DssplineError
@@ -32,7 +33,7 @@ from dsspline.storage.atomic import replacing
 INSTALL_MATPLOTLIB = "pip install 'dsspline[plot]'"
 
 
-class _GridCommand(click.Command):
+class RegionCommand(click.Command):
     """Reads ``--region -10 30 35 60`` as one value, where click would see the option -1."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -54,30 +55,36 @@ def _are_numbers(text: str) -> bool:
     return bool(text) and not any(isinstance(part, str) for part in _parts(text))
 
 
-@click.command(cls=_GridCommand, short_help="Map a model on a regular grid.")
+cell_options = together(
+    click.option(
+        "--step",
+        multiple=True,
+        metavar="STEP",
+        help="The cells' width, in degrees on the globe. Or NAME=STEP for each axis, as in time=1D."
+        "  [default: the model's own]",
+    ),
+    click.option(
+        "--region",
+        multiple=True,
+        metavar="W E S N",
+        help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so it "
+        "may cross the dateline.  [default: around the data]",
+    ),
+    click.option(
+        "--at",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
+    ),
+)
+
+
+@click.command(cls=RegionCommand, short_help="Map a model on a regular grid.")
 @click.argument("model_path", metavar="MODEL")
 @click.argument("more_data", metavar="", nargs=-1)
 @click.option("-o", "--output", metavar="MAP", help="The map to write: .nc or .zarr.")
 @overwrite_option
-@click.option(
-    "--step",
-    multiple=True,
-    metavar="STEP",
-    help="The cells' width, in degrees on the globe. Or NAME=STEP for each axis, as in time=1D.",
-)
-@click.option(
-    "--region",
-    multiple=True,
-    metavar="W E S N",
-    help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so it may "
-    "cross the dateline.  [default: around the data]",
-)
-@click.option(
-    "--at",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
-)
+@cell_options
 @click.option(
     "--data",
     multiple=True,
@@ -116,10 +123,9 @@ def grid(
     if more_data and not data:
         raise click.UsageError(f"Got unexpected extra argument ({more_data[0]})")
     paths = [*data, *more_data]
-    _check_outputs(output, plot, bool(step), overwrite, model_path, paths)
-    steps, extent, held = _steps(step), _region(region), _held(at)
+    check_outputs(output, plot, overwrite, [model_path], paths)
+    steps, extent, held = parse_cells(step, region, at)
     from dsspline.cli.earlier import PICTURES
-    from dsspline.engine.relay import write_result
     from dsspline.io.granules.options import Granules
     from dsspline.storage.protection import MAPS
 
@@ -133,12 +139,19 @@ def grid(
         observations = Granules(paths, **reading) if paths else None
         with cluster(workers, scheduler):
             cells = model.grid(steps, extent, at=held, data=observations, se=se, progress=progress)
-            write_result(cells, output, overwrite)
-        shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items())
-        say(f"Wrote {output}: {', '.join(cells.data_vars)} on {shape}")
+            write_cells(cells, output, overwrite)
     if plot is not None:
         save_picture(figure, plot)
         say(f"Wrote {plot}")
+
+
+def write_cells(cells: Any, path: str, overwrite: bool) -> None:
+    """Write a map, and say so."""
+    from dsspline.engine.results.relay import write_result
+
+    write_result(cells, path, overwrite)
+    shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items())
+    say(f"Wrote {path}: {', '.join(cells.data_vars)} on {shape}")
 
 
 def can_draw() -> bool:
@@ -154,26 +167,25 @@ def save_picture(figure: Any, path: Any) -> None:
         figure.savefig(partial, dpi=DOTS_AN_INCH)
 
 
-def _check_outputs(
-    output: str | None,
-    plot: str | None,
-    has_step: bool,
-    overwrite: bool,
-    model: str,
-    data: list[str],
+def check_outputs(
+    output: str | None, plot: str | None, overwrite: bool, models: list[str], data: list[str]
 ) -> None:
+    """Refuse a map or a picture that could not be written, or would replace an input."""
     if output is None and plot is None:
         raise click.UsageError("Say what to write: -o map.nc, -o map.zarr or --plot map.png.")
     if output is not None:
-        if not has_step:
-            raise click.UsageError("Give the width of the cells, as in --step 1.")
         require_suffix(output, MAP_SUFFIXES)
-        check_output(output, [model], overwrite, data)
+        check_output(output, models, overwrite, data)
     if plot is not None:
         require_suffix(plot, PICTURE_SUFFIXES, "--plot")
-        check_output(plot, [model], overwrite, data)
+        check_output(plot, models, overwrite, data)
         if not can_draw():
             raise DssplineError(f"--plot needs matplotlib. Install it: {INSTALL_MATPLOTLIB}")
+
+
+def parse_cells(step: tuple[str, ...], region: tuple[str, ...], at: tuple[str, ...]) -> Any:
+    """The arguments of `Model.grid` for the values of `cell_options`."""
+    return _steps(step) if step else None, _region(region), _held(at)
 
 
 def _steps(items: tuple[str, ...]) -> Any:

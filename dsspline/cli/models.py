@@ -34,11 +34,13 @@ from dsspline.errors import StorageError
 from dsspline.options import METHODS
 
 # No flag has a default of its own: one that is not given is not passed on.
-fit_options = together(
+row_options = together(
     where_option,
     click.option("--weights", metavar="NAME", help="A variable of weights."),
     click.option("--sigma", metavar="NAME", help="A variable of standard deviations."),
     click.option("--by", metavar="NAME", help="One fit for each value or period, as in time.1D."),
+)
+_knot_options = together(
     click.option(
         "--knots",
         metavar="N|auto|FILE",
@@ -58,11 +60,22 @@ fit_options = together(
     ),
     click.option("--transform", metavar="NAME", help="For sbs: none, ranks, sliced or pursuit."),
     click.option("--slices", type=int, metavar="N", help="For abs: the slices of the response."),
+)
+mesh_options = together(
     click.option(
         "--resolution",
-        metavar="SPACING",
-        help="Fit a mesh of this spacing: 50km or 0.5deg on the globe, a bare number on a plane.",
+        metavar="auto|SPACING",
+        help="Fit a mesh of this spacing: 'auto' to choose it from the rows, 50km or 0.5deg on the "
+        "globe, or a bare number on a plane.",
     ),
+    click.option("--max-nodes", type=int, metavar="N", help="The budget of --resolution auto."),
+    click.option(
+        "--local/--no-local",
+        default=None,
+        help="Let a mesh's smoothness and noise vary by place.  [default: with --resolution auto]",
+    ),
+)
+_tuning_options = together(
     click.option(
         "--smoothing",
         metavar="gcv|reml|LAMBDA",
@@ -80,6 +93,8 @@ fit_options = together(
         type=click.Choice(METHODS),
         help="Condensing first reduces the rows to small cells.  [default: exact]",
     ),
+)
+fitting_options = together(
     click.option("--robust", is_flag=True, default=None, help="Give outliers no weight."),
     click.option(
         "--checkpoint",
@@ -89,12 +104,30 @@ fit_options = together(
     click.option("--seed", type=int, help="For samples and random designs.  [default: 0]"),
     progress_option,
 )
+fit_options = together(row_options, _knot_options, mesh_options, _tuning_options, fitting_options)
+variable_options = together(
+    click.option("-y", metavar="Y", help="The response, if every argument is to be taken as data."),
+    click.option("-x", metavar="X", multiple=True, help="A predictor or the formula. Repeatable."),
+)
 
 _JSON_FIELDS = (
     *("formula", "n_obs", "dropped", "n_knots"),
     *("smoothing", "theta", "effective_dof", "sigma2", "score"),
 )
 _LEDGER_COLUMNS = ("name", "status", "n_read", "n_used", "detail")
+
+
+def fit_arguments(
+    words: tuple[str, ...], y: str | None, x: tuple[str, ...], storage_options: Any
+) -> tuple[list[str], str, Any]:
+    """The paths of the data, the response and the predictors."""
+    paths, names = split_data(words, storage_options) if y is None else (list(words), [y])
+    if not names:
+        raise click.UsageError(
+            "Name the variable to fit after DATA. 'dsspline inspect' lists them."
+        )
+    response, *predictors = [*names, *x]
+    return paths, response, predictors[0] if len(predictors) == 1 else predictors or None
 
 
 def fit_keywords(flags: dict[str, Any], storage_options: Any) -> dict[str, Any]:
@@ -157,8 +190,7 @@ def _knots(text: str, storage_options: Any) -> Any:
 @click.argument("words", metavar="DATA... Y [X]...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="MODEL", help="The file or URL to save, such as model.ss.")
 @overwrite_option
-@click.option("-y", metavar="Y", help="The response, if every argument is to be taken as data.")
-@click.option("-x", metavar="X", multiple=True, help="A predictor or the formula. Repeatable.")
+@variable_options
 @fit_options
 @click.option("--dry-run", is_flag=True, help="Print the estimated time and memory, and stop.")
 @reader_options
@@ -189,11 +221,7 @@ def fit(
     dsspline fit 'L2/*.nc' ozone 'sphere(longitude, latitude) + random(granule)' \\
         --where 'qa_value >= 0.5' --workers 4 -o ozone.ss
     """
-    paths, names = split_data(words, storage_options) if y is None else (list(words), [y])
-    if not names:
-        raise click.UsageError(
-            "Name the variable to fit after DATA. 'dsspline inspect' lists them."
-        )
+    paths, response, formula = fit_arguments(words, y, x, storage_options)
     if output is None and not dry_run:
         raise click.UsageError("Say where to save the model, as in -o model.ss.")
     if output is not None:
@@ -208,15 +236,13 @@ def fit(
         absent_chunks=absent_chunks,
         storage_options=storage_options,
     )
-    response, *predictors = [*names, *x]
-    formula = predictors[0] if len(predictors) == 1 else predictors or None
     keywords = fit_keywords(flags, storage_options)
     with cluster(workers, scheduler):
         if dry_run or output is None:
             say(fitting.estimate(data, response, formula, **keywords))
         else:
             model = fitting.fit(data, response, formula, **keywords)
-            _save(model, output, storage_options, overwrite)
+            save_model(model, output, storage_options, overwrite)
 
 
 @click.command(short_help="Add new data to a model.")
@@ -265,11 +291,12 @@ def update(
         updated = model.update(Granules(data, **reading), progress=progress)
         is_same = updated.ledger.equals(model.ledger)
         if output is not None or not is_same:
-            _save(updated, destination, reading["storage_options"], overwrite)
+            save_model(updated, destination, reading["storage_options"], overwrite)
     say("The data hold nothing new." if is_same else f"Added {updated.n_obs - model.n_obs:,} rows.")
 
 
-def _save(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:
+def save_model(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:
+    """Save a model, and describe it."""
     from dsspline.io.failures import redact
 
     model.save(output, storage_options=options_for(output, storage_options), overwrite=overwrite)

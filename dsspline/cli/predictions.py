@@ -37,6 +37,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".gz")
 )
 @overwrite_option
 @click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
+@click.option("--noise", is_flag=True, help="Add the standard deviation of a new observation.")
 @click.option(
     "--term",
     "terms",
@@ -52,6 +53,7 @@ def predict(
     output: str | None,
     overwrite: bool,
     se: bool,
+    noise: bool,
     terms: tuple[str, ...],
     storage_options: Any,
     workers: int | None,
@@ -72,7 +74,7 @@ def predict(
     from dsspline.cli.results import Predicting, open_results
 
     model = load_model(model_path, storage_options)
-    predicting = Predicting(model, se, terms[0] if len(terms) == 1 else terms or None)
+    predicting = Predicting(model, se, terms[0] if len(terms) == 1 else terms or None, noise)
     with tempfile.TemporaryDirectory(prefix="dsspline-") as scratch:
         if points == "-":
             points = _spool_stdin(Path(scratch, "stdin"))
@@ -98,7 +100,7 @@ def _spool_stdin(path: Path) -> str:
 
 
 def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
-    from dsspline.engine.relay import write_result
+    from dsspline.engine.results.relay import write_result
     from dsspline.storage.protection import MAPS
 
     check_result(output, MAPS, overwrite, results.predicting.model)

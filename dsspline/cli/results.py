@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.cli.files import options_for
-from dsspline.engine.lazy import POINTS_A_CHUNK, chunk_shape
-from dsspline.engine.relay import Workers
+from dsspline.engine.results.lazy import POINTS_A_CHUNK, chunk_shape
+from dsspline.engine.results.relay import Workers
 from dsspline.errors import InputError, ResourceError, warn
 from dsspline.io.catalog import SPELLINGS
 from dsspline.io.locations import Location
@@ -84,9 +84,10 @@ class Predicting:
     model: Model
     se: bool
     terms: Any
+    noise: bool = False
 
     def __call__(self, points: Any) -> xr.Dataset:
-        return self.model.predict(points, self.se, terms=self.terms)
+        return self.model.predict(points, self.se, terms=self.terms, noise=self.noise)
 
     @property
     def rows_a_batch(self) -> int:

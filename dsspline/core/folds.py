@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dsspline.core.criteria import Tuning
 from dsspline.core.geometry import EARTH_RADIUS_KM
 from dsspline.core.groups import (
+    Solving,
     indices_by_label,
     merge_groups,
     merge_sums,
@@ -108,11 +108,10 @@ class Folds:
 
 @dataclass(frozen=True)
 class FoldSums:
-    """The reduction that gives the sums by (fold, group), and the step that solves without each."""
+    """The reduction that gives the sums by (fold, group)."""
 
     folds: Folds
     smoother: Smoother
-    tuning: Tuning
     reweighting: Reweighting | None
 
     def summarise(self, rows: Rows) -> dict[tuple[int, Any], Any]:
@@ -126,15 +125,27 @@ class FoldSums:
         """The sums of both."""
         return merge_sums(first, second)
 
-    def solve(self, sums: dict[tuple[int, Any], Any]) -> dict[tuple[int, Any], Solution]:
+
+@dataclass(frozen=True)
+class SolvingFolds:
+    """The step that solves without each fold."""
+
+    n_folds: int
+    solving: Solving
+
+    @property
+    def runs_tasks(self) -> bool:
+        return self.solving.runs_tasks
+
+    def __call__(self, sums: dict[tuple[int, Any], Any]) -> dict[tuple[int, Any], Solution]:
         """For each (fold, group), the solution from the group's other folds, where there is one."""
         solutions = {}
         for fold, label in sums:
-            keys = [(other, label) for other in range(self.folds.n_folds) if other != fold]
+            keys = [(other, label) for other in range(self.n_folds) if other != fold]
             if parts := [sums[key] for key in keys if key in sums]:
                 with suppress(UnderdeterminedError):
                     rest = reduce(lambda first, second: first.merge(second), parts)
-                    solutions[fold, label] = self.smoother.solve(rest, self.tuning)
+                    solutions[fold, label] = self.solving.solve(rest, None)[1]
         return solutions
 
 
@@ -162,7 +173,8 @@ class Scoring:
         values, errors = self.smoother.evaluate(solution, rows.x, True)
         assert errors is not None
         offsets, unseen = random_offsets(solution, rows)
-        noise = solution.sigma2 / (1.0 if rows.weights is None else rows.weights)
+        noise = solution.sigma2 * self.smoother.relative_noise(solution, rows.x)
+        noise /= 1.0 if rows.weights is None else rows.weights
         miss = values + offsets - rows.y
         covered = miss**2 <= _NORMAL_95**2 * (errors**2 + unseen + noise)
         miss = miss[np.isfinite(miss)]

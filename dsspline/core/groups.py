@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from dsspline.core.criteria import Tuning
 from dsspline.core.rows import Array, Rows
-from dsspline.core.smoother import Smoother, Solution, UnderdeterminedError
+from dsspline.core.smoother import OneSystem, Smoother, Solution, UnderdeterminedError
 from dsspline.core.stored import stored
 from dsspline.core.terms.parametric import level_codes
 
@@ -73,8 +73,12 @@ class Solved:
 @stored("solving")
 @dataclass(frozen=True)
 class Solving:
-    """The step that runs on the scheduler. New sums are added to any `earlier` ones."""
+    """The step that follows the long pass. New sums are added to any `earlier` ones.
 
+    It runs on the scheduler, unless it `runs_tasks` of its own, for which it stays in the client.
+    """
+
+    runs_tasks: ClassVar[bool] = False
     smoother: Smoother
     tuning: Tuning
     earlier: Solved | None = None
@@ -85,12 +89,16 @@ class Solving:
         failure = None
         for label in sums:
             try:
-                solutions[label] = self.smoother.solve(total[label], self.tuning)
+                total[label], solutions[label] = self.solve(total[label], solutions.get(label))
             except UnderdeterminedError as error:
                 failure = error
         if failure is not None and not solutions:
             raise failure
         return Solved(total, solutions)
+
+    def solve(self, sums: Any, earlier: Solution | None) -> tuple[Any, Solution]:
+        """One group's sums as they are to be kept, and its solution."""
+        return sums, cast(OneSystem, self.smoother).solve(sums, self.tuning)
 
 
 def random_offsets(solution: Solution, rows: Rows) -> tuple[Array, Array]:
@@ -104,6 +112,7 @@ def random_offsets(solution: Solution, rows: Rows) -> tuple[Array, Array]:
 
 
 def scaled_residuals(smoother: Smoother, solution: Solution, rows: Rows) -> Array:
-    """√w (y − surface − random effects), which has one variance where the model holds."""
+    """√w (y − surface − random effects), scaled to have the variance sigma2 everywhere."""
     fitted = smoother.evaluate(solution, rows.x, False)[0] + random_offsets(solution, rows)[0]
-    return (rows.y - fitted) * (1.0 if rows.weights is None else np.sqrt(rows.weights))
+    weights = 1.0 if rows.weights is None else rows.weights
+    return (rows.y - fitted) * np.sqrt(weights / smoother.relative_noise(solution, rows.x))

@@ -98,6 +98,10 @@ class SolvingReweighted:
 
     solving: Solving
 
+    @property
+    def runs_tasks(self) -> bool:
+        return self.solving.runs_tasks
+
     def __call__(self, summary: Reweighted) -> Reweighted:
         solved: Solved = self.solving(summary.result)
         return replace(summary, result=solved)

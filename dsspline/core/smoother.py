@@ -88,16 +88,20 @@ class Smoother(Protocol):
     def knots(self) -> Columns:
         """The knots, or the mesh's nodes."""
 
+    @property
+    def n_knots(self) -> int:
+        """How many there are, without making them."""
+
     def accumulate(self, rows: Rows) -> Any:
         """The `Sums` of a batch, in bounded memory and without the GIL."""
-
-    def solve(self, sums: Any, tuning: Tuning) -> Solution:
-        """Choose the hyperparameters and solve, without holding the GIL for long."""
 
     def evaluate(
         self, solution: Solution, points: Columns, se: bool, terms: Sequence[str] | None = None
     ) -> tuple[Array, Array | None]:
         """The surface and its standard error at valid points; NaN where it is not defined."""
+
+    def relative_noise(self, solution: Solution, points: Columns) -> Array | float:
+        """The variance of a row of weight 1 at valid points, over `Solution.sigma2`."""
 
     def integrate(
         self, solution: Solution, sums: Any, batches: Iterable[tuple[Columns, Array]]
@@ -108,3 +112,10 @@ class Smoother(Protocol):
         self, solution: Solution, sums: Any, points: Columns, n: int, rng: np.random.Generator
     ) -> Array:
         """`n` joint posterior draws of the surface, with shape (n, points)."""
+
+
+class OneSystem(Smoother, Protocol):
+    """A smoother whose sums are solved in one process."""
+
+    def solve(self, sums: Any, tuning: Tuning) -> Solution:
+        """Choose the hyperparameters and solve, without holding the GIL for long."""

@@ -4,9 +4,9 @@ Both are trees of labelled, frozen dataclasses. Their kinds and field names are 
 renaming one needs a migration in `dsspline.storage.migrations`. A class's own name and module are
 free to change, and so is a new field that has a default.
 
-Fields hold None, bool, int, float, str, NumPy arrays, SciPy sparse matrices, other labelled
-classes, and tuples, lists, frozensets or dicts of those. Loading calls the constructor and nothing
-else. A field with ``compare=False`` is no part of a checkpoint's digests.
+Fields hold None, bool, int, float, str, NumPy arrays, SciPy sparse matrices, packets, other
+labelled classes, and tuples, lists, frozensets or dicts of those. Loading calls the constructor and
+nothing else. A field with ``compare=False`` is no part of a checkpoint's digests.
 """
 
 from collections.abc import Callable

@@ -32,7 +32,7 @@ STEPS = 2.0**32
 
 
 @inlined
-def _mixed(state: np.uint64, bits: np.uint64) -> np.uint64:
+def mixed(state: np.uint64, bits: np.uint64) -> np.uint64:
     # The finaliser of SplitMix64.
     z = (state ^ bits) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -43,7 +43,7 @@ def _mixed(state: np.uint64, bits: np.uint64) -> np.uint64:
 @compiled
 def _stir_bits(state: Array, bits: Array) -> None:
     for i in range(len(state)):
-        state[i] = _mixed(state[i], bits[i])
+        state[i] = mixed(state[i], bits[i])
 
 
 @compiled
@@ -51,7 +51,7 @@ def _stir_numbers(state: Array, values: Array, steps: float) -> None:
     for i in range(len(state)):
         value = np.rint(values[i] * steps) if steps else values[i]
         # Adding zero turns -0.0 into 0.0.
-        state[i] = _mixed(state[i], np.float64(value + 0.0).view(np.uint64))
+        state[i] = mixed(state[i], np.float64(value + 0.0).view(np.uint64))
 
 
 def stir(state: Array, values: Array, steps: float = 0.0) -> None:

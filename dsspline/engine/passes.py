@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,6 +21,7 @@ from dsspline.core.blocks import Blocks, Reduction, Tally
 from dsspline.core.memory import available_memory
 from dsspline.engine import tasks
 from dsspline.engine.chunks import ChunkError, InliningError
+from dsspline.engine.errands import Errands
 from dsspline.engine.progress import Progress
 from dsspline.engine.resources import (
     Resources,
@@ -28,10 +30,14 @@ from dsspline.engine.resources import (
     within_configured_memory,
 )
 from dsspline.engine.resuming import StoredPass
+from dsspline.engine.scratch import find_shelf
 from dsspline.engine.tasks import Partial, Pass, Watch
 from dsspline.engine.tree import Node, TaskTree
 from dsspline.errors import InputError
 from dsspline.storage.checkpoint import Checkpoint
+from dsspline.storage.packets import MOST_BYTES_IN_MEMORY, in_memory, packets_in
+from dsspline.storage.shelf import Shelf
+from dsspline.storage.state import State
 
 if TYPE_CHECKING:
     from dsspline.engine.remote import Remote
@@ -55,6 +61,7 @@ class Engine:
         self._remote: Remote | None = None
         self._in_memory, self._may_inline = False, True
         self._until_exit: ExitStack | None = None
+        self._shelf: Shelf | None = None
 
     def __enter__(self) -> Self:
         self._until_exit = ExitStack()
@@ -80,6 +87,39 @@ class Engine:
         """Call a function where the solve runs for the blocks last given."""
         return self._place().call(function, *args)
 
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any], label: str) -> list[Any]:
+        """Call a function for each item, as the tasks of a pass. The results should be small.
+
+        For a checkpoint, the function is a dataclass, and the results can be stored.
+        """
+        errands = Errands(function, tuple(items))
+        return list(self.reduce(errands.blocks(label), errands, label)[0] or ())
+
+    def shelf(self, n_bytes: float) -> Shelf:
+        """Where tasks leave bulky results for each other, of up to about so many bytes in all."""
+        if self._shelf is None:
+            client: Any = getattr(_configured_scheduler(), "__self__", None)
+            client = client if hasattr(client, "run_on_scheduler") else None
+            if client is not None:
+                self._remote_on(client).await_first_worker()
+            self._shelf = find_shelf(n_bytes, client, self._checkpoint, self.announce)
+        return self._shelf
+
+    def kept(self, state: State) -> State:
+        """A finished model: in memory if it is small, or else alone on its shelf."""
+        if self._shelf is None:
+            return state
+        packets = list(packets_in(state.groups))
+        if sum(packet.size for packet in packets) <= MOST_BYTES_IN_MEMORY:
+            state, packets = replace(state, groups=in_memory(state.groups)), []
+        self._shelf.keep_only(packets)
+        return state
+
+    @property
+    def resumes_format_1(self) -> bool:
+        """Whether there is a checkpoint that was begun in the first format."""
+        return self._checkpoint is not None and self._checkpoint.first_version == 1
+
     def resumes(self, blocks: Callable[[], Blocks]) -> bool:
         """Whether there is a checkpoint, and its first pass was over the blocks that this gives."""
         return self._checkpoint is not None and self._checkpoint.began_with(blocks)
@@ -94,8 +134,12 @@ class Engine:
         """Make one pass over the data. The bits of the result are the same on any scheduler.
 
         Returns the merged summary, or ``finish(summary)`` computed where the solve runs, or
-        None if there were no rows; and the tally of the read.
+        None if there were no rows; and the tally of the read. A `finish` whose attribute
+        ``runs_tasks`` is true is called here instead, and may use this engine.
         """
+        if finish is not None and getattr(finish, "runs_tasks", False):
+            summary, tally = self.reduce(blocks, reduction, label)
+            return None if summary is None else finish(summary), tally
         self._in_memory = blocks.in_memory
         if not len(blocks.sizes):
             return None, Tally()
@@ -160,8 +204,9 @@ class Engine:
         client: Any = getattr(get, "__self__", None)
         if not hasattr(client, "run_on_scheduler"):
             return Local(get)
-        if self._in_memory:
-            return Local()
+        return Local() if self._in_memory else self._remote_on(client)
+
+    def _remote_on(self, client: Any) -> Remote:
         if self._remote is None or self._remote.client is not client:
             from dsspline.engine.remote import Remote
 

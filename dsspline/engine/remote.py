@@ -72,7 +72,7 @@ class Remote:
         self, work: Pass, watch: Watch, finish: Callable[[Any], Any] | None
     ) -> tuple[Any, Tally]:
         """Run a pass, and finish its summary on the scheduler."""
-        self._await_first_worker()
+        self.await_first_worker()
         futures: dict[Node, Future] = {}
         try:
             with self._explained(work):
@@ -100,7 +100,8 @@ class Remote:
             _require_version(f"The worker {address}", version)
         return bool(versions)
 
-    def _await_first_worker(self) -> None:
+    def await_first_worker(self) -> None:
+        """Wait until the cluster has a worker, and check those that it has."""
         if self._has_seen_worker:
             check_workers(self.client)  # Some may have joined since the last pass.
             return

@@ -87,7 +87,7 @@ def _batches(points: Columns, held: Columns, weights: Array) -> Iterator[tuple[C
 def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:
     """Two Gauss points in each of many equal panels along every axis."""
     given = parse_region(state, region, names)
-    total = min(max(_POINTS_A_KNOT * length(state.smoother.knots), _LEAST_POINTS), _MOST_POINTS)
+    total = min(max(_POINTS_A_KNOT * state.smoother.n_knots, _LEAST_POINTS), _MOST_POINTS)
     panels = math.ceil(total ** (1 / max(len(names), 1)) / 2)
     unit = ((np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)) / panels).ravel()
     ranges = [given.get(name) or default_range(state, name)[0] for name in names]

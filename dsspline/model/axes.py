@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array
+from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, encode, names_for
 from dsspline.io.request import Variable
@@ -22,6 +24,8 @@ from dsspline.storage.state import State
 MAX_CELLS_AN_AXIS = 10_000_000
 # Data that span more degrees than these are mapped all the way round, and from pole to pole.
 _GLOBAL_LONGITUDES, _GLOBAL_LATITUDES = 180.0, 45.0
+# Each divides 180 degrees, as does any tenth of it.
+_ROUND_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5, 10)
 _REGION_HELP = "Give (west, east, south, north), 'global', or a mapping of names to (low, high)."
 
 
@@ -149,8 +153,28 @@ def grid_axes(state: State, step: Any, region: Any, at: Mapping[str, Any] | None
     steps = by_predictor(state, step, "step") if isinstance(step, Mapping) else None
     names = free_predictors(state, fixed, steps)
     ranges = parse_region(state, region, names)
+    if step is None:
+        steps = _own_steps(state, names)
     axes = fixed + [_cells(state, n, steps[n] if steps else step, ranges.get(n)) for n in names]
     return sorted(axes, key=lambda axis: {"longitude": 2, "latitude": 1}.get(axis.role or "", 0))
+
+
+def _own_steps(state: State, names: list[str]) -> dict[str, float]:
+    """Round steps near the basis's own, or else those that give a picture's worth of cells."""
+    basis, smooth = basis_of(state), Formula((state.specification.formula.knot_terms,)).variables
+    spans = {name: np.ptp(default_range(state, name)[0]) or 1.0 for name in names}
+    if len(position := [name for name in roles(state) if name in names]) == 2:
+        spans |= dict.fromkeys(position, math.sqrt(spans[position[0]] * spans[position[1]]))
+    count, own = min(basis.picture_points ** (1 / max(len(names), 1)), 500), basis.own_step(state)
+    return {
+        name: _round_step(own if own and name in smooth else spans[name] / count) for name in names
+    }
+
+
+def _round_step(step: float) -> float:
+    power = 10.0 ** math.floor(math.log10(step))
+    nearest = min(_ROUND_STEPS, key=lambda digits: abs(math.log(digits * power / step)))
+    return float(f"{nearest * power:.2g}")
 
 
 def _cells(state: State, name: str, step: Any, given: tuple[float, float] | None) -> Axis:

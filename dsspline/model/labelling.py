@@ -67,9 +67,14 @@ def per_group(state: State, values: Sequence[float]) -> Any:
 
 
 def estimate_dataset(
-    state: State, values: Any, errors: Any, dims: Sequence[str], coordinates: Mapping[Any, Any]
+    state: State,
+    values: Any,
+    errors: Any,
+    dims: Sequence[str],
+    coordinates: Mapping[Any, Any],
+    noise: Any = None,
 ) -> xr.Dataset:
-    """The Dataset of ``<y>`` and ``<y>_se``, from arrays whose first axis is the group."""
+    """``<y>``, ``<y>_se`` and ``<y>_noise``, from arrays whose first axis is the group."""
     response = state.specification.response
     name, attrs = response.short_name, {"long_name": response.short_name, **response.attrs}
     variables = {name: grouped(state, values, dims, **attrs)}
@@ -77,6 +82,11 @@ def estimate_dataset(
     if errors is not None:
         variables[name].attrs["ancillary_variables"] = f"{name}_se"
         variables[f"{name}_se"] = grouped(state, errors, dims, **_error_attrs(attrs))
+    if noise is not None:
+        described = {"long_name": f"standard deviation of a new row of {attrs['long_name']}"}
+        described |= {"units": attrs["units"]} if "units" in attrs else {}
+        described["comment"] = "about the true surface, for an observation of weight 1"
+        variables[f"{name}_noise"] = grouped(state, noise, dims, **described)
     dataset = xr.Dataset(variables, attrs=provenance(state))
     dataset.encoding[SOURCES] = Sources.of(state.provenance.ledger)
     free = {key: value for key, value in coordinates.items() if key not in dataset.variables}

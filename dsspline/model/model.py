@@ -13,7 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.bases.register import CODEC, basis_of
-from dsspline.core.rows import length
 from dsspline.errors import StorageError
 from dsspline.model import averaging, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group, random_effects
@@ -105,7 +104,7 @@ class Model:
     @property
     def n_knots(self) -> int:
         """The number of knots, or of a mesh's nodes."""
-        return length(self._state.smoother.knots)
+        return self._state.smoother.n_knots
 
     @property
     def knots(self) -> xr.Dataset:
@@ -147,7 +146,10 @@ class Model:
 
     @property
     def sigma2(self) -> Any:
-        """The variance of an observation of weight 1, which is RSS / (n − effective_dof)."""
+        """The variance of an observation of weight 1, which is RSS / (n − effective_dof).
+
+        Where the noise varies from place to place it is the mean; see `predict`.
+        """
         return self._each("sigma2")
 
     @property
@@ -174,7 +176,7 @@ class Model:
         return basis_of(self._state).approximation_error(self._state)
 
     def predict(
-        self, points: Any, se: bool = True, *, terms: prediction.Terms = None
+        self, points: Any, se: bool = True, *, terms: prediction.Terms = None, noise: bool = False
     ) -> xr.Dataset:
         """The surface at some points, in the order asked; lazy when the points are.
 
@@ -188,6 +190,10 @@ class Model:
         terms : str, list of str or "all", optional
             Give components instead of their sum: ``"cubic(a)"``, ``"cubic(a):cubic(b)"`` or
             ``"intercept"``. A list, or ``"all"``, adds the dimension ``term``.
+        noise : bool
+            Add ``<y>_noise``: the standard deviation about the surface, at each point, of a new row
+            of weight 1. The root of the sum of its square and that of ``<y>_se`` is the standard
+            deviation of a prediction of that row. The offsets of `random` terms are in neither.
 
         Returns
         -------
@@ -195,11 +201,11 @@ class Model:
             ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, even where the
             points have times or levels of their own.
         """
-        return prediction.predict(self._state, points, se, terms)
+        return prediction.predict(self._state, points, se, terms, noise)
 
     def grid(
         self,
-        step: float | str | Mapping[str, float | str],
+        step: float | str | Mapping[str, float | str] | None = None,
         region: Any = None,
         *,
         at: Mapping[str, Any] | None = None,
@@ -211,8 +217,9 @@ class Model:
 
         Parameters
         ----------
-        step : number, or mapping of predictors to steps
-            In the predictors' units: degrees on the globe, days or a duration for times.
+        step : number, or mapping of predictors to steps, optional
+            In the predictors' units: degrees on the globe, days or a duration for times. By
+            default a round number near a mesh's spacing, or one that shows all that knots can.
         region : tuple, "global" or mapping, optional
             ``(west, east, south, north)``, or a mapping of predictors to ranges. It runs eastward,
             so ``(160, -160, -20, 20)`` crosses the dateline, and that map's longitudes run to 200.
@@ -306,6 +313,9 @@ class Model:
         `data` is anything that `dsspline.fit` takes, and may list the files that the model already
         holds. New rows are read twice, with the options of the fit. Repeating an update changes
         nothing, and a reprocessed granule is an error, since rows cannot be taken out.
+
+        A mesh in tiles solves only the tiles that the new rows affect, and then keeps its λ and
+        tension, unless they touch every tile. `refit` chooses them again.
         """
         return self._successor(updating.update(self._state, data, progress))
 
@@ -334,7 +344,10 @@ class Model:
 def load(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> Model:
-    """Read a model that `Model.save` wrote. A damaged file is refused, and no code in it runs."""
+    """Read a model that `Model.save` wrote. A damaged file is refused, and no code in it runs.
+
+    The tiles of a large mesh are read as they are used, also by the workers, who must see the file.
+    """
     state = read_model(path, storage_options, CODEC)
     if not isinstance(state, State):
         raise StorageError(f"{os.path.basename(path)} holds no model. Give a file from Model.save.")

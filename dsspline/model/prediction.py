@@ -14,9 +14,9 @@ from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
-from dsspline.engine.lazy import is_lazy, map_points
 from dsspline.engine.parcel import check_default_cluster
 from dsspline.engine.resources import within_configured_memory
+from dsspline.engine.results.lazy import chunk_shape, is_lazy, map_points, square_chunks
 from dsspline.errors import InputError
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
@@ -48,11 +48,12 @@ class Predictor:
     se: bool
     warn_of_missing: Callable[[], None] | None
     extrapolation: Extrapolation | None
+    noise: bool = False
 
     def __call__(self, group: int, *blocks: Array) -> Array:
-        """Values and, if wanted, errors, with shape (1 or 2, components, *points)."""
+        """Values and, if wanted, errors and noise, with shape (1 to 3, components, *points)."""
         columns, valid = self.decoder(*blocks)
-        result = np.full((1 + self.se, len(self.components), len(valid)), np.nan)
+        result = np.full((1 + self.se + self.noise, len(self.components), len(valid)), np.nan)
         solution, n_valid = self.solutions[group], int(valid.sum())
         if self.extrapolation is not None and group == 0 and n_valid:
             self.extrapolation.warn_of_points(take(columns, valid))
@@ -61,7 +62,10 @@ class Predictor:
             for place, name in enumerate(self.components):
                 terms = None if name is None else [name]
                 found = self.smoother.evaluate(solution, points, self.se, terms)
-                result[:, place, valid] = found[: 1 + self.se]
+                result[: 1 + self.se, place, valid] = found[: 1 + self.se]
+            if self.noise:
+                variances = solution.sigma2 * self.smoother.relative_noise(solution, points)
+                result[-1, 0, valid] = np.where(np.isnan(found[0]), np.nan, np.sqrt(variances))
             if self.warn_of_missing and np.isnan(result[0, :, valid]).any():
                 self.warn_of_missing()
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
@@ -85,14 +89,16 @@ def find_points(state: State, points: Any, names: Iterable[str] | None = None) -
     return read_points(points, variables, state.specification.request, "points")
 
 
-def predict(state: State, points: Any, se: bool, terms: Terms) -> xr.Dataset:
+def predict(state: State, points: Any, se: bool, terms: Terms, noise: bool) -> xr.Dataset:
     """See `Model.predict`."""
     formula = state.specification.formula.fixed
     components = _components(formula, terms)
+    if noise and components is not None:
+        raise InputError("The noise belongs to no term. Ask for noise=True and terms= separately.")
     wanted = [e for e in formula.effects if components is None or effect_label(e) in components]
     found = find_points(state, points, Formula(tuple(wanted)).variables or None)
     lazy = any(is_lazy(array.data) for array in found.arrays)
-    result = evaluate(state, found, se, components, lazy=lazy)
+    result = evaluate(state, found, se, components, lazy=lazy, noise=bool(noise))
     if not lazy:
         _warn_of_far_points(state, found)
     return result.isel(term=0) if isinstance(terms, str | Term) and terms != "all" else result
@@ -106,6 +112,7 @@ def evaluate(
     *,
     lazy: bool,
     quiet: bool = False,
+    noise: bool = False,
 ) -> xr.Dataset:
     """The labelled values and errors at some points."""
     given = {variable.name for variable in points.decoder.variables}
@@ -119,10 +126,13 @@ def evaluate(
         bool(se),
         None if quiet else basis.warn_of_missing,
         basis.extrapolation(state) if lazy and not quiet else None,
+        noise,
     )
     arrays, n_groups = points.expanded(), len(state.groups)
     if lazy:
-        stack = map_points(predictor, arrays, n_groups, (1 + bool(se), len(predictor.components)))
+        shape = 1 + bool(se) + noise, len(predictor.components)
+        chunking = square_chunks if basis.reads_by_place else chunk_shape
+        stack = map_points(predictor, arrays, n_groups, shape, chunking)
     else:
         stack = np.array([predictor(group, *arrays) for group in range(n_groups)])
     dims, coordinates = tuple(points.sizes), points.coordinates()
@@ -130,7 +140,8 @@ def evaluate(
         stack = stack[:, :, 0]
     else:
         dims, coordinates = ("term", *dims), coordinates | {"term": list(components)}
-    return estimate_dataset(state, stack[:, 0], stack[:, 1] if se else None, dims, coordinates)
+    errors, noises = stack[:, 1] if se else None, stack[:, -1] if noise else None
+    return estimate_dataset(state, stack[:, 0], errors, dims, coordinates, noises)
 
 
 def _components(formula: Formula, terms: Terms) -> tuple[str, ...] | None:

@@ -34,8 +34,8 @@ def refit(state: State, smoothing: Any) -> State:
     tuning = Tuning.parse(smoothing, state.tuning.criterion, state.tuning.theta)
     with Engine() as engine:
         smoother, solved, report = basis_of(state).refit(state, tuning, engine)
-    state = replace(state, smoother=smoother, tuning=tuning, report=report)
-    state = state.with_groups(solved, [group.label for group in state.groups])
+        state = replace(state, smoother=smoother, tuning=tuning, report=report)
+        state = engine.kept(state.with_groups(solved, [group.label for group in state.groups]))
     warn_of_searches(state)
     return state
 
@@ -51,7 +51,7 @@ def update(state: State, data: Any, progress: bool | None) -> State:
         surveying = Surveying(specification.formula, state.provenance.seed)
         survey, reading = audit(engine, source, specification.request, surveying, "surveying")
         if survey is not None:
-            state = _add_rows(state, survey, reading)
+            state = engine.kept(_add_rows(state, survey, reading))
     provenance = replace(
         state.provenance,
         sources=tuple(dict.fromkeys([*state.provenance.sources, source.description])),
@@ -71,7 +71,7 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     fitted = basis.solve(surveyed, basis.accumulate(surveyed, plan))
     (smoother, solved, report), coverage = fitted, measure_coverage(surveyed, {})
     if robustness is not None:
-        solved, added = resist_outliers(surveyed, fitted, coverage.probe)
+        solved, added = resist_outliers(basis, surveyed, fitted, coverage.probe)
         _warn_of_rejection(added.n_outliers, survey.n_obs)
         robustness = Robustness(added.passes, robustness.n_outliers + added.n_outliers)
     state = replace(

@@ -11,7 +11,16 @@ import numpy as np
 import xarray as xr
 
 from dsspline.bases.register import basis_of
-from dsspline.core.folds import BlockUnits, Folds, FoldSums, LabelUnits, RowUnits, Scoring, Units
+from dsspline.core.folds import (
+    BlockUnits,
+    Folds,
+    FoldSums,
+    LabelUnits,
+    RowUnits,
+    Scoring,
+    SolvingFolds,
+    Units,
+)
 from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, kilometres
 from dsspline.core.residuals import Reweighting
 from dsspline.engine.passes import Engine
@@ -58,8 +67,9 @@ def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) ->
     basis_of(state).check_memory(state, reading.engine, folds.n_folds * len(fits))
     scales = {label: math.sqrt(fit.sigma2) for label, fit in fits.items()}
     reweighting = Reweighting(state.smoother, fits, scales, True) if state.robustness else None
-    sums = FoldSums(folds, state.smoother, state.tuning, reweighting)
-    return reading.run(sums, "accumulating folds", sums.solve)
+    solving = basis_of(state).solving(state.smoother, state.tuning, None, reading)
+    sums = FoldSums(folds, solving.smoother, reweighting)
+    return reading.run(sums, "accumulating folds", SolvingFolds(folds.n_folds, solving))
 
 
 def _units(state: State, leave_out: Any) -> Units:

@@ -224,7 +224,8 @@ def _sample_residuals(state: State, survey: Survey) -> tuple[Rows, Array]:
     if not parts:
         return sample[:0], np.empty(0)
     residuals = [
-        scaled_residuals(state.smoother, fit, rows) / fit.sigma2**0.5 for fit, rows in parts
+        scaled_residuals(state.smoother, fit, rows) / (fit.sigma2**0.5 or 1.0)
+        for fit, rows in parts
     ]
     return Rows.concatenate([rows for _, rows in parts]), np.concatenate(residuals)
 

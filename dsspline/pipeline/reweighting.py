@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.bases.protocol import Fit, Surveyed
+from dsspline.bases.protocol import Basis, Fit, Surveyed
 from dsspline.core.groups import Solved, Solving
 from dsspline.core.residuals import (
     Reweighted,
@@ -25,9 +25,12 @@ MAX_ROBUST_PASSES = 15
 _SETTLED = 0.1
 
 
-def resist_outliers(surveyed: Surveyed, fit: Fit, probe: Columns) -> tuple[Solved, Robustness]:
+def resist_outliers(
+    basis: Basis, surveyed: Surveyed, fit: Fit, probe: Columns
+) -> tuple[Solved, Robustness]:
     """Reweigh the rows until the fit settles, starting from a least-squares one."""
-    reading, solving, solved = surveyed.reading, surveyed.solving(fit.smoother), fit.solved
+    reading, solved = surveyed.reading, fit.solved
+    solving = basis.solving(fit.smoother, surveyed.tuning, surveyed.earlier_solved, reading)
     scales = {label: np.sqrt(solution.sigma2) for label, solution in solved.solutions.items()}
     least = {label: 1e-7 * scale for label, scale in scales.items()}
     settled = False

@@ -44,6 +44,7 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
     response = source.variable(y)
     formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
+    formula = formula.replace_terms({term: _suited(term, source) for term in formula.knot_terms})
     if y in formula.variables:
         raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
     return Specification(
@@ -53,6 +54,10 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
         describe_predictors(source, formula, y),
         None if options.by is None else source.group_variable(options.by),
     )
+
+
+def _suited(term: Term, source: Source) -> Term:
+    return term.suited_to([source.variable(name).role for name in term.variables])
 
 
 def resolved(specification: Specification, survey: Survey) -> Specification:

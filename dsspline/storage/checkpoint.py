@@ -10,7 +10,9 @@ A checkpoint is a folder:
 ``pass-N.part-LEVEL-INDEX.npz``
     a node of its merge tree, kept until one above it is stored;
 ``pass-N.result.npz``
-    what the pass returned.
+    what the pass returned;
+``tiles/``
+    the shelf of a mesh in tiles, to whose files the passes' results point.
 
 Each file appears whole or not at all, and none is removed before its successor is on disk. Those of
 format 1 are read through `dsspline.storage.format_1`, and its records rewritten as they are met.
@@ -34,8 +36,10 @@ from dsspline.core.rows import Array
 from dsspline.errors import InputError, StorageError, warn
 from dsspline.storage import format_1
 from dsspline.storage.atomic import staged
-from dsspline.storage.codec import Codec, UnknownPartError, digest, flatten
+from dsspline.storage.codec import Codec, Labelled, UnknownPartError, digest, flatten
 from dsspline.storage.migrations import FORMAT_VERSION, migrated
+from dsspline.storage.packets import Packet
+from dsspline.storage.shelf import Shelf, Shelved
 from dsspline.version import __version__
 
 FORMAT = "dsspline checkpoint"
@@ -58,6 +62,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise InputError("checkpoint must be the path of a folder on a mounted file system.")
         self.folder, self._codec = Path(path).expanduser(), codec
+        self.shelf = Shelf(os.path.abspath(self.folder / "tiles"), durable=True)
         self._has_warned = False
         self._settings = {name: value for name, value in settings.items() if value is not None}
         self._new_header: dict[str, Any] = {
@@ -73,6 +78,11 @@ class Checkpoint:
                 f"Cannot use {self.folder} as a checkpoint: {error.strerror}. Give the path of a "
                 "new folder on a disk with room."
             ) from error
+
+    @property
+    def first_version(self) -> int:
+        """The format in which it was begun."""
+        return int(self._header.get("first_version", self._header["version"]))
 
     def began_with(self, blocks: Callable[[], Blocks]) -> bool:
         """Whether a first pass is stored that may have been over the blocks that this gives."""
@@ -116,7 +126,7 @@ class Checkpoint:
 
     def seal(self, stamps: str | None) -> None:
         """Record the stamps of data that agree with all that is stored, in the latest format."""
-        header = self._new_header | {"stamps": stamps}
+        header = self._new_header | {"stamps": stamps, "first_version": self.first_version}
         if header != self._header and self._store(_HEADER, _json_writer(header)):
             self._header = header | {"dsspline": self._header.get("dsspline")}
 
@@ -138,13 +148,13 @@ class Checkpoint:
 
     def save(self, name: str, value: Any) -> bool:
         """Write a tree of labelled classes; False if the disk refuses."""
-        return self._store(name, lambda file: _write_tree(file, value))
+        return self._store(name, lambda file: _write_tree(file, *flatten(value, self._place)))
 
     def load(self, name: str) -> Any:
         """Read what `save` wrote; None if it is missing or damaged."""
         try:
             with open(self.folder / name, "rb") as file:
-                return self._codec.rebuild(*_read_tree(file))
+                return self._codec.rebuild(*_read_tree(file), self._holder)
         except FileNotFoundError:
             return None
         except UnknownPartError as error:
@@ -156,6 +166,17 @@ class Checkpoint:
         except (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile):
             warn(f"{self.folder / name} is damaged. That part of the fit is done again.")
             return None
+
+    def _place(self, packet: Packet) -> tuple[str, int, int] | None:
+        held = packet.holder
+        return (held.name, held.start, packet.size) if isinstance(held, Shelved) else None
+
+    def _holder(self, place: list[Any]) -> Shelved:
+        name, start, size = place
+        held = Shelved(self.shelf, os.path.basename(name), start)
+        if not held.path.is_file() or held.path.stat().st_size < start + size:
+            raise EOFError(name)
+        return held
 
     def _record(self, number: int) -> dict[str, Any]:
         record = _read_json(self.folder / f"pass-{number}.json")
@@ -228,8 +249,7 @@ def _data_digest(blocks: Blocks) -> str:
     return digest((blocks.identity, sorted(names.items()), np.asarray(blocks.sizes)))
 
 
-def _write_tree(file: IO[bytes], value: Any) -> None:
-    manifest, labelled = flatten(value)
+def _write_tree(file: IO[bytes], manifest: Any, labelled: dict[str, Labelled]) -> None:
     # NumPy would pickle the arrays of text.
     texts = {
         k: (v.shape, v.ravel().tolist()) for k, (v, _) in labelled.items() if v.dtype == object

@@ -11,7 +11,7 @@ import hashlib
 import json
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from functools import partial
 from types import ModuleType
@@ -22,6 +22,7 @@ from scipy import sparse
 
 from dsspline.core.rows import Array
 from dsspline.core.stored import Label, label_of
+from dsspline.storage.packets import Holder, Packet
 
 Labelled = tuple[Array, tuple[str, ...]]
 
@@ -35,9 +36,14 @@ class UnknownPartError(Exception):
     """A file has a kind of class that this release lacks, or gives it other fields."""
 
 
-def flatten(value: Any) -> tuple[Any, dict[str, Labelled]]:
-    """The manifest, and each array with its dimension names by its path."""
-    collector = _Collector()
+def flatten(
+    value: Any, place: Callable[[Packet], Any] = lambda packet: None
+) -> tuple[Any, dict[str, Labelled]]:
+    """The manifest, and each array with its dimension names by its path.
+
+    `place` says in plain values where a packet is kept. With None, its bytes are among the arrays.
+    """
+    collector = _Collector(place)
     return _encode(value, "model", None, (), collector), collector.by_path()
 
 
@@ -59,10 +65,16 @@ class Codec:
                 if label and self.classes.setdefault(label.kind, cls) is not cls:
                     raise TypeError(f"{label.kind!r} names {self.classes[label.kind]} and {cls}")
 
-    def rebuild(self, node: Any, arrays: Mapping[str, Array]) -> Any:
-        """The value that a manifest describes."""
-        part = partial(self.rebuild, arrays=arrays)
+    def rebuild(
+        self, node: Any, arrays: Mapping[str, Array], holder: Callable[[Any], Holder] | None = None
+    ) -> Any:
+        """The value that a manifest describes. `holder` inverts the `place` of `flatten`."""
+        part = partial(self.rebuild, arrays=arrays, holder=holder)
         match node:
+            case {"packet": key, "size": size, "bytes": content}:
+                return Packet(key, size, part(content).tobytes())
+            case {"packet": key, "size": size, "place": place} if holder is not None:
+                return Packet(key, size, holder(place))
             case list():
                 return tuple(map(part, node))
             case {"float": text}:
@@ -94,7 +106,8 @@ class Codec:
 class _Collector:
     """Collects a tree's arrays: some on their own, and some laid end to end with their like."""
 
-    def __init__(self) -> None:
+    def __init__(self, place: Callable[[Packet], Any]) -> None:
+        self.place = place
         self._alone: dict[str, Labelled] = {}
         self._paths: dict[tuple[str, Any], str] = {}
         self._parts: dict[str, list[Array]] = {}
@@ -140,6 +153,9 @@ class _Digester:
 
     join = add
 
+    def place(self, packet: Packet) -> str:
+        return ""
+
     def parts(self, value: Any) -> tuple[Label, dict[str, Any]]:
         if isinstance(value, np.dtype):
             return Label(value.str, {}), {}
@@ -173,6 +189,11 @@ def _encode(
         if shared and value.size <= _MOST_JOINED_VALUES:
             return out.join(value, shared)
         return out.add(value, path, dims)
+    if isinstance(value, Packet):
+        node = {"packet": value.key, "size": value.size}
+        if (place := out.place(value)) is not None:
+            return node | {"place": place}
+        return node | {"bytes": child(np.frombuffer(value.content(), np.uint8), "bytes", ())}
     if sparse.issparse(value):
         csr = sparse.csr_array(value)
         parts = {"data": "entry", "indices": "entry", "indptr": "row_start"}

@@ -27,7 +27,7 @@ _WRITTEN_SUFFIX = re.compile(
 
 
 class Cluster(Protocol):
-    """Workers that may not share this process's disk; see `dsspline.engine.relay.Workers`."""
+    """Workers that may not share this process's disk; see `engine.results.relay.Workers`."""
 
     def see(self, path: Path) -> bool | None: ...
 

@@ -1,6 +1,7 @@
 """Stored models: a Zarr group of labelled arrays in one zip file, with a version and a checksum.
 
-One file can be replaced in one step, on a disk and in an object store.
+One file can be replaced in one step, on a disk and in an object store. The packets of a mesh in
+tiles are further members of that file, and those of a large model are read only when wanted.
 
 An update is not locked while it runs, which may take hours. Instead, a model that was made from
 the one in a file does not replace that file once it holds rows that the new model lacks.
@@ -12,12 +13,14 @@ import hashlib
 import json
 import os
 import re
+import shutil
+import tempfile
 import warnings
+import weakref
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,10 +29,12 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import StorageError
-from dsspline.io.failures import redact, retried
+from dsspline.io.failures import redact
 from dsspline.storage.atomic import holding, replacing, sibling
 from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
+from dsspline.storage.members import FOLDER, ZipMembers, open_file
 from dsspline.storage.migrations import FORMAT_VERSION, migrated
+from dsspline.storage.packets import MOST_BYTES_IN_MEMORY, Packet, in_memory
 from dsspline.storage.protection import (
     Kind,
     Sources,
@@ -51,7 +56,8 @@ Writer = Callable[[IO[bytes]], None]
 
 _FIRST_NAME = slice(30, 36)  # Of the first member of a zip file.
 _OTHER_FORMAT = re.compile(r"\.(tiff?|gri?b2?|png|pdf|svg|jpe?g)")
-_MOST_BYTES_A_PUT = 5 * 2**30
+# A larger model goes to a URL through a temporary file, in parts.
+_MOST_BYTES_A_PUT = 2**29
 
 
 def write_model(
@@ -60,7 +66,9 @@ def write_model(
     """Store a tree of labelled classes."""
 
     def write(file: IO[bytes]) -> None:
-        _write_zip(_zarr_entries(*flatten(state)), file)
+        packets: dict[str, Packet] = {}
+        parts = flatten(state, lambda packet: FOLDER + packets.setdefault(packet.key, packet).key)
+        _write_zip(_zarr_entries(*parts), packets.values(), file)
 
     check_model_name(os.fspath(path))
     if (local := local_path(path)) is not None:
@@ -77,11 +85,31 @@ def write_model(
 def read_model(path: PathOrUrl, storage_options: Mapping[str, Any] | None, codec: Codec) -> Any:
     """Load a tree, if it is whole."""
     name = redact(str(path))
-    with _open(path, storage_options) as file:
+    place, options = local_path(path), storage_options or {}
+    place = str(path) if place is None else os.path.abspath(os.path.expanduser(place))
+    with ExitStack() as stack:
+        file = stack.enter_context(_open(path, place, options))
         try:
-            attributes, arrays = _read_zarr(file)
+            archive = zipfile.ZipFile(file)
+            attributes, arrays = _read_zarr(archive)
         except Exception as error:  # Each codec fails in its own way.
             raise _damaged(name, "it cannot be unpacked") from error
+        members = ZipMembers(place, options, archive)
+        state = _rebuilt(name, attributes, arrays, codec, members)
+        sizes = [item.file_size for item in archive.infolist() if item.filename.startswith(FOLDER)]
+        if sum(sizes) <= MOST_BYTES_IN_MEMORY:
+            return in_memory(state) if sizes else state
+        weakref.finalize(members, stack.pop_all().close)
+        return state
+
+
+def _rebuilt(
+    name: str,
+    attributes: dict[str, Any],
+    arrays: dict[str, Array],
+    codec: Codec,
+    members: ZipMembers,
+) -> Any:
     if attributes.get("format") != FORMAT:
         raise _damaged(name, "it has no format mark")
     if attributes.get("format_version") not in range(1, FORMAT_VERSION + 1):
@@ -92,7 +120,8 @@ def read_model(path: PathOrUrl, storage_options: Mapping[str, Any] | None, codec
     if attributes.get("checksum") != _checksum(attributes.get("manifest"), arrays):
         raise _damaged(name, "its checksum does not match")
     try:
-        return codec.rebuild(migrated(attributes["manifest"], attributes["format_version"]), arrays)
+        manifest = migrated(attributes["manifest"], attributes["format_version"])
+        return codec.rebuild(manifest, arrays, lambda _: members)
     except (KeyError, UnknownPartError) as error:
         raise StorageError(
             f"{name} was written by dsspline {attributes.get('written_by')} and has a part that "
@@ -100,12 +129,9 @@ def read_model(path: PathOrUrl, storage_options: Mapping[str, Any] | None, codec
         ) from error
 
 
-def _open(path: PathOrUrl, storage_options: Mapping[str, Any] | None) -> IO[bytes]:
+def _open(path: PathOrUrl, place: str, options: Mapping[str, Any]) -> IO[bytes]:
     try:
-        if "://" not in str(path):
-            return open(os.path.expanduser(path), "rb")
-        system, key = fsspec.url_to_fs(str(path), **(storage_options or {}))
-        return BytesIO(retried(system.cat_file, key))
+        return open_file(place, options)
     except IsADirectoryError:
         raise _damaged(str(path), "it is a folder, and a model is one file") from None
     except Exception as error:
@@ -170,19 +196,21 @@ def _zarr_entries(manifest: Any, arrays: dict[str, Labelled]) -> dict[str, bytes
     return packed | {ROOT: json.dumps(metadata).encode()}
 
 
-def _write_zip(entries: dict[str, bytes], file: IO[bytes]) -> None:
+def _write_zip(entries: dict[str, bytes], packets: Iterable[Packet], file: IO[bytes]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         for name, content in sorted(entries.items()):
             packing = zipfile.ZIP_DEFLATED if name.endswith(".json") else zipfile.ZIP_STORED
             archive.writestr(zipfile.ZipInfo(name), content, packing)
+        for packet in packets:
+            archive.writestr(zipfile.ZipInfo(FOLDER + packet.key), packet.content())
 
 
-def _read_zarr(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Array]]:
+def _read_zarr(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, Array]]:
     import zarr
     from zarr.buffer.cpu import Buffer
 
-    with zipfile.ZipFile(file) as archive:
-        entries: Any = {name: Buffer.from_bytes(archive.read(name)) for name in archive.namelist()}
+    names = [name for name in archive.namelist() if not name.startswith(FOLDER)]
+    entries: Any = {name: Buffer.from_bytes(archive.read(name)) for name in names}
     root: Any = zarr.open_group(zarr.storage.MemoryStore(entries), mode="r", zarr_format=3)
     attributes = dict(root.attrs)
     arrays = {path: np.asarray(root[path][...]) for path in attributes.get("arrays", [])}
@@ -278,18 +306,22 @@ def put_on_disk(write: Writer, path: str, saving: Saving) -> None:
 
 
 def put_at_url(write: Writer, url: str, options: Mapping[str, Any], saving: Saving) -> None:
-    """Write one object. On S3 it is replaced only if it is still the one that was checked."""
+    """Write one object. On S3 a small one is replaced only if it is still the one checked."""
     system, key = fsspec.url_to_fs(url, **options)
-    write(content := BytesIO())
-    version = _check_object(system, key, redact(url), saving)
-    if version and saving.contents is not None and "s3" in system.protocol:
-        try:
-            system.pipe_file(key, content.getvalue(), _MOST_BYTES_A_PUT, IfMatch=version)
-            return
-        except OSError:  # Either it has just changed, or this server takes no conditions.
-            _check_object(system, key, redact(url), saving)
-    with system.transaction, system.open(key, "wb") as file:
-        file.write(content.getvalue())
+    with tempfile.SpooledTemporaryFile(_MOST_BYTES_A_PUT) as content:
+        write(content)
+        is_one_put = content.tell() <= _MOST_BYTES_A_PUT
+        version = _check_object(system, key, redact(url), saving)
+        if version and saving.contents is not None and "s3" in system.protocol and is_one_put:
+            try:
+                content.seek(0)
+                system.pipe_file(key, content.read(), _MOST_BYTES_A_PUT, IfMatch=version)
+                return
+            except OSError:  # Either it has just changed, or this server takes no conditions.
+                _check_object(system, key, redact(url), saving)
+        content.seek(0)
+        with system.transaction, system.open(key, "wb") as file:
+            shutil.copyfileobj(content, file, 2**24)
 
 
 def _check_object(system: Any, key: str, name: str, saving: Saving) -> str | None:

@@ -1,5 +1,6 @@
-"""grid."""
+"""grid and map."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dsspline
+from dsspline.datasets.field import coverage
 
 
 @pytest.mark.parametrize(
@@ -52,3 +54,23 @@ def test_a_picture_is_drawn_for_the_group_asked(run, saved):
     pytest.importorskip("matplotlib")
     run("grid --plot day.svg --group 2024-01-02", saved["daily"])
     assert "when = 2024-01-02" in Path("day.svg").read_text()
+
+
+def test_one_command_goes_from_granules_to_a_map_and_its_picture(run, granules):
+    options = "ozone --where 'qa_value >= 0.5' --max-nodes 10000 -o map.nc --model ozone.ss"
+    for _ in range(2):  # It may replace its own outputs.
+        output = run(f"map {shlex.join(map(str, granules))} {options}").output
+    assert "Chose a spacing of" in output and "Wrote map.png" in output
+    cells, model = xr.load_dataset("map.nc"), dsspline.load("ozone.ss")
+    np.testing.assert_array_equal(cells.ozone_se, model.grid().ozone_se)
+    named = cells.rename(longitude='lon', latitude='lat')
+    assert cells.ozone.notnull().all() and coverage(named.ozone, named.ozone_se) > 0.85
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_map_refuses_before_the_fit_and_estimates_without_writing(run, granules):
+    Path("map.png").write_text("mine")
+    assert "map.png" in run("map -o map.nc", granules[0], "ozone", status=1).output
+    assert "-o map.nc" in run("map", granules[0], "ozone", status=2).output
+    assert "the solve takes about" in run("map --dry-run", granules[0], "ozone").output
+    assert [path.name for path in Path().iterdir()] == ["map.png"]

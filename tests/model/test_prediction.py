@@ -111,3 +111,20 @@ def test_predictors_of_one_name_in_two_groups_stay_apart():
     grid = model.grid(0.25)
     assert set(model.knots) == {"A_z", "B_z"}
     np.testing.assert_allclose(grid.z, grid.A_z - 2 * grid.B_z, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{"knots": 60}, {"knots": 60, "method": "condensed"}, {"resolution": "1000km"}]
+)
+def test_the_noise_is_that_of_a_row_of_weight_1_for_every_kind_of_model(options):
+    rows = on_globe(3000)
+    rows["w"], rows["half"] = np.full(3000, 4.0), np.arange(3000) % 2
+    noise = np.random.default_rng(1).normal(size=3000) * np.where(rows["half"], 2.0, 1.0)
+    rows["v"] = smooth_field(rows["lon"], rows["lat"]) + noise
+    model = dsspline.fit(rows, "v", weights="w", by="half", **options)
+    points = xr.Dataset({"lon": ("point", [10.0, np.nan]), "lat": ("point", [5.0, 5.0])})
+    found = model.predict(points, se=False, noise=True)
+    np.testing.assert_allclose(found.v_noise, [[2.0, np.nan], [4.0, np.nan]], rtol=0.06)
+    xr.testing.assert_equal(model.predict(points.chunk(), noise=True).v_noise, found.v_noise)
+    with pytest.raises(dsspline.DssplineError, match="belongs to no term"):
+        model.predict(points, terms="all", noise=True)

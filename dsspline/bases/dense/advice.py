@@ -150,11 +150,12 @@ def warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: Ar
     smooth = [term for term in formula.knot_terms if term.penalised]
     apart = f", {spacing_text(state, smooth[0])} apart," if len(smooth) == 1 else ""
     is_map = len(formula.knot_terms) == 1 and smooth[0].dimension == 2
-    mesh = ", or resolution= (a mesh) for a fine map" * is_map
+    mesh = "For a fine map, use resolution='auto' ('dsspline map' in a shell). " * is_map
     warn(
         f"The {n_knots:,} knots{apart} are too coarse for the structure in the data ({sign}): "
-        f"the knots, not the data, limit the fit. Use more knots (say {2 * n_knots}) or "
-        f"knots='auto'{mesh}. If the structure is noise that rows share, add a random() term."
+        f"the knots, not the data, limit the fit. {mesh}For finer knots, use more knots (say "
+        f"{2 * n_knots}) or knots='auto'. If the structure is noise that rows share, add a "
+        "random() term."
     )
     return True
 

@@ -293,7 +293,7 @@ def check_dense_memory(n_knots: int, resources: Resources, n_groups: int = 1) ->
         f"{n_knots:,} knots{groups} need about {solve / 1e9:,.1f} GB of memory for the solve and "
         f"{task / 1e9:,.1f} GB for each task, but {resources.solver_memory / 1e9:,.1f} GB and "
         f"{resources.task_memory / 1e9:,.1f} GB are available. Use at most "
-        f"knots={most_knots(resources, n_groups)}, or resolution= (a sparse mesh) for a fine map."
+        f"knots={most_knots(resources, n_groups)}, or resolution='auto' (a mesh) for a fine map."
     )
 
 

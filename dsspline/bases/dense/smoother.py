@@ -248,6 +248,15 @@ class DenseSmoother:
             left[part] = remainder.variance_from(spare.reshape(kernel.shape), diagonal)
             yield part, slab
 
+    @property
+    def n_knots(self) -> int:
+        """The number of knots."""
+        return length(self.knots)
+
+    def relative_noise(self, solution: Solution, points: Columns) -> float:
+        """The noise is the same everywhere."""
+        return 1.0
+
     def integrate(
         self, solution: Solution, sums: DenseSums, batches: Iterable[tuple[Columns, Array]]
     ) -> tuple[float, float]:

@@ -13,7 +13,7 @@ import numpy as np
 from dsspline.bases.dense.selection.methods import parse_selection
 from dsspline.bases.mesh.lattice import Globe, Lattice, Rectangle, stereographic
 from dsspline.bases.mesh.smoother import MeshSmoother
-from dsspline.bases.mesh.term import Mesh
+from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.protocol import (
     LONG_SECONDS,
     SURVEY_A_ROW,
@@ -27,6 +27,7 @@ from dsspline.bases.protocol import (
 )
 from dsspline.core.blocks import Reduction
 from dsspline.core.criteria import REML, Criterion, Tuning
+from dsspline.core.geometry import KM_A_DEGREE
 from dsspline.core.groups import Solving
 from dsspline.core.memory import MORE_MEMORY
 from dsspline.core.rows import Array, Columns, Rows, slabs, take
@@ -41,7 +42,7 @@ from dsspline.options import Options
 from dsspline.storage.state import Specification, State
 from dsspline.wording import duration_text, size_text
 
-_SECONDS_A_ROW = 300e-9
+_SECONDS_A_ROW, _SPACING_A_ROW = 300e-9, 200e-9
 
 # Beyond this many cells along the data no memory suffices, and counting them could overflow.
 _MAX_CELLS = 1e12
@@ -81,12 +82,13 @@ class MeshBasis(Basis):
 
     def estimate(self, workload: Workload) -> Estimate:
         a_row = 2 * workload.read_a_row + SURVEY_A_ROW + _SECONDS_A_ROW
+        if mesh_of(workload.specification.formula).is_auto:
+            a_row += workload.read_a_row + _SPACING_A_ROW
         seconds = workload.n_rows * a_row / workload.threads
         text = (
             f"Mesh fit of up to {workload.n_rows:,} rows on {workload.threads_text}: about "
             f"{duration_text(seconds)} and {size_text(workload.block_bytes)} a worker for the "
-            "passes. The cost of the solve depends on the area that the data cover, which the "
-            "first pass finds."
+            "passes."
         )
         return Estimate(text, seconds > LONG_SECONDS)
 
@@ -94,7 +96,7 @@ class MeshBasis(Basis):
         run = partial(surveyed.reading.run, label="meshing")
         memory = surveyed.resources.solver_memory
         smoother = plan_mesh(surveyed.formula, surveyed.survey, run, memory)
-        _warn_of_a_flat_globe(surveyed, smoother.term)
+        warn_of_a_flat_globe(surveyed, smoother.term)
         return smoother
 
     def plan_update(self, surveyed: Surveyed, earlier: State) -> MeshSmoother:
@@ -125,6 +127,10 @@ class MeshBasis(Basis):
         size = "mesh", f"{smoother.n_nodes:,} nodes, spacing {spacing}"
         return Description(size, {"tension": tensions})
 
+    def own_step(self, state: State) -> float:
+        smoother: Any = state.smoother
+        return smoother.spacing / (KM_A_DEGREE if smoother.term.spherical else 1.0)
+
     def knots_among_rows(self, smoother: Smoother) -> Columns:
         return {}
 
@@ -140,7 +146,8 @@ def _smoother(state: State) -> MeshSmoother:
     return state.smoother
 
 
-def _warn_of_a_flat_globe(surveyed: Surveyed, term: Mesh) -> None:
+def warn_of_a_flat_globe(surveyed: Surveyed, term: Mesh) -> None:
+    """Warn of a plane that stands for much of the globe."""
     extent = surveyed.survey.extents[term.label]
     is_longitude = surveyed.specification.predictors[term.u].role == "longitude"
     if not term.spherical and is_longitude and extent.high[0] - extent.low[0] > 90:
@@ -175,28 +182,42 @@ def plan_mesh(
         survey's sample needs one.
     memory : the bytes that the solve may use.
     """
-    term = next(term for term in formula.terms if isinstance(term, Mesh))
+    term = mesh_of(formula)
     if survey.positions.n_distinct == 1:
         raise InputError(
             f"Every usable row has one position, so {term.label} cannot be fitted. "
             "Add data at other positions."
         )
-    extent = survey.extents[term.label]
-    if term.spherical:
-        outlining = _Outlining(term, _centre(extent.low, extent.high))
-        region = outlining.summarise(survey.positions.rows)
+    region = _sampled_region(term, survey)
+    if region.centre is not None:
         # A sample's outline is never too large, so what it refuses needs no further pass.
         lattice = _affordable(formula, term, region, survey, memory)
         if not (isinstance(lattice, Globe) or survey.positions.complete):
-            region = run(outlining)
-    else:
-        region = _Region(extent.low, extent.high, None)
-    if region.length < term.step:
+            region = run(_Outlining(term, region.centre))
+    check_span(term, region.length)
+    return MeshSmoother(formula, _affordable(formula, term, region, survey, memory))
+
+
+def sampled_smoother(formula: Formula, survey: Survey) -> MeshSmoother:
+    """The mesh over the survey's sample, which is at most a little too small."""
+    region = _sampled_region(term := mesh_of(formula), survey)
+    return MeshSmoother(formula, region.lattice(max(term.step, region.length / _MAX_CELLS)))
+
+
+def check_span(term: Mesh, span: float) -> None:
+    """Refuse a spacing that is wider than the data."""
+    if span < term.step:
         raise InputError(
-            f"The data span {region.length:.3g}{' km' * term.spherical}, less than one step of "
+            f"The data span {span:.3g}{' km' * term.spherical}, less than one step of "
             f"{term}. Use a finer spacing."
         )
-    return MeshSmoother(formula, _affordable(formula, term, region, survey, memory))
+
+
+def _sampled_region(term: Mesh, survey: Survey) -> _Region:
+    extent = survey.extents[term.label]
+    if not term.spherical:
+        return _Region(extent.low, extent.high, None)
+    return _Outlining(term, _centre(extent.low, extent.high)).summarise(survey.positions.rows)
 
 
 def memory_needed(n_nodes: int, n_fixed: int = 1, n_groups: int = 1) -> float:
@@ -276,9 +297,9 @@ def _affordable(
     asked = max(term.step, region.length / _MAX_CELLS)
     if needed(asked) <= memory:
         return region.lattice(asked)
-    finest = _round_up(asked)
+    finest = round_up(asked)
     while needed(finest) > memory and finest < region.length:
-        finest = _round_up(finest * 1.001)
+        finest = round_up(finest * 1.001)
     spelt = f"'{finest:g}km'" if term.spherical else f"{finest:g}"
     remedy = (
         f"The finest spacing that fits is {spelt}; a smaller region or more memory allows less."
@@ -293,7 +314,7 @@ def _affordable(
     )
 
 
-def _round_up(value: float) -> float:
+def round_up(value: float) -> float:
     """To two significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.ceil(value / unit) * unit:.2g}")

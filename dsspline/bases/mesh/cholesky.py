@@ -300,6 +300,15 @@ class Elimination:
         values = np.zeros(self.fronts.panel[-1])
         for weight, part in parts:
             values[part.slots] += weight * part.upper.data
+        return self._factorised(values)
+
+    def factorise_at(self, slots: Array, entries: Array) -> Cholesky:
+        """The same for the one matrix that has these entries in these slots."""
+        values = np.zeros(self.fronts.panel[-1])
+        values[slots] = entries
+        return self._factorised(values)
+
+    def _factorised(self, values: Array) -> Cholesky:
         succeeded = factorise(self.fronts, values, np.empty(self.fronts.block[-1]))
         if not (succeeded and np.isfinite(values[self.diagonal]).all()):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")

@@ -28,7 +28,7 @@ HEIGHT = math.sqrt(3) / 2
 
 _AREA = 4 * math.pi * EARTH_RADIUS_KM**2
 _GOLDEN = (1 + math.sqrt(5)) / 2
-_CORNERS = np.array(
+CORNERS = np.array(
     [np.roll([0, a, b * _GOLDEN], turn) for turn in range(3) for a in (-1, 1) for b in (-1, 1)]
 )
 # Neighbouring corners are those less than a right angle apart.
@@ -36,11 +36,11 @@ _FACES = np.array(
     [
         face
         for face in combinations(range(12), 3)
-        if all(_CORNERS[a] @ _CORNERS[b] > 0 for a, b in combinations(face, 2))
+        if all(CORNERS[a] @ CORNERS[b] > 0 for a, b in combinations(face, 2))
     ]
 )
-_MIDDLES = _CORNERS[_FACES].sum(axis=1)
-_TO_BARYCENTRIC = np.linalg.inv(_CORNERS[_FACES].transpose(0, 2, 1))
+_MIDDLES = CORNERS[_FACES].sum(axis=1)
+_TO_BARYCENTRIC = np.linalg.inv(CORNERS[_FACES].transpose(0, 2, 1))
 
 
 class Lattice(Protocol):
@@ -222,7 +222,7 @@ class Globe:
     def layout(self) -> Array:
         steps = _face_steps(self.divisions)
         vectors = np.empty((self.n_nodes, 3))
-        vectors[_numbering(self.divisions)[:, steps[0], steps[1]]] = steps.T @ _CORNERS[_FACES]
+        vectors[_numbering(self.divisions)[:, steps[0], steps[1]]] = steps.T @ CORNERS[_FACES]
         return vectors.T / np.linalg.norm(vectors, axis=1)
 
     def shape(self) -> tuple[Array, Array]:
@@ -254,6 +254,40 @@ def _distance(i: int, j: int, divisions: int) -> float:
     return math.sqrt(divisions**2 + (math.sqrt(5) - 1) * (i**2 + j**2 + (divisions - i - j) ** 2))
 
 
+@inlined
+def triangle_on_globe(
+    x: float, y: float, z: float, middles: Array, to_barycentric: Array, divisions: int
+) -> tuple[int, int, int, int, float, float, float]:
+    """A point's face, and its triangle (i, j, tip) there, with the shares of the corners.
+
+    These are the nodes (i + tip, j + tip), (i + 1, j) and (i, j + 1), where i and j are the whole
+    weights of the face's first two corners.
+    """
+    face, nearest = 0, 0.0
+    for other in range(len(middles)):
+        dot = middles[other, 0] * x + middles[other, 1] * y
+        dot += middles[other, 2] * z
+        if dot > nearest:
+            face, nearest = other, dot
+    m = to_barycentric[face]
+    a = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z
+    b = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z
+    c = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z
+    u, v = a * divisions / (a + b + c), b * divisions / (a + b + c)
+    # Rounding can put a point of an edge just outside its face.
+    i = max(0, min(int(u), divisions - 1))
+    j = max(0, min(int(v), divisions - 1 - i))
+    s, t = u - i, v - j
+    tip = int(s + t > 1 and i + j < divisions - 1)
+    flat = (s + t - 1, 1 - t, 1 - s) if tip else (1 - s - t, s, t)
+    # Lifting the nodes from the face to the sphere weighs each by its distance.
+    first = flat[0] * _distance(i + tip, j + tip, divisions)
+    second = flat[1] * _distance(i + 1, j, divisions)
+    third = flat[2] * _distance(i, j + 1, divisions)
+    total = first + second + third
+    return face, i, j, tip, first / total, second / total, third / total
+
+
 @compiled
 def _locate_on_globe(
     x: Array,
@@ -267,27 +301,8 @@ def _locate_on_globe(
 ) -> None:
     divisions = table.shape[1] - 1
     for row in range(len(x)):
-        face, nearest = 0, 0.0
-        for other in range(len(middles)):
-            dot = middles[other, 0] * x[row] + middles[other, 1] * y[row]
-            dot += middles[other, 2] * z[row]
-            if dot > nearest:
-                face, nearest = other, dot
-        m = to_barycentric[face]
-        a = m[0, 0] * x[row] + m[0, 1] * y[row] + m[0, 2] * z[row]
-        b = m[1, 0] * x[row] + m[1, 1] * y[row] + m[1, 2] * z[row]
-        c = m[2, 0] * x[row] + m[2, 1] * y[row] + m[2, 2] * z[row]
-        u, v = a * divisions / (a + b + c), b * divisions / (a + b + c)
-        # Rounding can put a point of an edge just outside its face.
-        i = max(0, min(int(u), divisions - 1))
-        j = max(0, min(int(v), divisions - 1 - i))
-        s, t = u - i, v - j
-        tip = int(s + t > 1 and i + j < divisions - 1)
-        flat = (s + t - 1, 1 - t, 1 - s) if tip else (1 - s - t, s, t)
-        # Lifting the nodes from the face to the sphere weighs each by its distance.
-        for corner, (p, q) in enumerate(((i + tip, j + tip), (i + 1, j), (i, j + 1))):
-            nodes[row, corner] = table[face, p, q]
-            weights[row, corner] = flat[corner] * _distance(p, q, divisions)
-        total = weights[row, 0] + weights[row, 1] + weights[row, 2]
-        for corner in range(3):
-            weights[row, corner] /= total
+        face, i, j, tip, weights[row, 0], weights[row, 1], weights[row, 2] = triangle_on_globe(
+            x[row], y[row], z[row], middles, to_barycentric, divisions
+        )
+        nodes[row, 0] = table[face, i + tip, j + tip]
+        nodes[row, 1], nodes[row, 2] = table[face, i + 1, j], table[face, i, j + 1]

@@ -16,7 +16,7 @@ from dsspline.bases.mesh.penalty import Penalty
 from dsspline.bases.mesh.solving import solve
 from dsspline.bases.mesh.sums import MeshSums
 from dsspline.bases.mesh.system import MeshPosterior, MeshSystem
-from dsspline.bases.mesh.term import Mesh
+from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.core.criteria import Tuning
 from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.smoother import Solution
@@ -49,6 +49,11 @@ class MeshSmoother:
         return self.lattice.n_nodes
 
     @property
+    def n_knots(self) -> int:
+        """The same."""
+        return self.n_nodes
+
+    @property
     def spacing(self) -> float:
         """The distance between nodes: in km on the sphere, else in the coordinates' units."""
         return self.lattice.spacing
@@ -56,7 +61,7 @@ class MeshSmoother:
     @property
     def term(self) -> Mesh:
         """The mesh term of the formula."""
-        return next(term for term in self.formula.terms if isinstance(term, Mesh))
+        return mesh_of(self.formula)
 
     @property
     def knots(self) -> Columns:
@@ -71,12 +76,7 @@ class MeshSmoother:
             return self.accumulate(rows[:half]).merge(self.accumulate(rows[half:]))
         corners, shares, functions = self._design(rows.x)
         if np.isnan(shares[:, 0]).any():
-            row = np.isnan(shares[:, 0]).argmax()
-            place = ", ".join(f"{name} = {rows.x[name][row]:g}" for name in self.term.variables)
-            raise InputError(
-                f"A row at {place} lies beyond the mesh, which covers the first data and a margin. "
-                "Leave such rows out with where=, or fit again on all the data."
-            )
+            raise beyond_the_mesh(self.term, rows, int(np.isnan(shares[:, 0]).argmax()))
         labels = [rows.x[term.variables[0]] for term in self.formula.terms if term.random]
         return MeshSums.of(rows, corners, shares, functions, labels)
 
@@ -100,6 +100,10 @@ class MeshSmoother:
             if errors is not None:
                 errors[slab] = np.sqrt(solution.sigma2 * posterior.variances(*design))
         return values, errors
+
+    def relative_noise(self, solution: Solution, points: Columns) -> float:
+        """The noise is the same everywhere."""
+        return 1.0
 
     def integrate(
         self, solution: Solution, sums: MeshSums, batches: Iterable[tuple[Columns, Array]]
@@ -189,6 +193,15 @@ class MeshSmoother:
         if terms is None or self.term.label in terms:
             return *self.lattice.locate(self.term.embed(points)), functions
         return np.zeros((n, 3), np.int64), np.zeros((n, 3)), functions
+
+
+def beyond_the_mesh(term: Mesh, rows: Rows, row: int) -> InputError:
+    """The error for a row of an update that has no triangle."""
+    place = ", ".join(f"{name} = {rows.x[name][row]:g}" for name in term.variables)
+    return InputError(
+        f"A row at {place} lies beyond the mesh, which covers the first data and a margin. "
+        "Leave such rows out with where=, or fit again on all the data."
+    )
 
 
 def _width(term: Linear | Factor) -> int:

@@ -111,7 +111,7 @@ def _newton(problem: _StrengthSearch, logs: Array, fit: Candidate) -> tuple[Arra
     radius, curvature = _LONGEST_STEP, fit.information[among_free]
     for _ in range(_MAX_FITS):
         gradient = fit.gradient[free]
-        step = _bounded_step(gradient, curvature, radius, problem.low - logs, problem.high - logs)
+        step = bounded_step(gradient, curvature, radius, problem.low - logs, problem.high - logs)
         promised = -(gradient @ step + step @ curvature @ step / 2)
         if promised < _TOLERANCE:
             break
@@ -143,7 +143,7 @@ def _corrected(information: Array, step: Array, change: Array) -> Array:
     return information + added - np.outer(expected, expected) / (expected @ step)
 
 
-def _bounded_step(
+def bounded_step(
     gradient: Array, curvature: Array, radius: float, least: Array, most: Array
 ) -> Array:
     """The minimum of the quadratic model over the allowed steps of at most `radius` each."""
@@ -177,11 +177,7 @@ def solve(
     try:
         strengths, fit, bound = choose(system, given, tuning.criterion)
     except np.linalg.LinAlgError:
-        raise InputError(
-            "The mesh's equations are singular to rounding: the smoothing or the tension is too "
-            "extreme, or the weights differ too much. Leave smoothing and theta to REML, and "
-            "bound the weights."
-        ) from None
+        raise singular_equations() from None
     sigma2 = _error_variance(fit) if sums.squares else 0.0
     names = [term.variables[0] for term in formula.terms if term.random]
     effects = zip(names, sums.levels, system.random, strengths[2:], strict=True)
@@ -199,6 +195,15 @@ def solve(
         },
         random_dof=fit.random_dof,
         bounded=tuple(["smoothing", "tension", *names][place] for place in bound),
+    )
+
+
+def singular_equations() -> InputError:
+    """The error for a factorisation that fails."""
+    return InputError(
+        "The mesh's equations are singular to rounding: the smoothing or the tension is too "
+        "extreme, or the weights differ too much. Leave smoothing and theta to REML, and "
+        "bound the weights."
     )
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from dsspline.core.geometry import kilometres, unit_vectors
 from dsspline.core.rows import Array, Columns
 from dsspline.core.stored import stored
-from dsspline.core.terms.base import Margin, Term
+from dsspline.core.terms.base import Formula, Margin, Term
 from dsspline.errors import InputError
 
 
@@ -26,6 +27,9 @@ class Mesh(Term):
     spacing : str or float
         The distance between nodes. With a unit (``"50km"``, ``"500m"``, ``"0.5deg"``) the mesh
         lies on the sphere; a number puts it on a plane, in the units of the coordinates.
+        ``"auto"`` has the fit choose it from the rows.
+    plane : bool
+        With ``"auto"``, whether the mesh lies on a plane. A fit sets it from the coordinates.
 
     Examples
     --------
@@ -38,17 +42,33 @@ class Mesh(Term):
     v: str
     _: KW_ONLY
     spacing: str | float
+    plane: bool = False
 
     def __post_init__(self) -> None:
         if self.u == self.v:
             raise InputError(f"{self.label} needs two different predictors.")
+        if self.is_auto:
+            return
         if not 0 < self.step < math.inf:
             raise InputError(
                 f"{self.label} cannot have spacing={self.spacing!r}. On the sphere give a distance "
-                "in km, m or deg, as in '50km'; on a plane, a positive number."
+                "in km, m or deg, as in '50km'; on a plane, a positive number. Or give 'auto'."
             )
         if not self.spherical:
             object.__setattr__(self, "spacing", self.step)
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether the spacing is still to be chosen."""
+        return isinstance(self.spacing, str) and self.spacing == "auto"
+
+    def with_step(self, step: float) -> Mesh:
+        """The term with this `step`."""
+        return Mesh(self.u, self.v, spacing=f"{step:g}km" if self.spherical else step)
+
+    def suited_to(self, roles: Sequence[str | None]) -> Self:
+        is_placed = {"longitude", "latitude"} <= set(roles)
+        return replace(self, plane=not is_placed) if self.is_auto else self
 
     @property
     def step(self) -> float:
@@ -64,7 +84,7 @@ class Mesh(Term):
 
     @property
     def spherical(self) -> bool:
-        return isinstance(self.spacing, str)
+        return isinstance(self.spacing, str) and not self.plane
 
     def embed(self, points: Columns) -> Array:
         if self.spherical:
@@ -73,3 +93,8 @@ class Mesh(Term):
 
     def bind(self, knots: Columns) -> Margin:
         raise InputError(f"{self.label} has nodes rather than knots. Leave out knots=.")
+
+
+def mesh_of(formula: Formula) -> Mesh:
+    """The mesh term of a formula that has one."""
+    return next(term for term in formula.terms if isinstance(term, Mesh))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields
 from itertools import product
 from keyword import iskeyword
@@ -82,6 +83,10 @@ class Term(ABC):
     def embed(self, points: Columns) -> Array:
         """Coordinates (k, points) whose Euclidean distance says how alike two points are."""
         return np.array([points[name] for name in self.variables], dtype=float)
+
+    def suited_to(self, roles: Sequence[str | None]) -> Self:
+        """The term with what follows from its variables' being a longitude or a latitude."""
+        return self
 
     def resolve(self, extent: Extent) -> Self:
         """The term with the options that depend on the data filled in."""

@@ -5,7 +5,6 @@ import signal
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
-import dask
 import numpy as np
 import pytest
 import swath_files
@@ -33,12 +32,9 @@ def repeats(tmp_path_factory):
     return sorted(folder.iterdir())
 
 
-def test_a_resolution_too_fine_for_memory_is_refused_with_the_finest_that_fits(paths):
-    message = r"needs about .* GB.*finest spacing that fits is '\d+km'"
-    with (
-        dask.config.set({"dsspline.memory": "2GB"}),
-        pytest.raises(dsspline.DssplineError, match=message),
-    ):
+def test_a_resolution_too_fine_for_the_rows_is_refused_with_the_finest_that_fits(paths):
+    message = r"far finer than .* rows can support.*finest spacing that fits is '[\d.]+km'"
+    with pytest.raises(dsspline.DssplineError, match=message):
         dsspline.fit(paths, "v", resolution="1km")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,14 +27,26 @@ def chunk_shape(shape: Sequence[int]) -> tuple[int, ...]:
     """Regular chunks, as Zarr needs, that keep the last dimensions whole where they can."""
     room, chunks = max(POINTS_A_CHUNK, int(np.prod(shape, dtype=float)) // MAX_CHUNKS), []
     for size in reversed(shape):
-        pieces = -(-size // max(room, 1))
-        chunks.append(max(-(-size // max(pieces, 1)), 1))
+        chunks.append(_even_length(size, room))
         room //= chunks[-1]
     return tuple(reversed(chunks))
 
 
+def square_chunks(shape: Sequence[int]) -> tuple[int, ...]:
+    """Regular chunks that are about as long as wide in the last two dimensions."""
+    if len(shape) < 2:
+        return chunk_shape(shape)
+    room = max(4 * POINTS_A_CHUNK, math.prod(shape) // MAX_CHUNKS)
+    width = _even_length(shape[-1], max(math.isqrt(room), room // max(shape[-2], 1)))
+    return *[1] * (len(shape) - 2), _even_length(shape[-2], room // width), width
+
+
 def map_points(
-    function: Callable[..., Array], arrays: Sequence[Any], n_parts: int, shape: tuple[int, ...]
+    function: Callable[..., Array],
+    arrays: Sequence[Any],
+    n_parts: int,
+    shape: tuple[int, ...],
+    chunking: Callable[[Sequence[int]], tuple[int, ...]] = chunk_shape,
 ) -> Any:
     """Stack ``function(part, *blocks)`` lazily, as an array of shape (n_parts, *shape, *points).
 
@@ -45,7 +58,7 @@ def map_points(
 
     check_default_cluster()
     points = np.broadcast_shapes(*(array.shape for array in arrays))
-    chunks = -1 if any(map(is_lazy, arrays)) else chunk_shape(points)
+    chunks = -1 if any(map(is_lazy, arrays)) else chunking(points)
     axes = tuple(range(len(shape) + 1, len(shape) + 1 + len(points)))
     operands: list[Any] = []
     for array in arrays:
@@ -61,6 +74,11 @@ def map_points(
         name=f"predict-{token}",
         meta=np.empty((0,) * (1 + len(shape) + len(points))),
     )
+
+
+def _even_length(size: int, most: int) -> int:
+    pieces = -(-size // max(most, 1))
+    return max(-(-size // max(pieces, 1)), 1)
 
 
 def _call(shared: Parcel[Callable[..., Array]], part: Array, *blocks: Array) -> Array:

@@ -13,7 +13,7 @@ from references import on_globe
 
 import dsspline
 from dsspline.cli import main
-from dsspline.engine import relay
+from dsspline.engine.results import relay
 from dsspline.storage import maps
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Consolidated metadata")

@@ -1,0 +1,1 @@
+"""Meshes solved in overlapping tiles, on the workers, over coarser meshes."""

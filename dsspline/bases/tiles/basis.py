@@ -1,0 +1,212 @@
+"""The `Basis` of a mesh that is solved in tiles, and the choice between that and one solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from dsspline.bases.mesh.basis import (
+    MeshBasis,
+    check_span,
+    memory_needed,
+    sampled_smoother,
+    warn_of_a_flat_globe,
+)
+from dsspline.bases.mesh.term import Mesh, mesh_of
+from dsspline.bases.protocol import (
+    Basis,
+    Description,
+    Estimate,
+    Fit,
+    PendingSums,
+    Surveyed,
+    Workload,
+)
+from dsspline.bases.tiles import cost
+from dsspline.bases.tiles.atlas import BEST_SIDE
+from dsspline.bases.tiles.effects import MOST_LEVELS
+from dsspline.bases.tiles.posterior import TiledPosterior
+from dsspline.bases.tiles.roughness.spacing import MAX_NODES, Occupying, choose_spacing, span_of
+from dsspline.bases.tiles.smoother import TiledSmoother
+from dsspline.bases.tiles.solving import TiledSolving, allows_local, check_levels
+from dsspline.core.criteria import REML, Tuning
+from dsspline.core.groups import Solved
+from dsspline.core.smoother import Smoother
+from dsspline.engine.passes import Engine
+from dsspline.engine.reading import Reading
+from dsspline.errors import InputError, warn
+from dsspline.options import Options
+from dsspline.storage.state import Specification, State
+from dsspline.wording import counted
+
+# Tiles that are left further than this from their surroundings, in standard errors, get a warning.
+_UNSETTLED = 0.5
+
+
+@dataclass(frozen=True)
+class TiledBasis(MeshBasis):
+    """Answers every call for a mesh, and hands a small one with even strengths to `MeshBasis`."""
+
+    reads_by_place: ClassVar[bool] = True
+    local: bool | None = None
+    max_nodes: int | None = None
+    reason: str = ""
+
+    @classmethod
+    def asked_for(cls, specification: Specification, options: Options) -> Self | None:
+        is_mesh = MeshBasis.asked_for(specification, options) is not None
+        is_auto = is_mesh and mesh_of(specification.formula).is_auto
+        _check_options(options, is_mesh, is_auto)
+        local = None if options.local is None else bool(options.local)
+        return cls(local, options.max_nodes) if is_mesh else None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"local": self.local, "max_nodes": self.max_nodes}
+
+    def estimate(self, workload: Workload) -> Estimate:
+        term = mesh_of(workload.specification.formula)
+        passes = super().estimate(workload)
+        solve = cost.solve_text(workload, term, self._is_local(term), self.max_nodes or MAX_NODES)
+        return passes._replace(text=f"{passes.text} {solve}")
+
+    def settled(self, surveyed: Surveyed) -> tuple[Basis, Surveyed]:
+        term = mesh_of(surveyed.formula)
+        if not (term.is_auto or self.local) and _suits_one_solve(surveyed):
+            return MeshBasis(), surveyed
+        check_levels(_least_levels(surveyed))
+        if not term.is_auto:
+            return self, surveyed
+        occupying = Occupying(term, surveyed.survey.extents[term.label])
+        registers = surveyed.reading.run(occupying, "measuring the spacing")
+        limits = surveyed.survey.n_groups, self.max_nodes or MAX_NODES
+        spacing, reason = choose_spacing(occupying, registers, *limits)
+        formula = surveyed.formula.replace_terms({term: term.with_step(spacing)})
+        surveyed = replace(surveyed, specification=replace(surveyed.specification, formula=formula))
+        return replace(self, local=self._is_local(term), reason=reason), surveyed
+
+    def plan(self, surveyed: Surveyed) -> Any:
+        term, survey = mesh_of(surveyed.formula), surveyed.survey
+        check_span(term, span_of(term, survey.extents[term.label]))
+        warn_of_a_flat_globe(surveyed, term)
+        pyramid, tiles = cost.affordable_pyramid(term, survey)
+        if self.reason:
+            spacing = surveyed.specification.distance_text(term, pyramid.spacing)
+            surveyed.reading.engine.announce(f"Chose a spacing of {spacing}: {self.reason}.")
+        # A value of the data, so that a constant response sums to exact zeros.
+        centre = float(np.quantile(survey.sample.rows.y, 0.5, method="lower"))
+        return TiledSmoother(
+            surveyed.formula, pyramid, centre, bool(self.local), self.reason, tiles
+        )
+
+    def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
+        return earlier.smoother
+
+    def solving(
+        self, smoother: Smoother, tuning: Tuning, earlier: Solved | None, reading: Reading
+    ) -> TiledSolving:
+        return _solving(smoother, tuning, earlier, reading.engine, reading.n_obs)
+
+    def solve(self, surveyed: Surveyed, sums: PendingSums) -> Fit:
+        solving = self.solving(
+            sums.smoother, surveyed.tuning, surveyed.earlier_solved, surveyed.reading
+        )
+        return _concluded(sums.solved(solving))
+
+    @classmethod
+    def behind(cls, state: State) -> Self | None:
+        return cls() if isinstance(state.smoother, TiledSmoother) else None
+
+    def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
+        solving = _solving(state.smoother, tuning, None, engine, 0)
+        return _concluded(Fit(state.smoother, solving(state.solved.sums)))
+
+    def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
+        return
+
+    def describe(self, state: State) -> Description:
+        smoother, solutions = state.smoother, state.solved.solutions.values()
+        assert isinstance(smoother, TiledSmoother)
+        spacing = state.specification.distance_text(smoother.term, smoother.pyramid.spacing)
+        tiles = f" in {counted(len(smoother.tiles), 'tile')}" * (smoother.pyramid.depth > 0)
+        size = f"{smoother.n_knots:,} nodes{tiles}, spacing {spacing}"
+        size += f" (auto: {smoother.reason})" * bool(smoother.reason)
+        tuned = {"tension": [solution.theta["tension"] for solution in solutions]}
+        fields = [solution.posterior.roughness for solution in solutions]
+        if not any(roughness.grids for roughness in fields):
+            return Description(("mesh", size), tuned)
+        local = "λ, tension and noise vary from place to place around these values"
+        local += "; the penalty has its third term" * any(own.order > 2 for own in fields)
+        return Description(("mesh", size), tuned, (("local", local),))
+
+    def _is_local(self, term: Mesh) -> bool:
+        return term.is_auto if self.local is None else self.local
+
+
+def _check_options(options: Options, is_mesh: bool, is_auto: bool) -> None:
+    if options.local not in (None, True, False):
+        raise InputError(f"local={options.local!r} is not understood. Give True or False.")
+    if options.local and not is_mesh:
+        raise InputError("local=True needs a mesh. Add resolution='auto', or a spacing.")
+    if options.local and not allows_local(
+        Tuning.parse(options.smoothing, REML(), dict(options.theta or {}))
+    ):
+        raise InputError(
+            "local=True has REML choose the smoothing and the tension at each place. Leave out "
+            "smoothing= and theta=, or local=."
+        )
+    if options.max_nodes is not None and not is_auto:
+        raise InputError("max_nodes is the budget of resolution='auto'. Add that, or leave it out.")
+    if options.max_nodes is not None and not (
+        isinstance(options.max_nodes, Integral) and options.max_nodes >= cost.LEAST_BUDGET
+    ):
+        raise InputError(
+            f"max_nodes={options.max_nodes!r} is not understood. Give a whole number from "
+            f"{cost.LEAST_BUDGET:,}."
+        )
+
+
+def _suits_one_solve(surveyed: Surveyed) -> bool:
+    """Whether the mesh is small, or else a case that only one solve can take up."""
+    smoother = sampled_smoother(surveyed.formula, surveyed.survey)
+    if smoother.n_nodes <= cost.ALWAYS_ONE_SOLVE or _least_levels(surveyed) > MOST_LEVELS:
+        return True
+    needed = memory_needed(smoother.n_nodes, smoother.n_fixed, surveyed.survey.n_groups)
+    # The sums in a checkpoint of the first format are those of one solve.
+    is_wanted = (
+        smoother.n_nodes <= cost.MOST_FOR_ONE_SOLVE or surveyed.reading.engine.resumes_format_1
+    )
+    return is_wanted and needed <= surveyed.resources.solver_memory
+
+
+def _least_levels(surveyed: Surveyed) -> int:
+    """The random levels that the survey's sample shows in one group."""
+    rows = surveyed.survey.sample.rows
+    names = [term.variables[0] for term in surveyed.formula.terms if term.random]
+    groups = np.zeros(len(rows)) if rows.group is None else rows.group
+    return sum(int(pd.Series(rows.x[name]).groupby(groups).nunique().max()) for name in names)
+
+
+def _solving(
+    smoother: Smoother, tuning: Tuning, earlier: Solved | None, engine: Engine, n_rows: int
+) -> TiledSolving:
+    assert isinstance(smoother, TiledSmoother)
+    shelf = engine.shelf(cost.scratch_bytes(n_rows, len(smoother.tiles) * BEST_SIDE**2))
+    return TiledSolving(smoother.using(shelf), tuning, earlier, crew=engine)
+
+
+def _concluded(fit: Fit) -> Fit:
+    """The fit with a smoother that lists its tiles, and has let go of its shelf."""
+    assert isinstance(fit.smoother, TiledSmoother)
+    posteriors: list[TiledPosterior] = [own.posterior for own in fit.solved.solutions.values()]
+    if (distance := max(posterior.distance for posterior in posteriors)) > _UNSETTLED:
+        warn(
+            f"Some tiles still differ from their neighbours by up to {distance:.2g} standard "
+            "errors, so the map may show seams in wide gaps. Try a wider spacing, or more tension."
+        )
+    tiles = {tile for posterior in posteriors for tile in posterior.layers.tiles[0]}
+    return fit._replace(smoother=replace(fit.smoother, tiles=tuple(sorted(tiles))))

@@ -1,0 +1,172 @@
+"""From the sums of a mesh in tiles to its `Solution`, in steps that the client leads."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from dsspline.bases.mesh.solving import check_theta, singular_equations
+from dsspline.bases.tiles.effects import (
+    MOST_LEVELS,
+    Effects,
+    estimate_effects,
+    labelled_terms,
+    level_columns,
+    linear_terms,
+)
+from dsspline.bases.tiles.layers import Layers
+from dsspline.bases.tiles.posterior import TiledPosterior
+from dsspline.bases.tiles.roughness.field import Roughness
+from dsspline.bases.tiles.roughness.local import Gauging, block_side, with_shifts
+from dsspline.bases.tiles.roughness.pooling import Pooled, Pooling, level_for
+from dsspline.bases.tiles.smoother import TiledSmoother
+from dsspline.bases.tiles.solver.cycles import Cycles
+from dsspline.bases.tiles.solver.problems import Ingredients
+from dsspline.bases.tiles.sums import Crew, TileSums, settle
+from dsspline.core.criteria import GCV, REML, Tuning
+from dsspline.core.groups import Solving
+from dsspline.core.rows import Array
+from dsspline.core.smoother import RandomEffect, Solution, UnderdeterminedError
+from dsspline.errors import InputError
+
+
+def allows_local(tuning: Tuning) -> bool:
+    """Whether REML is left to choose everything."""
+    return isinstance(tuning.criterion, REML) and tuning.smoothing is None and not tuning.theta
+
+
+@dataclass(frozen=True)
+class TiledSolving(Solving):
+    """Solves each group's tiles. With `earlier` solutions, only those that new rows touch."""
+
+    runs_tasks: ClassVar[bool] = True
+    smoother: TiledSmoother
+    crew: Crew = field(kw_only=True, compare=False)
+
+    def solve(self, sums: TileSums, earlier: Solution | None) -> tuple[TileSums, Solution]:
+        smoother = self.smoother
+        self._check(sums)
+        sums, touched = settle(sums, smoother.pyramid, smoother.shelf, self.crew)
+        try:
+            if earlier is not None and self._may_keep(earlier.posterior, touched[0]):
+                layers, pooled = earlier.posterior.layers, self._kept(earlier)
+            else:
+                layers, pooled = Layers.empty(smoother.pyramid), self._pooled(sums)
+                touched = [set(tiles.tolist()) for tiles in sums.tiles]
+            roughness = self._local(sums, pooled, touched) if self._is_local else pooled.roughness
+            cycles = Cycles(
+                layers, touched, Ingredients(sums.tables, roughness), smoother.shelf, self.crew
+            )
+            about = smoother.formula, sums.levels, sums.n_obs, self._is_local
+            effects = cycles.run(partial(estimate_effects, *about))
+        except np.linalg.LinAlgError:
+            raise singular_equations() from None
+        scale = effects.scale if sums.squares else 0.0
+        posterior = TiledPosterior(
+            cycles.layers, roughness, effects, scale, pooled.stride, cycles.distance
+        )
+        return sums, self._solution(sums, posterior, pooled.score)
+
+    @property
+    def _is_local(self) -> bool:
+        return self.smoother.is_local and allows_local(self.tuning)
+
+    @property
+    def _random_terms(self) -> Array:
+        return np.flatnonzero([term.random for term in labelled_terms(self.smoother.formula)])
+
+    def _check(self, sums: TileSums) -> None:
+        formula = self.smoother.formula
+        check_theta(self.tuning.theta)
+        levels = [getattr(term, "levels", None) or [0] for term in labelled_terms(formula)]
+        least = 3 + len(linear_terms(formula)) + sum(len(own) - 1 for own in levels)
+        if sums.n_obs < least:
+            raise UnderdeterminedError(
+                f"{formula} needs at least {least} usable rows, and has {sums.n_obs}. "
+                "Add data, or loosen the filter."
+            )
+        check_levels(sum(map(len, sums.levels)))
+
+    def _may_keep(self, earlier: TiledPosterior, touched: set[int]) -> bool:
+        # A given λ stands for a penalty that grows with the rows, and so changes every tile.
+        return self.tuning.smoothing is None and not touched >= earlier.layers.tiles[0].keys()
+
+    def _kept(self, earlier: Solution) -> Pooled:
+        posterior: TiledPosterior = earlier.posterior
+        ridges = np.log(posterior.effects.ridges)
+        return Pooled(posterior.roughness, ridges, posterior.stride, earlier.score / earlier.n_obs)
+
+    def _pooled(self, sums: TileSums) -> Pooled:
+        tuning, pyramid, given = self.tuning, self.smoother.pyramid, np.full(2, np.nan)
+        if tuning.smoothing is not None:
+            given[0] = tuning.smoothing * sums.n_obs / pyramid.spacing**2
+        if tuning.theta:
+            given[1] = (tuning.theta["tension"] * pyramid.spacing) ** 2
+        variance = sums.squares / sums.n_obs or sums.weight / sums.n_obs
+        about = pyramid, sums.tables, sums.n_obs, variance, self._random_terms
+        return self.crew.call(Pooling(*about, given, tuning.criterion, self._is_local))
+
+    def _local(self, sums: TileSums, pooled: Pooled, touched: list[set[int]]) -> Roughness:
+        atlas, stride = level_for(self.smoother.pyramid, pooled.stride)
+        tables = sums.tables[atlas.level]
+        side = block_side(len(tables) * (atlas.side / stride) ** 2)
+        job = Gauging(
+            atlas.pyramid,
+            replace(pooled.roughness, grids=()),
+            pooled.stride,
+            side,
+            self._random_terms,
+            pooled.ridges,
+        )
+        orders = [(t, tables[t]) for t in sorted(tables) if t in touched[atlas.level]]
+        blocks = self.crew.each(job, orders, "gauging the roughness")
+        places, evidence = map(np.concatenate, zip(*blocks, strict=True))
+        return with_shifts(pooled.roughness, places, evidence, float(side * pooled.stride))
+
+    def _solution(self, sums: TileSums, posterior: TiledPosterior, score_a_row: float) -> Solution:
+        effects, tuning, spacing = posterior.effects, self.tuning, self.smoother.pyramid.spacing
+        precision, first, second, _ = np.exp(posterior.roughness.logs).tolist()
+        score = score_a_row * sums.n_obs
+        if isinstance(tuning.criterion, GCV):
+            spare = max(sums.n_obs - tuning.criterion.alpha * effects.effective_dof, 1e-9)
+            score = sums.n_obs * effects.squares / precision / spare**2
+        return Solution(
+            n_obs=sums.n_obs,
+            smoothing=tuning.smoothing or second / precision * spacing**2 / sums.n_obs,
+            theta={"tension": math.sqrt(first / second) / spacing} | (tuning.theta or {}),
+            effective_dof=effects.effective_dof,
+            sigma2=posterior.scale / precision,
+            score=score,
+            posterior=posterior,
+            random=self._random_effects(sums, effects, posterior.scale),
+            random_dof=effects.random_dof,
+        )
+
+    def _random_effects(
+        self, sums: TileSums, effects: Effects, scale: float
+    ) -> dict[str, RandomEffect]:
+        terms, found = labelled_terms(self.smoother.formula), {}
+        for place, levels, ridge in zip(
+            self._random_terms.tolist(), sums.levels, effects.ridges, strict=True
+        ):
+            offsets = -effects.contrast[
+                np.searchsorted(effects.columns, level_columns(place, levels))
+            ]
+            found[terms[place].variables[0]] = RandomEffect(
+                levels, offsets, math.sqrt(scale / ridge)
+            )
+        return found
+
+
+def check_levels(n_levels: int) -> None:
+    """Refuse more random levels than tiles can solve for."""
+    if n_levels > MOST_LEVELS:
+        raise InputError(
+            f"A mesh in tiles takes up to {MOST_LEVELS:,} random levels, and these rows have "
+            f"{n_levels:,} or more. Use a label with fewer, such as the orbit or the day, or give "
+            "a spacing without local=True, which is then solved in one piece if memory allows."
+        )

@@ -1,0 +1,146 @@
+"""The sums of a fit in tiles: from batches of rows to tiles, and from tiles to coarser levels.
+
+The tables stay on the shelf. Only the list of them passes through the merges of a pass.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from dsspline.bases.tiles.atlas import DIRECTIONS, RATIO, Atlas, Pyramid
+from dsspline.bases.tiles.cells import TriangleSums
+from dsspline.bases.tiles.windows import HALO
+from dsspline.core.rows import Array
+from dsspline.core.stored import stored
+from dsspline.core.survey import sorted_labels
+from dsspline.storage.packets import Packet
+from dsspline.storage.shelf import Shelf
+
+Loose = tuple[tuple[int, Packet], ...]
+
+
+class Crew(Protocol):
+    """Runs the steps of a solve. The engine is one."""
+
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any], label: str) -> list[Any]:
+        """Call a function for each item, in tasks on the workers."""
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call a function on the scheduler."""
+
+
+@stored("tile_sums")
+@dataclass(frozen=True)
+class TileSums:
+    """The `Sums` of a mesh in tiles.
+
+    Attributes
+    ----------
+    n_obs, weight, centre, squares : the number of rows, Σw, the mean of y and Σw(y − centre)².
+    levels : the sorted labels of each random term.
+    loose : tables of the finest level, each with its tile, that are not yet in `tables`.
+    tables : for each level, the `TriangleSums` of each tile that has rows.
+    tiles : for each level, those that are near the rows of `tables`, ascending.
+    """
+
+    n_obs: int
+    weight: float
+    centre: float
+    squares: float
+    levels: tuple[Array, ...]
+    loose: Loose
+    tables: tuple[dict[int, Packet], ...] = ()
+    tiles: tuple[Array, ...] = ()
+
+    def merge(self, other: TileSums) -> TileSums:
+        """The sums of both sets of rows; neither input changes."""
+        weight, gap = self.weight + other.weight, other.centre - self.centre
+        settled = tuple(other.tables[0].items()) if other.tables else ()
+        return TileSums(
+            n_obs=self.n_obs + other.n_obs,
+            weight=weight,
+            centre=self.centre + gap * (other.weight / weight),
+            squares=self.squares + other.squares + gap**2 * self.weight * (other.weight / weight),
+            levels=tuple(
+                map(sorted_labels, map(list, zip(self.levels, other.levels, strict=True)))
+            ),
+            loose=self.loose + settled + other.loose,
+            tables=self.tables,
+            tiles=self.tiles,
+        )
+
+
+def shelved(table: TriangleSums, atlas: Atlas, shelf: Shelf) -> Loose:
+    """Put each tile's part of a table on the shelf."""
+    parts = dict(table.by_tile(atlas))
+    return tuple(zip(parts, shelf.put([vars(part) for part in parts.values()]), strict=True))
+
+
+def settle(
+    sums: TileSums, pyramid: Pyramid, shelf: Shelf, crew: Crew
+) -> tuple[TileSums, list[set[int]]]:
+    """Add the loose tables to those of every level. Also gives the tiles near the new rows."""
+    tables = [dict(own) for own in sums.tables] or [{} for _ in range(pyramid.depth + 1)]
+    loose, touched = sums.loose, list[set[int]]()
+    for level, own in enumerate(tables):
+        pieces = defaultdict(list)
+        for tile, packet in loose:
+            pieces[tile].append(packet)
+        orders = [(own.get(tile), tuple(pieces[tile])) for tile in sorted(pieces)]
+        results = crew.each(_Settling(pyramid[level], shelf), orders, "merging the tiles' sums")
+        own.update(zip(sorted(pieces), (table for table, _, _ in results), strict=True))
+        loose = tuple(piece for _, coarser, _ in results for piece in coarser)
+        reached = {tile for *_, tiles in results for tile in tiles}
+        above = parent_tiles(pyramid, level - 1, touched[-1]).values() if level else ()
+        touched.append(reached.union(*above))
+    before = sums.tiles or [np.empty(0, int)] * len(touched)
+    tiles = [
+        np.array(sorted({*old.tolist(), *new}), int)
+        for old, new in zip(before, touched, strict=True)
+    ]
+    return replace(sums, loose=(), tables=tuple(tables), tiles=tuple(tiles)), touched
+
+
+def parent_tiles(pyramid: Pyramid, level: int, tiles: Iterable[int]) -> dict[int, set[int]]:
+    """For each tile of a level, those of the next that it lies in."""
+    atlas, coarse, parents = pyramid[level], pyramid[level + 1], {}
+    across, up = np.indices((2, 2)).reshape(2, -1) * (atlas.side - 1)
+    for tile in tiles:
+        chart, u, v = atlas.origin_of(tile)
+        places = np.full(4, chart), (u + across) // RATIO, (v + up) // RATIO
+        parents[tile] = set(coarse.tiles_at(*places).tolist())
+    return parents
+
+
+@dataclass(frozen=True)
+class _Settling:
+    """Gives a tile's new table, its new rows' tables on the next level, and the tiles near them."""
+
+    atlas: Atlas
+    shelf: Shelf = field(compare=False)
+
+    def __call__(
+        self, order: tuple[Packet | None, tuple[Packet, ...]]
+    ) -> tuple[Packet, Loose, tuple[int, ...]]:
+        atlas, (old, pieces) = self.atlas, order
+        new = TriangleSums.merged(map(TriangleSums.unpack, pieces))
+        total = new if old is None else TriangleSums.merged([TriangleSums.unpack(old), new])
+        (table,) = self.shelf.put([vars(total)])
+        if atlas.is_top:
+            return table, (), tuple(atlas.tiles_of(new.triangles[:1]).tolist())
+        coarse = atlas.pyramid[atlas.level + 1]
+        coarser = new.coarsened(atlas, RATIO, coarse)
+        return table, shelved(coarser, coarse, self.shelf), self._near(coarse, coarser.triangles)
+
+    def _near(self, coarse: Atlas, triangles: Array) -> tuple[int, ...]:
+        chart, u, v, tip = (along[:, None] for along in coarse.cells_of(np.unique(triangles)))
+        steps = np.vstack([(0, 0), DIRECTIONS * (HALO // RATIO - 1)])
+        moved = np.broadcast_arrays(chart, u + steps[:, 0], v + steps[:, 1], tip)
+        near = coarse.unfolded(*map(np.ravel, moved))[0]
+        chart, u, v, _ = coarse.cells_of(near[coarse.has(near)])
+        return tuple(np.unique(self.atlas.tiles_at(chart, RATIO * u, RATIO * v)).tolist())

@@ -1,0 +1,1 @@
+"""Lazy results: making them, and writing them from a cluster."""
