@@ -73,7 +73,7 @@ def draw(swaths, fitted):
 
 def main(path=PICTURE):
     swaths = dsspline.datasets.swath_dataset(60_000, noise=15, cloud=0.3)
-    model = swaths.ss.fit("ozone", sigma="sigma", resolution="150km")
+    model = swaths.ss.fit("ozone", sigma="sigma", resolution="auto")
     drawing = io.BytesIO()
     with plt.rc_context({"font.size": 13}):
         draw(swaths, model.predict(pixel_positions())).savefig(

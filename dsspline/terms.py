@@ -63,7 +63,7 @@ def sphere(lon: str, lat: str) -> Term:
     return Sphere(lon, lat)
 
 
-def mesh(u: str, v: str, *, spacing: float | str) -> Term:
+def mesh(u: str, v: str, *, spacing: float | str = "auto") -> Term:
     """A sparse spline for fine maps, on triangles whose sides are about `spacing`.
 
     With a unit, as in ``"50km"``, ``"500m"`` or ``"0.5deg"``, `u` and `v` are longitude and

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 API = sorted(ROOT.glob("docs/api/*.rst"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *API]
 # An error's name in a traceback, Dask's settings, and files.
-OTHER_USES = {"errors", "memory", "solver", "sbatch", "sif", "tar"}
+OTHER_USES = {"errors", "memory", "scratch", "solver", "sbatch", "sif", "tar"}
 
 
 def test_the_reference_has_every_public_name():

@@ -120,8 +120,9 @@ class OneSolve:
 
 
 def assert_agrees(model, reference, points, y, rtol=0.03):
-    """Within 0.02 standard errors as a root mean square, and with errors within 3%."""
+    """Within 0.02 standard errors RMS, with 97% of the errors within 3% and all within `rtol`."""
     mean, covariance = reference.mean_and_covariance(reference.at(points))
     errors, found = np.sqrt(covariance.diagonal()), model.predict(points)
     assert np.sqrt(np.mean(((found[y].values - mean) / errors) ** 2)) < 0.02
+    assert np.quantile(abs(found[f"{y}_se"] / errors - 1), 0.97) < 0.03
     np.testing.assert_allclose(found[f"{y}_se"], errors, rtol=rtol)

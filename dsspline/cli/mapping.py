@@ -76,6 +76,7 @@ def make_map(
 
     \b
     dsspline map 'L2/*.nc' sea_surface_temperature --where 'quality_level >= 4' -o sst.nc
+    dsspline map L2 wind_speed 'mesh(lon, lat) + random(granule)' -o wind.nc
     """
     reading = {name: flags.pop(name) for name in _READING}
     paths, response, formula = fit_arguments(words, y, x, reading["storage_options"])
@@ -85,6 +86,8 @@ def make_map(
         plot = _picture_path(output, plot, no_plot)
         _check_paths(output, plot, model_path, overwrite, paths)
     steps, extent, held = parse_cells(step, region, at)
+    if isinstance(extent, list) and len(extent) == 4 and _is_upside_down(*extent[2:]):
+        raise click.BadParameter("give W E S N, with S below N.", param_hint="--region")
     from dsspline import fitting
     from dsspline.io.granules.options import Granules
 
@@ -105,6 +108,10 @@ def make_map(
         _draw(model, plot, overwrite, region=extent, at=held or {})
     elif not no_plot:
         say(f"For a picture too, {INSTALL_MATPLOTLIB}.")
+
+
+def _is_upside_down(south: Any, north: Any) -> bool:
+    return not isinstance(south, str) and not isinstance(north, str) and south >= north
 
 
 def _picture_path(output: str, plot: str | None, no_plot: bool) -> str | None:
@@ -133,4 +140,4 @@ def _draw(model: Any, path: str, overwrite: bool, **view: Any) -> None:
 
     check_result(path, PICTURES, overwrite, model)
     save_picture(model.plot(**view), path)
-    say(f"Wrote {path}")
+    say(f"Wrote {path}" + ", of the first group that has a fit" * (len(model._state.groups) > 1))

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.bases.register import basis_of
+from dsspline.core.geometry import KM_A_DEGREE, kilometres
 from dsspline.core.rows import Array
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
@@ -179,6 +180,8 @@ def _round_step(step: float) -> float:
 
 def _cells(state: State, name: str, step: Any, given: tuple[float, float] | None) -> Axis:
     variable, role = state.specification.predictors[name], roles(state).get(name)
+    if role is not None and isinstance(step, str) and kilometres(step) > 0:
+        step = kilometres(step) / KM_A_DEGREE
     width = _step_width(variable, step)
     (low, high), whole = (given, True) if given else default_range(state, name)
     if not whole:

@@ -6,7 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -18,6 +18,7 @@ from dsspline.model import averaging, gridding, prediction, summary, updating, v
 from dsspline.model.labelling import coordinate, per_group, random_effects
 from dsspline.pipeline.specification import domains_text
 from dsspline.storage.models import Saving, place_of, read_model, write_model
+from dsspline.storage.packets import in_memory
 from dsspline.storage.protection import Sources
 from dsspline.storage.state import State
 from dsspline.wording import spelt_for
@@ -69,6 +70,11 @@ class Model:
         model = Model(state)
         model._origins = self._origins | self._places
         return model
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        # The scratch folder of a large model's tiles would not outlast it.
+        state = replace(self._state, groups=in_memory(self._state.groups))
+        return None, {"_state": state, "_places": self._places, "_origins": self._origins}
 
     def __repr__(self) -> str:
         return spelt_for(sys.stdout, summary.as_text(self._state))
@@ -218,7 +224,8 @@ class Model:
         Parameters
         ----------
         step : number, or mapping of predictors to steps, optional
-            In the predictors' units: degrees on the globe, days or a duration for times. By
+            In the predictors' units: degrees on the globe, days or a duration for times. On
+            the globe it may also be a distance along a meridian, such as ``"50km"``. By
             default a round number near a mesh's spacing, or one that shows all that knots can.
         region : tuple, "global" or mapping, optional
             ``(west, east, south, north)``, or a mapping of predictors to ranges. It runs eastward,
@@ -303,7 +310,8 @@ class Model:
     def refit(self, smoothing: Any = None) -> Model:
         """The model for another `smoothing`, from the stored sums. No data are read.
 
-        `smoothing` is a value of λ or a criterion, as for `dsspline.fit`.
+        `smoothing` is a value of λ or a criterion, as for `dsspline.fit`. A local mesh stays local
+        only under REML: any other `smoothing` holds for the whole map.
         """
         return self._successor(updating.refit(self._state, smoothing))
 
@@ -315,7 +323,7 @@ class Model:
         nothing, and a reprocessed granule is an error, since rows cannot be taken out.
 
         A mesh in tiles solves only the tiles that the new rows affect, and then keeps its λ and
-        tension, unless they touch every tile. `refit` chooses them again.
+        tension, unless the rows touch every tile or have doubled. `refit` chooses them again.
         """
         return self._successor(updating.update(self._state, data, progress))
 

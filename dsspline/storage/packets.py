@@ -100,9 +100,9 @@ def in_memory(value: Any) -> Any:
     """A tree of stored classes with all its packets read."""
     if isinstance(value, Packet):
         return replace(value, holder=value.content())
-    parts = {name: in_memory(part) for name, part in _parts(value).items()}
-    if not parts:
+    if next(packets_in(value), None) is None:
         return value
+    parts = {name: in_memory(part) for name, part in _parts(value).items()}
     if isinstance(value, tuple | dict):
         return tuple(parts.values()) if isinstance(value, tuple) else parts
     return replace(value, **parts)

@@ -52,7 +52,6 @@ def inputs(tmp_path_factory, granules, saved, table):
         ("info t.csv", 1, "t.csv"),
         ("info none.ss", 1, "none.ss"),
         ("grid m.ss --step 1", 2, "Say what to write"),
-        ("grid m.ss -o map.nc", 2, "--step 1"),
         ("grid m.ss --step -1 -o map.nc", 1, "positive number"),
         ("grid m.ss --step 1 -o map.png", 2, ".nc"),
         ("grid m.ss --step 1 -o map.nc --region 0 10 50", 1, "west, east, south, north"),

@@ -63,7 +63,7 @@ def test_one_command_goes_from_granules_to_a_map_and_its_picture(run, granules):
     assert "Chose a spacing of" in output and "Wrote map.png" in output
     cells, model = xr.load_dataset("map.nc"), dsspline.load("ozone.ss")
     np.testing.assert_array_equal(cells.ozone_se, model.grid().ozone_se)
-    named = cells.rename(longitude='lon', latitude='lat')
+    named = cells.rename(longitude="lon", latitude="lat")
     assert cells.ozone.notnull().all() and coverage(named.ozone, named.ozone_se) > 0.85
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 

@@ -87,7 +87,7 @@ def test_the_demo_prints_the_true_error_of_its_map(tmp_path):
 
 def test_the_demo_can_be_rerun_and_does_without_matplotlib(run, monkeypatch):
     demonstration = sys.modules["dsspline.cli.demonstration"]
-    for name, value in {"_ROWS": 2_000, "_KNOTS": 50, "_WORKERS": None}.items():
+    for name, value in {"_ROWS": 2_000, "_WORKERS": None}.items():
         monkeypatch.setattr(demonstration, name, value)
     monkeypatch.setattr("dsspline.cli.maps.find_spec", lambda name: None)
     for _ in range(2):

@@ -107,8 +107,9 @@ def test_a_large_model_reads_only_the_tiles_that_it_needs(model, tmp_path, large
     assert 0 < len(set(read)) < len(model._state.smoother.tiles)
     loaded.refit(1e-2).save(path)
     assert_same_bits(loaded, model)  # It still has the file that it opened.
+    assert_same_bits(pickle.loads(pickle.dumps(loaded)), model)
     with pytest.raises(StorageError, match="its file must stay whole and unchanged"):
-        pickle.loads(pickle.dumps(loaded)).predict(POINTS)
+        dsspline.Model(pickle.loads(pickle.dumps(loaded._state))).predict(POINTS)
 
 
 def test_a_damaged_tile_is_an_error_and_never_a_map(model, tmp_path):

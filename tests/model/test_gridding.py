@@ -134,5 +134,6 @@ def test_a_default_map_that_is_mostly_far_from_the_data_says_so(data):
 def test_without_a_step_the_grid_has_the_models_own(data):
     assert dict(data.ss.fit("v", resolution="550km").grid().sizes) == {"lat": 36, "lon": 72}
     cells = data.ss.fit("v", knots=30).grid()
+    assert data.ss.fit("v", knots=30).grid("1112km").sizes["lon"] == 36
     assert 50 < cells.sizes["lat"] == cells.sizes["lon"] / 2 < 1000
     assert 100 < data.ss.fit("v", "time", knots=10).grid().sizes["time"] < 1000

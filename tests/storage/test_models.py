@@ -122,7 +122,7 @@ def test_a_later_format_or_a_missing_file_is_explained(model, tmp_path):
     [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(28, "No space"), dsspline.DssplineError)],
 )
 def test_an_interrupted_save_leaves_the_earlier_copy(model, tmp_path, monkeypatch, fault, raised):
-    def write_half(entries, file):
+    def write_half(entries, packets, file):
         file.write(b"PK half a model")
         raise fault
 

@@ -29,7 +29,7 @@ class Mesh(Term):
         lies on the sphere; a number puts it on a plane, in the units of the coordinates.
         ``"auto"`` has the fit choose it from the rows.
     plane : bool
-        With ``"auto"``, whether the mesh lies on a plane. A fit sets it from the coordinates.
+        Not for users: the fit sets it where ``"auto"`` finds no longitude and latitude.
 
     Examples
     --------

@@ -38,13 +38,10 @@ from dsspline.core.groups import Solved
 from dsspline.core.smoother import Smoother
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading
-from dsspline.errors import InputError, warn
+from dsspline.errors import InputError
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
 from dsspline.wording import counted
-
-# Tiles that are left further than this from their surroundings, in standard errors, get a warning.
-_UNSETTLED = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class TiledBasis(MeshBasis):
         term = mesh_of(surveyed.formula)
         if not (term.is_auto or self.local) and _suits_one_solve(surveyed):
             return MeshBasis(), surveyed
-        check_levels(_least_levels(surveyed))
+        check_levels(_level_counts(surveyed)[0])
         if not term.is_auto:
             return self, surveyed
         occupying = Occupying(term, surveyed.survey.extents[term.label])
@@ -140,7 +137,7 @@ class TiledBasis(MeshBasis):
         if not any(roughness.grids for roughness in fields):
             return Description(("mesh", size), tuned)
         local = "λ, tension and noise vary from place to place around these values"
-        local += "; the penalty has its third term" * any(own.order > 2 for own in fields)
+        local += "; changes of curvature are penalised too" * any(own.order > 2 for own in fields)
         return Description(("mesh", size), tuned, (("local", local),))
 
     def _is_local(self, term: Mesh) -> bool:
@@ -173,22 +170,29 @@ def _check_options(options: Options, is_mesh: bool, is_auto: bool) -> None:
 def _suits_one_solve(surveyed: Surveyed) -> bool:
     """Whether the mesh is small, or else a case that only one solve can take up."""
     smoother = sampled_smoother(surveyed.formula, surveyed.survey)
-    if smoother.n_nodes <= cost.ALWAYS_ONE_SOLVE or _least_levels(surveyed) > MOST_LEVELS:
+    if smoother.n_nodes <= cost.ALWAYS_ONE_SOLVE:
         return True
     needed = memory_needed(smoother.n_nodes, smoother.n_fixed, surveyed.survey.n_groups)
     # The sums in a checkpoint of the first format are those of one solve.
-    is_wanted = (
-        smoother.n_nodes <= cost.MOST_FOR_ONE_SOLVE or surveyed.reading.engine.resumes_format_1
-    )
+    is_wanted = smoother.n_nodes <= cost.MOST_FOR_ONE_SOLVE
+    is_wanted |= surveyed.reading.engine.resumes_format_1
+    # With a margin, since the count is an estimate.
+    is_wanted |= _level_counts(surveyed)[1] > MOST_LEVELS / 2
     return is_wanted and needed <= surveyed.resources.solver_memory
 
 
-def _least_levels(surveyed: Surveyed) -> int:
-    """The random levels that the survey's sample shows in one group."""
-    rows = surveyed.survey.sample.rows
-    names = [term.variables[0] for term in surveyed.formula.terms if term.random]
-    groups = np.zeros(len(rows)) if rows.group is None else rows.group
-    return sum(int(pd.Series(rows.x[name]).groupby(groups).nunique().max()) for name in names)
+def _level_counts(surveyed: Surveyed) -> tuple[int, float]:
+    """The random levels of one group that the survey's sample shows, and their likely number."""
+    sample, seen, likely = surveyed.survey.sample, 0, 0.0
+    groups = np.zeros(len(sample.rows)) if sample.rows.group is None else sample.rows.group
+    for name in (term.variables[0] for term in surveyed.formula.terms if term.random):
+        counts = pd.Series(sample.rows.x[name]).groupby(groups).value_counts()
+        counts = counts[counts.groupby(level=0).size().idxmax()]
+        once, twice = ((counts == k).sum() for k in (1, 2))
+        # Chao's estimate of those that a sample misses.
+        unseen = 0.0 if sample.complete else once * (once - 1) / (2 * twice + 2)
+        seen, likely = seen + len(counts), likely + len(counts) + unseen
+    return seen, likely
 
 
 def _solving(
@@ -203,10 +207,5 @@ def _concluded(fit: Fit) -> Fit:
     """The fit with a smoother that lists its tiles, and has let go of its shelf."""
     assert isinstance(fit.smoother, TiledSmoother)
     posteriors: list[TiledPosterior] = [own.posterior for own in fit.solved.solutions.values()]
-    if (distance := max(posterior.distance for posterior in posteriors)) > _UNSETTLED:
-        warn(
-            f"Some tiles still differ from their neighbours by up to {distance:.2g} standard "
-            "errors, so the map may show seams in wide gaps. Try a wider spacing, or more tension."
-        )
     tiles = {tile for posterior in posteriors for tile in posterior.layers.tiles[0]}
     return fit._replace(smoother=replace(fit.smoother, tiles=tuple(sorted(tiles))))

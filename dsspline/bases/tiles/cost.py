@@ -16,9 +16,10 @@ from dsspline.core.survey import Survey
 from dsspline.errors import ResourceError
 from dsspline.wording import duration_text, size_text
 
-# One solve is exact, and up to the second size it takes a minute or two and under 2 GB. Between
-# the two, a mesh goes to tiles only where that memory is lacking.
-ALWAYS_ONE_SOLVE, MOST_FOR_ONE_SOLVE = 100_000, 300_000
+# One solve is exact, and for so many nodes it takes a minute or two and under 2 GB.
+MOST_FOR_ONE_SOLVE = 300_000
+# Tiles save no memory on a smaller mesh than this.
+ALWAYS_ONE_SOLVE = 100_000
 LEAST_BUDGET = 10_000
 # Beyond both of these, a mesh is nearly all gap, and its spacing most likely a slip.
 _MOST_NODES_A_ROW, _ALWAYS_ALLOWED = 200, 7_000_000

@@ -57,7 +57,7 @@ class TiledPosterior:
     Attributes
     ----------
     stride : how many times as wide as the finest mesh that of the patches was; see `roughness`.
-    distance : the furthest that the last cycle of the solve moved any value, in standard errors.
+    n_gauged : the number of rows when the strengths of the whole field were chosen.
     """
 
     layers: Layers
@@ -65,7 +65,7 @@ class TiledPosterior:
     effects: Effects
     scale: float
     stride: int
-    distance: float
+    n_gauged: int
 
     def slabs(self, triangles: Array) -> Iterator[Array]:
         """The points on the mesh, in batches that read few tiles."""

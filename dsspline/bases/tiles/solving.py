@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
@@ -24,9 +26,10 @@ from dsspline.bases.tiles.roughness.field import Roughness
 from dsspline.bases.tiles.roughness.local import Gauging, block_side, with_shifts
 from dsspline.bases.tiles.roughness.pooling import Pooled, Pooling, level_for
 from dsspline.bases.tiles.smoother import TiledSmoother
-from dsspline.bases.tiles.solver.cycles import Cycles
+from dsspline.bases.tiles.solver.cycles import Cycles, UnsettledError
 from dsspline.bases.tiles.solver.problems import Ingredients
 from dsspline.bases.tiles.sums import Crew, TileSums, settle
+from dsspline.bases.tiles.windows import MOST_ORDER
 from dsspline.core.criteria import GCV, REML, Tuning
 from dsspline.core.groups import Solving
 from dsspline.core.rows import Array
@@ -48,28 +51,38 @@ class TiledSolving(Solving):
     crew: Crew = field(kw_only=True, compare=False)
 
     def solve(self, sums: TileSums, earlier: Solution | None) -> tuple[TileSums, Solution]:
-        smoother = self.smoother
         self._check(sums)
-        sums, touched = settle(sums, smoother.pyramid, smoother.shelf, self.crew)
-        try:
-            if earlier is not None and self._may_keep(earlier.posterior, touched[0]):
-                layers, pooled = earlier.posterior.layers, self._kept(earlier)
-            else:
-                layers, pooled = Layers.empty(smoother.pyramid), self._pooled(sums)
-                touched = [set(tiles.tolist()) for tiles in sums.tiles]
+        sums, touched = settle(sums, self.smoother.pyramid, self.smoother.shelf, self.crew)
+        if earlier is not None and self._may_keep(earlier, sums, touched[0]):
+            with suppress(UnsettledError):
+                return sums, self._solved(sums, _kept(earlier), earlier.posterior.layers, touched)
+        layers, tiles = (
+            Layers.empty(self.smoother.pyramid),
+            [set(own.tolist()) for own in sums.tiles],
+        )
+        if (pooled := self._pooled(sums, MOST_ORDER)).roughness.order == MOST_ORDER:
+            # The third term carries slopes far, and where few rows hold them the cycles may fail.
+            with suppress(UnsettledError):
+                return sums, self._solved(sums, pooled, layers, tiles)
+            pooled = self._pooled(sums, MOST_ORDER - 1)
+        return sums, self._solved(sums, pooled, layers, tiles)
+
+    def _solved(
+        self, sums: TileSums, pooled: Pooled, layers: Layers, touched: list[set[int]]
+    ) -> Solution:
+        smoother = self.smoother
+        about = smoother.formula, sums.levels, sums.n_obs, self._is_local
+        with _explained():
             roughness = self._local(sums, pooled, touched) if self._is_local else pooled.roughness
             cycles = Cycles(
                 layers, touched, Ingredients(sums.tables, roughness), smoother.shelf, self.crew
             )
-            about = smoother.formula, sums.levels, sums.n_obs, self._is_local
             effects = cycles.run(partial(estimate_effects, *about))
-        except np.linalg.LinAlgError:
-            raise singular_equations() from None
         scale = effects.scale if sums.squares else 0.0
         posterior = TiledPosterior(
-            cycles.layers, roughness, effects, scale, pooled.stride, cycles.distance
+            cycles.layers, roughness, effects, scale, pooled.stride, pooled.n_obs
         )
-        return sums, self._solution(sums, posterior, pooled.score)
+        return self._solution(sums, posterior, pooled.score)
 
     @property
     def _is_local(self) -> bool:
@@ -91,16 +104,17 @@ class TiledSolving(Solving):
             )
         check_levels(sum(map(len, sums.levels)))
 
-    def _may_keep(self, earlier: TiledPosterior, touched: set[int]) -> bool:
-        # A given λ stands for a penalty that grows with the rows, and so changes every tile.
-        return self.tuning.smoothing is None and not touched >= earlier.layers.tiles[0].keys()
-
-    def _kept(self, earlier: Solution) -> Pooled:
+    def _may_keep(self, earlier: Solution, sums: TileSums, touched: set[int]) -> bool:
+        """Whether an update may keep the strengths of the whole field, and so its other tiles."""
         posterior: TiledPosterior = earlier.posterior
-        ridges = np.log(posterior.effects.ridges)
-        return Pooled(posterior.roughness, ridges, posterior.stride, earlier.score / earlier.n_obs)
+        return (
+            self.tuning.smoothing is None  # A given λ is a penalty that grows with the rows.
+            and earlier.sigma2 > 0
+            and sums.n_obs <= 2 * posterior.n_gauged
+            and not touched >= posterior.layers.tiles[0].keys()
+        )
 
-    def _pooled(self, sums: TileSums) -> Pooled:
+    def _pooled(self, sums: TileSums, most_order: int) -> Pooled:
         tuning, pyramid, given = self.tuning, self.smoother.pyramid, np.full(2, np.nan)
         if tuning.smoothing is not None:
             given[0] = tuning.smoothing * sums.n_obs / pyramid.spacing**2
@@ -108,7 +122,10 @@ class TiledSolving(Solving):
             given[1] = (tuning.theta["tension"] * pyramid.spacing) ** 2
         variance = sums.squares / sums.n_obs or sums.weight / sums.n_obs
         about = pyramid, sums.tables, sums.n_obs, variance, self._random_terms
-        return self.crew.call(Pooling(*about, given, tuning.criterion, self._is_local))
+        with _explained():
+            return self.crew.call(
+                Pooling(*about, given, tuning.criterion, self._is_local, most_order)
+            )
 
     def _local(self, sums: TileSums, pooled: Pooled, touched: list[set[int]]) -> Roughness:
         atlas, stride = level_for(self.smoother.pyramid, pooled.stride)
@@ -162,11 +179,25 @@ class TiledSolving(Solving):
         return found
 
 
+def _kept(earlier: Solution) -> Pooled:
+    posterior: TiledPosterior = earlier.posterior
+    ridges, score = np.log(posterior.effects.ridges), earlier.score / earlier.n_obs
+    return Pooled(posterior.roughness, ridges, posterior.stride, posterior.n_gauged, score)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError:
+        raise singular_equations() from None
+
+
 def check_levels(n_levels: int) -> None:
     """Refuse more random levels than tiles can solve for."""
     if n_levels > MOST_LEVELS:
         raise InputError(
             f"A mesh in tiles takes up to {MOST_LEVELS:,} random levels, and these rows have "
-            f"{n_levels:,} or more. Use a label with fewer, such as the orbit or the day, or give "
-            "a spacing without local=True, which is then solved in one piece if memory allows."
+            f"{n_levels:,} or more. Use a label with fewer, such as the orbit or the day. Only a "
+            "mesh of a given spacing, not local and small enough for one solve, takes more."
         )

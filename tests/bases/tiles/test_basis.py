@@ -8,6 +8,8 @@ import xarray as xr
 from tile_reference import OneSolve, assert_agrees, cloudy_plane, small_tiles, waves
 
 import dsspline
+from dsspline.bases.tiles.roughness import pooling
+from dsspline.bases.tiles.solver import cycles
 from dsspline.errors import InputError, ResourceError
 from dsspline.fitting import estimate
 
@@ -154,3 +156,28 @@ def test_the_estimate_covers_the_solve():
         estimate(rows, "v", resolution="10km"),
     )
     assert "on the scheduler" in estimate(rows, "v", resolution="200km")
+
+
+@pytest.mark.parametrize("least_filled", [0.25, 0.0])
+def test_rows_along_one_line_give_a_sober_map(monkeypatch, least_filled):
+    """With 0 the third term is tried, its cycles fail, and the fit goes on without it."""
+    monkeypatch.setattr(pooling, "_LEAST_FILLED", least_filled)
+    along = np.linspace(0, 1, 1500)
+    v = np.sin(20 * along) + np.random.default_rng(0).normal(0, 0.1, 1500)
+    cells = fit({"x": along, "y": 0.6 * along, "plain": v}).grid(0.01).compute()
+    assert float(abs(cells.plain).max()) < 1.5
+
+
+def test_cycles_that_do_not_settle_are_an_error_and_never_a_map(monkeypatch):
+    monkeypatch.setattr(cycles, "_NEARLY_SETTLED", -1.0)
+    with small_tiles(), pytest.raises(InputError, match="do not come to agree"):
+        fit(resolution=1.0)
+
+
+def test_an_update_that_doubles_the_rows_chooses_the_smoothing_again():
+    rows = cloudy_plane(5_000, width=300.0, height=24.0)
+    near = {name: own[rows["x"] < 60] for name, own in rows.items()}
+    flat = {"x": rows["x"][:300], "y": rows["y"][:300], "plain": 20 + rows["z"][:300] / 10}
+    with small_tiles():
+        updated = fit(flat, resolution=1.0).update(near)
+    assert updated.effective_dof == pytest.approx(updated.refit().effective_dof)

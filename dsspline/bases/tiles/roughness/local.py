@@ -31,6 +31,9 @@ _SMALL_GAIN = 10.0
 _LEAST_ROWS = 8
 # Each grid is half as wide as the one before, and shrinks towards it with this weight of evidence.
 _N_GRIDS, _SHRINKING = 6, 4.0
+# A small rough spot, such as a few spoilt pixels at a swath's edge, is no sign of long waves. So on
+# the grids narrower than a patch, a rise of the variance also raises the tension, by this factor.
+_NARROW, _TAUTENING = 8, 1.0
 # In an update only so many of the finest grids change, so that other tiles stay as they are.
 _N_UPDATED_GRIDS = 4
 
@@ -145,6 +148,8 @@ def with_shifts(roughness: Roughness, places: Array, evidence: Array, width: flo
         spread = sparse.csr_array(entries, (len(places), len(keys)))
         found = _shrunk(spread.T @ counts, spread.T @ _beyond(counts, sums, shifts))
         shifts += spread @ found
+        if width < _NARROW * min(widths):
+            found[:, 2] -= _TAUTENING * np.maximum(found[:, 1], 0)
         grid = ShiftGrid(width, keys, found)
         grids[width] = grids[width] + grid if width in grids else grid
     return replace(roughness, grids=tuple(grids.values()))

@@ -41,6 +41,8 @@ _CONTRADICTION = 0.35
 _WORTH_A_THIRD_TERM = 0.2
 # On a field that is smooth over many nodes it also slows the cycles, which few tiles can afford.
 _FEW_TILES = 16
+# Rows along a line tell nothing of the curvature across it.
+_LEAST_FILLED = 0.25
 # A patch cannot tell how far a slope carries, so it is taken to end within this many patches.
 _LONGEST_WAVE = 8
 # A term or a tension that is not wanted.
@@ -55,12 +57,14 @@ class Pooled:
     ----------
     ridges : the log of each random term's.
     stride : the width of the patches' cells, in finest spacings.
+    n_obs : the rows from which they were chosen.
     score : the negative restricted log-likelihood of the sample, for each of its rows.
     """
 
     roughness: Roughness
     ridges: Array
     stride: int
+    n_obs: int
     score: float
 
 
@@ -85,12 +89,13 @@ class Pooling:
     given: Array
     criterion: Criterion
     is_local: bool
+    most_order: int
 
     def __call__(self) -> Pooled:
         stride, best = self._finest_informative()
         if self.is_local:
             stride, best = self._confirmed(stride, best)
-        if self.is_local and (stride == 1 or len(self.tables[0]) <= _FEW_TILES):
+        if self._may_have_third_term(stride, best.search.patches):
             third = self._search(stride, 3).optimised(best.unknowns)
             if best.objective - third.objective > _WORTH_A_THIRD_TERM * best.dof:
                 best = third
@@ -101,8 +106,17 @@ class Pooling:
         roughness = Roughness(logs[:4], best.search.order, wave)
         n_obs = sum(patch.n_obs for patch in best.search.patches)
         return Pooled(
-            roughness, logs[4:], stride, (best.objective / n_obs + math.log(math.tau)) / 2
+            roughness,
+            logs[4:],
+            stride,
+            self.n_obs,
+            (best.objective / n_obs + math.log(math.tau)) / 2,
         )
+
+    def _may_have_third_term(self, stride: int, patches: list[Patch]) -> bool:
+        filled = np.median([patch.n_occupied / patch.lattice.side**2 for patch in patches])
+        is_affordable = stride == 1 or len(self.tables[0]) <= _FEW_TILES
+        return self.is_local and self.most_order > 2 and is_affordable and filled > _LEAST_FILLED
 
     def _finest_informative(self) -> tuple[int, _PooledFit]:
         stride = 1

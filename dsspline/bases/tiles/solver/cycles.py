@@ -12,12 +12,17 @@ from dsspline.bases.tiles.layers import Layers, TileFit
 from dsspline.bases.tiles.solver.problems import Ingredients
 from dsspline.bases.tiles.solver.refining import TOLERANCE, Need, Refining
 from dsspline.bases.tiles.sums import Crew, parent_tiles
+from dsspline.errors import InputError
 from dsspline.storage.packets import Packet
 from dsspline.storage.shelf import Shelf
 
-MOST_CYCLES = 8
-# Each cycle moves the tiles a small part as far as the one before, so this move can be the last.
+_MOST_CYCLES = 12
+# Once a cycle moves no value further than this, in standard errors, what is left is far less.
 _NEARLY_SETTLED = 10 * TOLERANCE
+
+
+class UnsettledError(InputError):
+    """The tiles do not come to agree."""
 
 
 class Cycles:
@@ -26,7 +31,6 @@ class Cycles:
     Attributes
     ----------
     layers : the tiles as they stand.
-    distance : the furthest that the last cycle moved any value, in standard errors.
     """
 
     def __init__(
@@ -37,25 +41,32 @@ class Cycles:
         shelf: Shelf,
         crew: Crew,
     ) -> None:
-        self.layers, self.distance = layers, 0.0
+        self.layers = layers
         self._ingredients, self._shelf, self._crew = ingredients, shelf, crew
         self._needs = [dict.fromkeys(tiles, Need.EVERYTHING) for tiles in touched]
         self._columns, self._sizes = np.zeros(1, np.int64), np.ones(1)
 
     def run(self, effects_of: Callable[[Iterable[Packet]], Effects]) -> Effects:
         """Solve, and give the effects. `effects_of` finds them from the finest tiles' summaries."""
-        depth = self.layers.pyramid.depth
-        for cycle in range(MOST_CYCLES):
+        depth, moves = self.layers.pyramid.depth, []
+        for cycle in range(_MOST_CYCLES):
             for level in [*range(1, depth if cycle else 0), *range(depth, -1, -1)]:
-                self._refine(level, "refining" if cycle else "solving")
+                move = self._refine(level, "refining" if cycle else "solving")
             summaries = [fit.summary for fit in self.layers.tiles[0].values()]
             effects: Effects = self._crew.call(effects_of, summaries)
             self._columns, self._sizes = effects.columns, effects.sizes
-            if not depth or (cycle and self.distance < _NEARLY_SETTLED):
+            if not depth or (cycle and move < _NEARLY_SETTLED):
+                return effects
+            moves.append(move)
+            if cycle > 1 and not move < 2 * min(moves[1:]):
                 break
-        return effects
+        raise UnsettledError(
+            f"The tiles of the mesh do not come to agree: their values still move by {move:.2g} "
+            "standard errors. Give a wider spacing, or more tension with theta={'tension': ...}."
+        )
 
-    def _refine(self, level: int, verb: str) -> None:
+    def _refine(self, level: int, verb: str) -> float:
+        """Bring a level up to date. At the finest, this gives the furthest move of any value."""
         job = Refining(
             level,
             self.layers,
@@ -68,7 +79,7 @@ class Cycles:
         needs, self._needs[level] = self._needs[level], {}
         if level == self.layers.pyramid.depth:
             self.layers = self.layers.with_tiles(level, self._crew.call(job.top))
-            return
+            return 0.0
         tiles = sorted({*needs, *self.layers.tiles[level]})
         orders = [(tile, int(needs.get(tile, Need.NOTHING))) for tile in tiles]
         results = self._crew.each(job, orders, f"{verb} {'coarse ' * (level > 0)}tiles")
@@ -77,8 +88,7 @@ class Cycles:
         self.layers = self.layers.with_tiles(level, solved)
         for parents in parent_tiles(self.layers.pyramid, level, solved).values():
             self._needs[level + 1] = dict.fromkeys(parents, Need.VALUES) | self._needs[level + 1]
-        if not level:
-            self.distance = max(distance for _, distance in results)
+        return float(np.max([move for _, move in results]))
 
     def _pulls(self, level: int) -> dict[int, list[Packet]]:
         pulls: dict[int, list[Packet]] = defaultdict(list)

@@ -55,12 +55,11 @@ class WindowProblem:
         self._corners, self.strengths = window.corners[self._triangles], np.exp(logs[:, 1:])
         self.unresolved = missing_variance(self.strengths, window.atlas.spacing)
         self._scales = np.exp(logs[:, 0][self._corners] @ np.full(3, 1 / 3))
-        if (
-            window.atlas.level
-        ):  # The detail that it cannot show is noise that a triangle's rows share.
+        if window.atlas.level:
+            # The detail that it cannot show is noise that a triangle's rows share.
             weights = np.bincount(self._triangles, self.lines.weights * self._scales)
             detail = detail_variance(self.strengths, window.atlas.spacing)[self._corners[:, 0]]
-            self._scales /= 1 + detail * weights[self._triangles]
+            self._scales /= 1 + detail * weights[self._triangles] / 2
 
     def data(self, columns: Array | None = None, own: bool = False) -> DataTerms:
         """The terms of all its rows, or of the tile's `own`; without `columns`, just the gram."""

@@ -148,16 +148,14 @@ class Refining:
 
         covariance = equations.into_covariance()
         added = _rim_variance(twins, twin, twin_equations.into_covariance(), coarse, covariance)
-        own_variances = covariance.diagonal() + added
-        variances = own_variances + problem.unresolved
-        surface = _surface(window, window.weights, NodeValues(columns, values, variances))
+        variances = covariance.diagonal() + added
+        solved = NodeValues(columns, values, variances + problem.unresolved)
+        surface = _surface(window, window.weights, solved)
         summary["given"] = coarse.variances[twins.shared_coarse]
+        summary["exposures"] = _exposures(window, variances, added)[window.local(surface["nodes"])]
         if own_data:
             surface |= _correlations(window, slice(window.n_own), covariance, added)
             summary |= _trace(own_data, covariance, added)
-        # A node that rows shield from the rim is right, whatever the coarser level says of it.
-        exposures = window.weights * np.sqrt(added) / np.maximum(own_variances, 1e-300)
-        summary["exposures"] = exposures[window.local(surface["nodes"])]
         return TileFit(*self.shelf.put([surface, summary]))
 
     def _right_side(
@@ -197,9 +195,23 @@ def _rim_variance(
     """What the uncertainty of the rim adds to the variance at each node."""
     given_rim = twin_covariance.diagonal() + twin.unresolved
     added = np.maximum(coarse.variances - given_rim, 0)
+    # The two levels clamp their rims differently, so the more the rim counts, the less the tile's.
+    share = twins.interpolation @ (
+        added / np.maximum(added + twin_covariance.diagonal() + np.abs(twin.unresolved), 1e-300)
+    )
+    excess = twins.interpolation @ given_rim - covariance.diagonal()
+    added = np.maximum(twins.interpolation @ added + share**2 * excess, 0)
     # Rows shield a node from the rim, more sharply than the coarser level can tell.
     expected = np.maximum(twins.interpolation @ twin_covariance.diagonal(), 1e-300)
-    return twins.interpolation @ added * np.minimum(1.5 * covariance.diagonal() / expected, 1) ** 2
+    return added * np.minimum(1.5 * covariance.diagonal() / expected, 1) ** 2
+
+
+def _exposures(window: Window, variances: Array, added: Array) -> Array:
+    """What turns a node's distance from its surroundings into its likely move, in standard errors.
+
+    A node that rows shield from the rim is right, whatever the coarser level says of it.
+    """
+    return window.weights * np.sqrt(added) / np.maximum(variances, 1e-300)
 
 
 def _surface(window: Window, weights: Array, solved: NodeValues) -> dict[str, Array]:

@@ -53,11 +53,11 @@ def test_an_even_field_loses_little_by_local_strengths():
 
 def test_reml_takes_the_third_term_only_for_a_smooth_field():
     smooth = np.sin(X / 6) * np.cos(Y / 5) + 0.001 * NOISE
-    assert "third term" in repr(fit(smooth))
+    assert "changes of curvature" in repr(fit(smooth))
     spectrum = np.fft.fft2(np.random.default_rng(1).normal(size=(256, 256)))
     numbers = np.hypot(*np.meshgrid(*[np.fft.fftfreq(256)] * 2))
     rough = np.fft.ifft2(spectrum / np.maximum(numbers, 0.01)).real[X.astype(int), Y.astype(int)]
-    assert "third term" not in repr(fit(rough))
+    assert "changes of curvature" not in repr(fit(rough))
 
 
 def test_auto_follows_the_pixels_and_keeps_to_its_budget(capsys):
@@ -78,4 +78,6 @@ def test_an_orbit_of_real_temperatures_is_mapped_with_honest_bands(real_data):
     model = dsspline.fit(path, y, **options)
     cells = model.grid().compute()
     assert cells[y].notnull().all() and cells[y].min() > 265 and cells[y].max() < 305
+    # A few warm pixels on the swath's edge, among rows of 272 to 277 K, must not grow in the gap.
+    assert cells[y].sel(lon=slice(-66, -62), lat=slice(None, -60)).max() < 284
     assert model.validate(path, None).rmse < 0.15
