@@ -103,7 +103,7 @@ def draw(maps, path):
         for panel, slope, title in zip(
             axes, slopes, ("tiles", "one solve", "difference"), strict=True
         ):
-            panel.imshow(slope, norm=scale, origin="lower")
+            panel.imshow(np.maximum(slope, scale.vmin), norm=scale, origin="lower")
             panel.set(title=f"{name}: {title}", xticks=[], yticks=[])
     figure.savefig(path)
 

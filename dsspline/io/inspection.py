@@ -133,8 +133,9 @@ def _advice(
         return ["Nothing here can be fitted: no variable holds more than one number."]
     response = max(next(iter(groups.values())), key=_promise)
     command = ["dsspline", "fit", *paths, "-y", catalog.shortest_name(response)]
+    is_map = False
     try:
-        Names(catalog, response).default_predictors()
+        is_map = len(Names(catalog, response).default_predictors()) == 2
     except InputError:
         others = [item for fields in groups.values() for item in fields if item is not response]
         alike = [catalog.shortest_name(item) for item in others if item.dims == response.dims]
@@ -143,6 +144,9 @@ def _advice(
         command += ["--by", level]
     lines = ["To fit one (put your own choice after -y):"]
     lines.append("  " + shlex.join([*command, "-o", "model.ss"]))
+    if is_map:
+        lines.append("To map it in one step:")
+        lines.append("  " + shlex.join(["dsspline", "map", *command[2:], "-o", "map.nc"]))
     flags = [i for i in catalog.fields.values() if _is_flag(i) and i.dims == response.dims]
     if flags:
         lines.append(f"Flags for --where: {listed(map(catalog.shortest_name, flags))}")

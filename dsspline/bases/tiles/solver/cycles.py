@@ -10,7 +10,7 @@ import numpy as np
 from dsspline.bases.tiles.effects import Effects
 from dsspline.bases.tiles.layers import Layers, TileFit
 from dsspline.bases.tiles.solver.problems import Ingredients
-from dsspline.bases.tiles.solver.refining import TOLERANCE, Need, Refining
+from dsspline.bases.tiles.solver.refining import Need, Refining
 from dsspline.bases.tiles.sums import Crew, parent_tiles
 from dsspline.errors import InputError
 from dsspline.storage.packets import Packet
@@ -18,7 +18,7 @@ from dsspline.storage.shelf import Shelf
 
 _MOST_CYCLES = 12
 # Once a cycle moves no value further than this, in standard errors, what is left is far less.
-_NEARLY_SETTLED = 10 * TOLERANCE
+_NEARLY_SETTLED = 0.5
 
 
 class UnsettledError(InputError):

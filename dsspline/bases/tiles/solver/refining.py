@@ -29,9 +29,8 @@ from dsspline.storage.packets import Packet
 from dsspline.storage.shelf import Shelf
 
 # A tile is solved again if that may move any of its values by more than this, in standard errors.
-TOLERANCE = 0.05
-# Coarser levels are cheap, and their errors spread over whole gaps.
-_COARSE_TOLERANCE = 0.01
+# Far from the rows the surface is so flat that more would show as a seam in its slope.
+_TOLERANCE = 0.01
 # The same for a change in the variance that it was given, as a share of its own.
 _VARIANCE_TOLERANCE = 0.03
 
@@ -75,8 +74,7 @@ class Refining:
         surface = old.surface.open()
         before, there = node_values(surface), around[twins.fine.local(surface["nodes"])]
         exposed = self._distances(before, there) * old.summary.open()["exposures"]
-        tolerance = _COARSE_TOLERANCE if self.level else TOLERANCE
-        if need == Need.NOTHING and exposed.max(initial=0) <= tolerance:
+        if need == Need.NOTHING and exposed.max(initial=0) <= _TOLERANCE:
             return None, 0.0
         new = self._solve(tile, twins, coarse, around, old)
         if self.level:
