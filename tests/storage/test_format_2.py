@@ -1,6 +1,6 @@
 """Models of format 2 must open whole in every later release.
 
-The files in format_2/ are never rewritten. expected.json has what each predicted when saved.
+The files in format_2/ are never rewritten. expected.json and tiled.json have their predictions.
 groups.ss and mesh_groups.ss have enough groups for their arrays to be laid end to end.
 """
 
@@ -15,6 +15,7 @@ import dsspline
 
 FOLDER = Path(__file__).parents[1] / "format_2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+TILED = json.loads((FOLDER / "tiled.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED["models"])
@@ -30,3 +31,15 @@ def test_a_stored_model_predicts_and_refits_as_it_did(name):
         predicted = fitted.predict(EXPECTED["points"])
         np.testing.assert_allclose(predicted.v, expected["v"], rtol=0, atol=tolerance)
         np.testing.assert_allclose(predicted.v_se, expected["v_se"], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", TILED)
+def test_a_stored_mesh_in_tiles_predicts_and_takes_more_rows(name):
+    model, expected = dsspline.load(FOLDER / f"{name}.ss"), TILED[name]
+    for key, values in model.predict(expected["points"], noise=True).items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-8)
+    at = {"z": 0.5, "kind": "a"} if "z" in expected["points"] else None
+    assert model.mean(at=at).v_se == pytest.approx(expected["mean_se"], rel=1e-6)
+    # A new row must find its stored triangle and its stored level again.
+    updated = model.update(expected["more"]).predict(expected["points"])
+    assert (abs(updated.v - expected["v"]) < updated.v_se).all()

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -106,4 +107,7 @@ def _slab_spans(chunks: Chunks, room: int) -> list[list[slice]]:
 
 def write_result(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool) -> None:
     """See ``Dataset.ss.write``."""
-    write_map(dataset, path, overwrite, Workers.current())
+    with warnings.catch_warnings():
+        # The graph holds the model, once. Scattered, it would be lost with the worker that has it.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        write_map(dataset, path, overwrite, Workers.current())

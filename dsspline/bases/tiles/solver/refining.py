@@ -152,7 +152,9 @@ class Refining:
         summary["given"] = coarse.variances[twins.shared_coarse]
         summary["exposures"] = _exposures(window, variances, added)[window.local(surface["nodes"])]
         if own_data:
-            surface |= _correlations(window, slice(window.n_own), covariance, added)
+            surface |= _correlations(
+                window, np.flatnonzero(window.is_present[: window.n_own]), covariance, added
+            )
             summary |= _trace(own_data, covariance, added)
         return TileFit(*self.shelf.put([surface, summary]))
 
@@ -227,7 +229,7 @@ def _surface(window: Window, weights: Array, solved: NodeValues) -> dict[str, Ar
 
 
 def _correlations(
-    window: Window, chosen: Array | slice, covariance: sparse.csr_array, added: Array
+    window: Window, chosen: Array, covariance: sparse.csr_array, added: Array
 ) -> dict[str, Array]:
     """Those of the two corners opposite each corner. The rim moves a triangle as a whole."""
     corners, roots = window.corners[chosen], np.sqrt(added)
