@@ -78,7 +78,7 @@ class TiledSolving(Solving):
                 layers, touched, Ingredients(sums.tables, roughness), smoother.shelf, self.crew
             )
             effects = cycles.run(partial(estimate_effects, *about))
-        scale = effects.scale if sums.squares else 0.0
+        scale = effects.scale * roughness.allowance if sums.squares else 0.0
         posterior = TiledPosterior(
             cycles.layers, roughness, effects, scale, pooled.stride, pooled.n_obs
         )
@@ -147,7 +147,7 @@ class TiledSolving(Solving):
     def _solution(self, sums: TileSums, posterior: TiledPosterior, score_a_row: float) -> Solution:
         effects, tuning, spacing = posterior.effects, self.tuning, self.smoother.pyramid.spacing
         precision, first, second, _ = np.exp(posterior.roughness.logs).tolist()
-        score = score_a_row * sums.n_obs
+        score, scale = score_a_row * sums.n_obs, posterior.scale / posterior.roughness.allowance
         if isinstance(tuning.criterion, GCV):
             spare = max(sums.n_obs - tuning.criterion.alpha * effects.effective_dof, 1e-9)
             score = sums.n_obs * effects.squares / precision / spare**2
@@ -156,10 +156,10 @@ class TiledSolving(Solving):
             smoothing=tuning.smoothing or second / precision * spacing**2 / sums.n_obs,
             theta={"tension": math.sqrt(first / second) / spacing} | (tuning.theta or {}),
             effective_dof=effects.effective_dof,
-            sigma2=posterior.scale / precision,
+            sigma2=scale / precision,
             score=score,
             posterior=posterior,
-            random=self._random_effects(sums, effects, posterior.scale),
+            random=self._random_effects(sums, effects, scale),
             random_dof=effects.random_dof,
         )
 

@@ -54,12 +54,14 @@ class Roughness:
     logs : those of the precision of a row of weight 1 and of a₁, a₂ and a₃, before any shift.
     order : the highest power of μ that counts.
     reference : the μ at which a tilt changes nothing.
+    allowance : the factor on the surface's variance, for the shifts that a gap may hide.
     """
 
     logs: Array
     order: int
     reference: float = 1.0
     grids: tuple[ShiftGrid, ...] = ()
+    allowance: float = 1.0
 
     def shifts(self, vertices: Array) -> Array:
         """The shifts (points, 3) at some places."""

@@ -34,6 +34,7 @@ _N_GRIDS, _SHRINKING = 6, 4.0
 # A small rough spot, such as a few spoilt pixels at a swath's edge, is no sign of long waves. So on
 # the grids narrower than a patch, a rise of the variance also raises the tension, by this factor.
 _NARROW, _TAUTENING = 8, 1.0
+_MOST_ALLOWANCE = 1.4
 # In an update only so many of the finest grids change, so that other tiles stay as they are.
 _N_UPDATED_GRIDS = 4
 
@@ -152,7 +153,12 @@ def with_shifts(roughness: Roughness, places: Array, evidence: Array, width: flo
             found[:, 2] -= _TAUTENING * np.maximum(found[:, 1], 0)
         grid = ShiftGrid(width, keys, found)
         grids[width] = grids[width] + grid if width in grids else grid
-    return replace(roughness, grids=tuple(grids.values()))
+    # The more the variance differs between spots that have rows, the less is known of it in a gap.
+    narrow = sum(grids[width].at(places)[:, 1] for width in widths if width < _NARROW * min(widths))
+    allowance = roughness.allowance if roughness.grids else 1 + float(np.var(narrow))
+    return replace(
+        roughness, grids=tuple(grids.values()), allowance=min(allowance, _MOST_ALLOWANCE)
+    )
 
 
 def _beyond(counts: Array, sums: Array, shifts: Array) -> Array:

@@ -59,7 +59,12 @@ class PatchLattice:
         vertices = self.layout.T @ np.array([[1, 0, 0], [0.5, HEIGHT, 0]])
         values, self.mass = elements(edges.indptr, edges.indices, triangles, vertices)
         self.stiffness = stiffness = on_pattern(edges, values)
-        self.waves = _eigenvalues(stiffness, self.mass, self.width)[1:]
+        is_lowest = order == 2
+        self.waves = (
+            _eigenvalues(stiffness, self.mass, self.width)
+            if is_lowest
+            else lattice_of(side, 2).waves
+        )
 
         laplacian = sparse.diags_array(1 / self.mass) @ stiffness
         self.terms = [stiffness, stiffness @ laplacian, laplacian.T @ stiffness @ laplacian][:order]
@@ -79,7 +84,7 @@ lattice_of = lru_cache(maxsize=8)(PatchLattice)
 
 
 def _eigenvalues(stiffness: sparse.csr_array, mass: Array, width: int) -> Array:
-    """Those of C⁻¹G. The lattice is its own mirror image, which splits the problem in two."""
+    """Those of C⁻¹G but 0. The lattice is its own mirror image, which halves the problem."""
     roots, identity = sparse.diags_array(mass**-0.5), sparse.eye_array(width**2, format="csr")
     scaled, nodes = roots @ stiffness @ roots, np.arange(width**2).reshape(width, width)
     parts = []
@@ -88,7 +93,7 @@ def _eigenvalues(stiffness: sparse.csr_array, mass: Array, width: int) -> Array:
         basis = identity[own] + sign * identity[mirrored]
         basis = sparse.diags_array((basis**2).sum(axis=1) ** -0.5) @ basis
         parts.append(np.linalg.eigvalsh((basis @ scaled @ basis.T).toarray()))
-    return np.sort(np.concatenate(parts))
+    return np.sort(np.concatenate(parts))[1:]
 
 
 @dataclass(frozen=True)
