@@ -1,6 +1,6 @@
 """Global meshes of millions of nodes from 1e8 made-up rows: time, memory and bands.
 
-    python benchmarks/tiles/scaling.py [--rows 1e8] [--runs 10km:2 10km:1 5km:2] [--folder DIR]
+    python benchmarks/tiles/scaling.py [--rows 1e8] [--runs 10km:2 5km:2 ...] [--folder DIR]
 
 Each run, a spacing and a number of workers, has a process and a cluster of its own. Its clock
 covers the cluster's start, the fit, and writing a 0.1° map with errors. The solve is all that
@@ -68,9 +68,10 @@ def timed(figures, name):
     def cpu():
         return sum(sum(process.cpu_times()[:2]) for process in processes())
 
-    wall, before = time.perf_counter(), cpu()
+    wall, before, own = time.perf_counter(), cpu(), time.process_time()
     yield
     figures |= {f"{name} s": time.perf_counter() - wall, f"{name} CPU s": cpu() - before}
+    figures[f"{name} client CPU s"] = time.process_time() - own
 
 
 @contextmanager
@@ -79,7 +80,7 @@ def watched(figures):
     done, figures["peak GB"] = threading.Event(), 0.0
 
     def watch():
-        while not done.wait(0.2):
+        while not done.wait(0.5):
             with suppress(psutil.NoSuchProcess):
                 most = max(process.memory_info().rss for process in processes())
                 figures["peak GB"] = max(figures["peak GB"], most / 1e9)
@@ -132,7 +133,7 @@ def bare_seconds_a_node():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=float, default=1e8, help="about this many are free of cloud")
-    parser.add_argument("--runs", nargs="+", default=["10km:2", "10km:1", "5km:2"])
+    parser.add_argument("--runs", nargs="+", default=["20km:2", "10km:2", "10km:1", "5km:2"])
     parser.add_argument("--local", action="store_true")
     parser.add_argument("--folder", help="keeps the rows between runs; by default, a temporary one")
     options, results = parser.parse_args(), {}

@@ -13,6 +13,7 @@ from released_fits import Tasks, WalltimeError
 from tile_reference import cloudy_plane, small_tiles
 
 import dsspline
+from dsspline.bases.tiles.layers import node_values
 from dsspline.engine import passes, scratch
 from dsspline.errors import ResourceError, StorageError
 from dsspline.storage import models, packets
@@ -133,3 +134,9 @@ def test_workers_that_share_no_folder_get_the_tiles_through_the_client(store, mo
     monkeypatch.setattr(scratch, "_is_shared", lambda path, client: False)
     with local_cluster(1):
         assert_same_bits(fit(store), model)
+
+
+def test_values_at_a_few_nodes_do_not_keep_their_tile_in_memory(model):
+    tile = next(iter(model._state.groups[0].solution.posterior.layers.tiles[0].values()))
+    few = node_values(tile.surface.open())[np.arange(3)]
+    assert all(array.flags.owndata for array in vars(few).values())

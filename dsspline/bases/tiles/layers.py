@@ -38,7 +38,8 @@ class NodeValues:
     variances: Array
 
     def __getitem__(self, nodes: Array | slice) -> NodeValues:
-        return NodeValues(self.columns, self.values[nodes], self.variances[nodes])
+        # A view of the columns would keep all of its tile's packet in memory.
+        return NodeValues(self.columns.copy(), self.values[nodes], self.variances[nodes])
 
     def interpolated(self, matrix: sparse.csr_array) -> NodeValues:
         return NodeValues(self.columns, matrix @ self.values, matrix @ self.variances)
