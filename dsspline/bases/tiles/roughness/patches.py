@@ -60,7 +60,7 @@ class PatchLattice:
         values, self.mass = elements(edges.indptr, edges.indices, triangles, vertices)
         self.stiffness = stiffness = on_pattern(edges, values)
         is_lowest = order == 2
-        self.waves = (
+        self.waves: Array = (
             _eigenvalues(stiffness, self.mass, self.width)
             if is_lowest
             else lattice_of(side, 2).waves
