@@ -81,8 +81,15 @@ def test_the_demo_prints_the_true_error_of_its_map(tmp_path):
     assert spline < min(binned) / 2
     covered = 100 * np.average(abs(misfit) < 1.96 * cells.ozone_se, weights=area)
     assert float(re.search(r"over ([\d.]+)%", done.stdout)[1]) == pytest.approx(covered, abs=0.06)
-    assert 92 < covered < 98
+    # This field is smoother than the mesh's penalty expects, so its bands are on the wide side.
+    assert 92 < covered < 99
     assert (tmp_path / "dsspline-demo/map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_knots_give_the_demos_swaths_bands_that_are_neither_narrow_nor_wide():
+    swaths = dsspline.datasets.swath_dataset(60_000)
+    cells = swaths.ss.fit("ozone", knots=800, sigma="sigma").grid(1).compute()
+    assert 0.92 < dsspline.datasets.field.coverage(cells.ozone, cells.ozone_se) < 0.98
 
 
 def test_the_demo_can_be_rerun_and_does_without_matplotlib(run, monkeypatch):
