@@ -75,7 +75,7 @@ def test_other_predictors_are_held_or_stepped(data):
     ("arguments", "message"),
     [
         ((0,), "positive number"),
-        (("1deg",), "positive number"),
+        (("fine",), "positive number"),
         ((1e-9,), "larger step"),
         ((1e-4,), "larger step"),
         ((1, (0, 10, 50, 40)), "lat cannot run"),
