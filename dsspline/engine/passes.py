@@ -98,8 +98,7 @@ class Engine:
     def shelf(self, n_bytes: float) -> Shelf:
         """Where tasks leave bulky results for each other, of up to about so many bytes in all."""
         if self._shelf is None:
-            client: Any = getattr(_configured_scheduler(), "__self__", None)
-            client = client if hasattr(client, "run_on_scheduler") else None
+            client = _client_of(_configured_scheduler())
             if client is not None:
                 self._remote_on(client).await_first_worker()
             self._shelf = find_shelf(n_bytes, client, self._checkpoint, self.announce)
@@ -201,8 +200,7 @@ class Engine:
 
     def _place(self) -> Local | Remote:
         get = _configured_scheduler()
-        client: Any = getattr(get, "__self__", None)
-        if not hasattr(client, "run_on_scheduler"):
+        if (client := _client_of(get)) is None:
             return Local(get)
         return Local() if self._in_memory else self._remote_on(client)
 
@@ -214,6 +212,12 @@ class Engine:
             if self._until_exit is not None:
                 self._until_exit.enter_context(self._remote.kept_awake())
         return self._remote
+
+
+def _client_of(get: Callable[..., Any] | None) -> Any:
+    """The cluster's client that a scheduler function belongs to, or None."""
+    client = getattr(get, "__self__", None)
+    return client if hasattr(client, "run_on_scheduler") else None
 
 
 def _configured_scheduler() -> Callable[..., Any] | None:

@@ -228,20 +228,29 @@ def _given_strengths(tuning: Tuning, sums: MeshSums, spacing: float) -> Array:
     return given
 
 
-def _check_determined(formula: Formula, sums: MeshSums) -> None:
-    if sums.n_obs < sums.n_fixed + 2:
+def check_enough_rows(formula: Formula, n_obs: int, n_fixed: int) -> None:
+    """Refuse too few rows for so many unpenalised functions, the constant included."""
+    if n_obs < n_fixed + 2:
         raise UnderdeterminedError(
-            f"{formula} needs at least {sums.n_fixed + 2} usable rows, and has {sums.n_obs}. "
+            f"{formula} needs at least {n_fixed + 2} usable rows, and has {n_obs}. "
             "Add data, or loosen the filter."
         )
+
+
+def _check_determined(formula: Formula, sums: MeshSums) -> None:
+    check_enough_rows(formula, sums.n_obs, sums.n_fixed)
     if len(sums.nodes) <= 3:
         raise UnderdeterminedError(
             f"All {sums.n_obs:,} usable rows lie in one triangle of the mesh of {formula}. "
             "Use a finer spacing, or add data at other positions."
         )
     fixed = slice(len(sums.nodes), len(sums.nodes) + sums.n_fixed)
-    products = sums.gram[fixed, fixed].toarray() / sums.weight
-    if np.linalg.eigvalsh(products, UPLO="U")[0] < _COLLINEAR:
+    check_distinct(formula, sums.gram[fixed, fixed].toarray() / sums.weight)
+
+
+def check_distinct(formula: Formula, products: Array) -> None:
+    """Refuse collinear unpenalised functions, given the upper triangle of their mean products."""
+    if len(products) and np.linalg.eigvalsh(products, UPLO="U")[0] < _COLLINEAR:
         raise UnderdeterminedError(
             f"The rows do not tell the linear and factor terms of {formula} apart: a level has no "
             "rows, or a predictor is constant or follows from the others. Leave such a term out."

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dsspline.bases.mesh.solving import check_distinct
 from dsspline.core.rows import Array, Columns
-from dsspline.core.smoother import UnderdeterminedError
 from dsspline.core.stored import stored
 from dsspline.core.survey import hash_rows
 from dsspline.core.terms.base import Formula, Term
@@ -27,8 +27,6 @@ from dsspline.storage.packets import Packet
 # Their equations are dense: about 1 GB, and a minute.
 MOST_LEVELS = 5_000
 _HASH_BITS = 52
-# The least eigenvalue of the fixed columns' mean products; they are all of size 1.
-_COLLINEAR = 1e-11
 _MOST_STEPS = 50
 # Below this share of the rows, their spare degrees of freedom are lost in the error of the trace.
 _LEAST_SPARE_SHARE = 0.02
@@ -170,7 +168,7 @@ class _EffectsSystem:
         self.totals = totals = _Totals(self._columns, summaries)
         self._means = totals.sums / totals.weight
         centred = totals.raw / totals.weight - np.outer(self._means, self._means)
-        _check_distinct(formula, self._fixed.T @ centred @ self._fixed)
+        check_distinct(formula, self._fixed.T @ centred @ self._fixed)
         unexplained = _symmetric(totals.unexplained, term_places(self._columns), self._means)
         self._random = np.concatenate([np.empty(0, int), *random])
         beside = np.hstack([unexplained @ self._fixed, unexplained[:, self._random]])
@@ -233,14 +231,6 @@ def _unknowns(formula: Formula, levels: Sequence[Array]) -> tuple[Array, Array, 
     for matrix, (own, weights) in zip(fixed, blocks, strict=True):
         matrix[np.searchsorted(columns, own)] = weights
     return columns, np.hstack(fixed), [np.searchsorted(columns, own) for own in random]
-
-
-def _check_distinct(formula: Formula, products: Array) -> None:
-    if len(products) and np.linalg.eigvalsh(products)[0] < _COLLINEAR:
-        raise UnderdeterminedError(
-            f"The rows do not tell the linear and factor terms of {formula} apart: a level has no "
-            "rows, or a predictor is constant or follows from the others. Leave such a term out."
-        )
 
 
 def _symmetric(unexplained: Array, terms: Array, means: Array) -> Array:

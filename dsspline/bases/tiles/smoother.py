@@ -76,10 +76,8 @@ class TiledSmoother:
     @property
     def knots(self) -> Columns:
         """The nodes of the finest level's tiles."""
-        top, nodes = (
-            self.pyramid.top,
-            np.concatenate(list(map(self.pyramid[0].nodes_of, self.tiles))),
-        )
+        top = self.pyramid.top
+        nodes = np.concatenate([self.pyramid[0].nodes_of(tile) for tile in self.tiles])
         vertices = self.pyramid[0].vertices(nodes)
         if isinstance(top, Rectangle):
             places = tuple((vertices[:, :2] * self.pyramid.spacing + top.origin).T)

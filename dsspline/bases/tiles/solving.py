@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dsspline.bases.mesh.solving import check_theta, singular_equations
+from dsspline.bases.mesh.solving import check_enough_rows, check_theta, singular_equations
 from dsspline.bases.tiles.effects import (
     MOST_LEVELS,
     Effects,
@@ -33,7 +33,7 @@ from dsspline.bases.tiles.windows import MOST_ORDER
 from dsspline.core.criteria import GCV, REML, Tuning
 from dsspline.core.groups import Solving
 from dsspline.core.rows import Array
-from dsspline.core.smoother import RandomEffect, Solution, UnderdeterminedError
+from dsspline.core.smoother import RandomEffect, Solution
 from dsspline.errors import InputError
 
 
@@ -56,10 +56,8 @@ class TiledSolving(Solving):
         if earlier is not None and self._may_keep(earlier, sums, touched[0]):
             with suppress(UnsettledError):
                 return sums, self._solved(sums, _kept(earlier), earlier.posterior.layers, touched)
-        layers, tiles = (
-            Layers.empty(self.smoother.pyramid),
-            [set(own.tolist()) for own in sums.tiles],
-        )
+        layers = Layers.empty(self.smoother.pyramid)
+        tiles = [set(own.tolist()) for own in sums.tiles]
         if (pooled := self._pooled(sums, MOST_ORDER)).roughness.order == MOST_ORDER:
             # The third term carries slopes far, and where few rows hold them the cycles may fail.
             with suppress(UnsettledError):
@@ -96,12 +94,8 @@ class TiledSolving(Solving):
         formula = self.smoother.formula
         check_theta(self.tuning.theta)
         levels = [getattr(term, "levels", None) or [0] for term in labelled_terms(formula)]
-        least = 3 + len(linear_terms(formula)) + sum(len(own) - 1 for own in levels)
-        if sums.n_obs < least:
-            raise UnderdeterminedError(
-                f"{formula} needs at least {least} usable rows, and has {sums.n_obs}. "
-                "Add data, or loosen the filter."
-            )
+        n_fixed = 1 + len(linear_terms(formula)) + sum(len(own) - 1 for own in levels)
+        check_enough_rows(formula, sums.n_obs, n_fixed)
         check_levels(sum(map(len, sums.levels)))
 
     def _may_keep(self, earlier: Solution, sums: TileSums, touched: set[int]) -> bool:
