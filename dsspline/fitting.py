@@ -65,6 +65,8 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         cross-validation, or restricted maximum likelihood if there is a ``random`` term or a mesh.
     theta : mapping, optional
         The weights of the penalised pieces, named as in `Model.theta`. By default chosen with λ.
+        With `time_step`, any of the standard deviations ``lasting``, ``decaying`` and ``new``, the
+        time scale ``days``, and the shapes.
     weights, sigma : str, optional
         The name of a variable of weights, or of one of standard deviations, which give the weights
         1/sigma². Give at most one of the two. By default all rows weigh the same.
@@ -82,8 +84,13 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         Fit on a mesh in place of knots. ``"auto"`` chooses its spacing from the rows, in one more
         pass, and gives the best map. Otherwise give a length such as ``"50km"`` on the globe, or a
         number on a plane. It is short for the term `dsspline.terms.mesh`.
-    max_nodes : int, default 4,000,000
-        About the most nodes that ``resolution="auto"`` may use, for each group of `by`.
+    time_step : str, optional
+        Make a map for each period, such as ``"1D"``, ``"6h"`` or ``"1MS"``, which borrows from the
+        periods around it. The maps lie on a mesh, by default of ``resolution="auto"``. The time is
+        the data's own, or the third name in `x`. The term `dsspline.terms.mesh` does the same.
+    max_nodes : int, optional
+        About the most nodes that ``resolution="auto"`` may use, for each group of `by`. By default
+        4,000,000, or 300,000 for each map of `time_step`.
     local : bool, optional
         Whether a mesh's λ, tension and noise vary from place to place. By default they do with
         ``resolution="auto"``, unless `smoothing` or `theta` is given.

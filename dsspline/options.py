@@ -35,6 +35,7 @@ class Options:
     progress: bool | None = None
     local: bool | None = None
     max_nodes: int | None = None
+    time_step: str | None = None
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:

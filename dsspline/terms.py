@@ -14,10 +14,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from dsspline.bases.mesh.term import Mesh
+from dsspline.bases.stepped.term import SteppedMesh
 from dsspline.core.terms.base import Term
 from dsspline.core.terms.cubic import Cubic, Periodic
 from dsspline.core.terms.parametric import Factor, Linear, Random
 from dsspline.core.terms.radial import Sphere, ThinPlate
+from dsspline.errors import InputError
 from dsspline.supersaturated.term import Supersaturated
 
 # Formulas in text may call exactly these.
@@ -63,14 +65,31 @@ def sphere(lon: str, lat: str) -> Term:
     return Sphere(lon, lat)
 
 
-def mesh(u: str, v: str, *, spacing: float | str = "auto") -> Term:
+def mesh(
+    u: str,
+    v: str,
+    time: str | None = None,
+    *,
+    spacing: float | str = "auto",
+    step: str | None = None,
+) -> Term:
     """A sparse spline for fine maps, on triangles whose sides are about `spacing`.
 
     With a unit, as in ``"50km"``, ``"500m"`` or ``"0.5deg"``, `u` and `v` are longitude and
     latitude, and the mesh lies on the globe. With a number it lies on a plane, in their units.
     With ``"auto"`` the fit chooses the spacing, on the globe for a longitude and a latitude.
+
+    With a `time`, there is a map for each period of `step`, such as ``"1D"``, ``"6h"`` or
+    ``"1MS"``, and each borrows from those around it.
     """
-    return Mesh(u, v, spacing=spacing)
+    if time is None and step is None:
+        return Mesh(u, v, spacing=spacing)
+    if time is None or step is None:
+        raise InputError(
+            "A mesh through time needs both a time and a step, as in "
+            "mesh(lon, lat, time, spacing='50km', step='1D')."
+        )
+    return SteppedMesh(u, v, time, spacing=spacing, step=step)
 
 
 def linear(x: str, *, domain: tuple[Any, Any] | None = None) -> Term:

@@ -69,3 +69,9 @@ def duration_text(seconds: float) -> str:
 def size_text(n_bytes: float) -> str:
     """In GB or MB."""
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{max(n_bytes / 1e6, 1):.0f} MB"
+
+
+def span_text(values: Iterable[float], style: str = ".3g") -> str:
+    """The least and the greatest of some numbers, or just one where they read the same."""
+    listed = list(values)
+    return " to ".join(dict.fromkeys(format(end, style) for end in (min(listed), max(listed))))

@@ -10,19 +10,17 @@ follows the pass that sums the rows. The field is the made-up ozone with waves o
 import argparse
 import multiprocessing
 import tempfile
-import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import dask
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
 from scenes import in_space
 from threadpoolctl import threadpool_limits
+from watching import timed, watched
 
 import dsspline
 from dsspline.bases.mesh.lattice import Globe
@@ -57,37 +55,6 @@ def write_rows(path, n_rows):
         chunks = {name: {"chunks": block.ozone.shape} for name in block.variables}
         options = {"append_dim": "scan"} if place else {"encoding": chunks}
         block.to_zarr(path, consolidated=False, **options)
-
-
-def processes():
-    return [psutil.Process(), *psutil.Process().children(recursive=True)]
-
-
-@contextmanager
-def timed(figures, name):
-    def cpu():
-        return sum(sum(process.cpu_times()[:2]) for process in processes())
-
-    wall, before, own = time.perf_counter(), cpu(), time.process_time()
-    yield
-    figures |= {f"{name} s": time.perf_counter() - wall, f"{name} CPU s": cpu() - before}
-    figures[f"{name} client CPU s"] = time.process_time() - own
-
-
-@contextmanager
-def watched(figures):
-    """Note the most memory of any one process."""
-    done, figures["peak GB"] = threading.Event(), 0.0
-
-    def watch():
-        while not done.wait(0.5):
-            with suppress(psutil.NoSuchProcess):
-                most = max(process.memory_info().rss for process in processes())
-                figures["peak GB"] = max(figures["peak GB"], most / 1e9)
-
-    threading.Thread(target=watch, daemon=True).start()
-    yield
-    done.set()
 
 
 def run(store, folder, spacing, workers, local):

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
+
+import numpy as np
 
 from dsspline.core.criteria import Criterion, Tuning
 from dsspline.core.groups import Accumulating, Solved, Solving
 from dsspline.core.rows import Array, Columns, Rows
-from dsspline.core.smoother import Smoother
+from dsspline.core.smoother import Integrable, Smoother
 from dsspline.core.survey import Survey
 from dsspline.core.terms.base import Formula
 from dsspline.engine.passes import Engine
@@ -17,7 +20,7 @@ from dsspline.engine.reading import Reading
 from dsspline.engine.resources import Resources
 from dsspline.engine.tree import TaskTree
 from dsspline.options import Options
-from dsspline.storage.state import Specification, State
+from dsspline.storage.state import Group, Specification, State
 from dsspline.wording import counted
 
 Line = tuple[str, str]
@@ -117,6 +120,22 @@ class Basis(Protocol):
     def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
         """Refuse to solve so many systems again, where they would not fit."""
         return
+
+    def means(
+        self,
+        state: State,
+        group: Group,
+        batches: Iterable[tuple[Columns, Array]],
+        spans: Array | None,
+    ) -> Array:
+        """Rows of (Σ weight × surface, its standard error), over batches of (points, weights).
+
+        There is one row, unless the formula has a `Term.time_step`. Then the points have no time,
+        and there is a mean over time for each (first step, last step) of `spans`.
+        """
+        assert group.solution is not None
+        smoother = cast(Integrable, state.smoother)
+        return np.array([smoother.integrate(group.solution, group.sums, batches)])
 
     @abstractmethod
     def describe(self, state: State) -> Description:

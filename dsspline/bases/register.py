@@ -8,13 +8,14 @@ from dsspline.bases.dense.basis import DenseBasis
 from dsspline.bases.dense.condensed.basis import CondensedBasis
 from dsspline.bases.mesh.basis import MeshBasis
 from dsspline.bases.protocol import Basis
+from dsspline.bases.stepped.basis import SteppedBasis
 from dsspline.bases.tiles.basis import TiledBasis
 from dsspline.options import Options
 from dsspline.storage.codec import Codec
 from dsspline.storage.state import Specification, State
 
 # The first that answers has the fit, so the more special kinds come first.
-KINDS: tuple[type[Basis], ...] = (TiledBasis, MeshBasis, CondensedBasis, DenseBasis)
+KINDS: tuple[type[Basis], ...] = (SteppedBasis, TiledBasis, MeshBasis, CondensedBasis, DenseBasis)
 
 # Every module that defines a `stored` class.
 _MODULES = (
@@ -36,6 +37,15 @@ _MODULES = (
     "dsspline.bases.mesh.sums",
     "dsspline.bases.mesh.system",
     "dsspline.bases.mesh.term",
+    "dsspline.bases.stepped.ground",
+    "dsspline.bases.stepped.maps",
+    "dsspline.bases.stepped.posterior",
+    "dsspline.bases.stepped.prior",
+    "dsspline.bases.stepped.smoother",
+    "dsspline.bases.stepped.solver.tasks",
+    "dsspline.bases.stepped.spacing",
+    "dsspline.bases.stepped.sums",
+    "dsspline.bases.stepped.term",
     "dsspline.bases.tiles.atlas",
     "dsspline.bases.tiles.effects",
     "dsspline.bases.tiles.layers",

@@ -15,6 +15,7 @@ from dsspline.cli.maps import (
     cell_options,
     check_outputs,
     parse_cells,
+    picture_view,
     save_picture,
     write_cells,
 )
@@ -64,6 +65,7 @@ def make_map(
     step: tuple[str, ...],
     region: tuple[str, ...],
     at: tuple[str, ...],
+    time: Any,
     dry_run: bool,
     workers: int | None,
     scheduler: str | None,
@@ -77,6 +79,7 @@ def make_map(
     \b
     dsspline map 'L2/*.nc' sea_surface_temperature --where 'quality_level >= 4' -o sst.nc
     dsspline map L2 wind_speed 'mesh(lon, lat) + random(granule)' -o wind.nc
+    dsspline map L2 sea_surface_temperature --time-step 1D -o daily.zarr
     """
     reading = {name: flags.pop(name) for name in _READING}
     paths, response, formula = fit_arguments(words, y, x, reading["storage_options"])
@@ -88,6 +91,12 @@ def make_map(
     steps, extent, held = parse_cells(step, region, at)
     if isinstance(extent, list) and len(extent) == 4 and _is_upside_down(*extent[2:]):
         raise click.BadParameter("give W E S N, with S below N.", param_hint="--region")
+    if (
+        time is not None
+        and flags["time_step"] is None
+        and "step=" not in str(formula).replace(" ", "")
+    ):
+        raise click.UsageError("--time picks among the maps of --time-step. Add that.")
     from dsspline import fitting
     from dsspline.io.granules.options import Granules
 
@@ -103,9 +112,9 @@ def make_map(
             say(repr(model))
         else:
             save_model(model, model_path, reading["storage_options"], overwrite)
-        write_cells(model.grid(steps, extent, at=held), output, overwrite)
+        write_cells(model.grid(steps, extent, at=held, time=time), output, overwrite)
     if plot is not None:
-        _draw(model, plot, overwrite, region=extent, at=held or {})
+        _draw(model, plot, overwrite, **picture_view(model, extent, held or {}, time))
     elif not no_plot:
         say(f"For a picture too, {INSTALL_MATPLOTLIB}.")
 

@@ -55,6 +55,12 @@ def _are_numbers(text: str) -> bool:
     return bool(text) and not any(isinstance(part, str) for part in _parts(text))
 
 
+def _span(text: str | None) -> Any:
+    if text is None or "," not in text:
+        return text
+    return tuple(part.strip() or None for part in text.split(","))
+
+
 cell_options = together(
     click.option(
         "--step",
@@ -75,6 +81,13 @@ cell_options = together(
         multiple=True,
         metavar="NAME=VALUE",
         help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
+    ),
+    click.option(
+        "--time",
+        metavar="FIRST[,LAST]",
+        callback=lambda _, __, text: _span(text),
+        help="Which maps of --time-step to write, such as 2020-01 or 2020-01-05,2020-01-09.  "
+        "[default: all]",
     ),
 )
 
@@ -105,6 +118,7 @@ def grid(
     step: tuple[str, ...],
     region: tuple[str, ...],
     at: tuple[str, ...],
+    time: Any,
     data: tuple[str, ...],
     se: bool,
     plot: str | None,
@@ -134,15 +148,30 @@ def grid(
         if path is not None:
             check_result(path, kind, overwrite, model)
     # Drawing is quick, so its errors come before the long work.
-    figure = model.plot(region=extent, at=held, group=_label(group)) if plot else None
+    view = picture_view(model, extent, held, time)
+    figure = model.plot(**view, group=_label(group)) if plot else None
     if output is not None:
         observations = Granules(paths, **reading) if paths else None
         with cluster(workers, scheduler):
-            cells = model.grid(steps, extent, at=held, data=observations, se=se, progress=progress)
+            options = {"data": observations, "se": se, "progress": progress, "time": time}
+            cells = model.grid(steps, extent, at=held, **options)
             write_cells(cells, output, overwrite)
     if plot is not None:
         save_picture(figure, plot)
         say(f"Wrote {plot}")
+
+
+def picture_view(model: Any, region: Any, at: dict[str, Any] | None, time: Any) -> dict[str, Any]:
+    """The arguments of `Model.plot` for a map's. Of a span of time, it shows the middle step."""
+    from dsspline.core.rows import from_days
+    from dsspline.model.timeline import Timeline, span_asked
+
+    region, span = span_asked(model._state, region, time)
+    if span is not None and (timeline := Timeline.of(model._state)):
+        at = (at or {}) | {
+            timeline.variable.name: from_days(timeline.period.start_of(sum(span) // 2))
+        }
+    return {"region": region, "at": at}
 
 
 def write_cells(cells: Any, path: str, overwrite: bool) -> None:
@@ -150,7 +179,7 @@ def write_cells(cells: Any, path: str, overwrite: bool) -> None:
     from dsspline.engine.results.relay import write_result
 
     write_result(cells, path, overwrite)
-    shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items())
+    shape = " x ".join(f"{name} {size:,}" for name, size in cells.sizes.items() if name != "bnds")
     say(f"Wrote {path}: {', '.join(cells.data_vars)} on {shape}")
 
 

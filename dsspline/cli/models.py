@@ -68,6 +68,11 @@ mesh_options = together(
         help="Fit a mesh of this spacing: 'auto' to choose it from the rows, 50km or 0.5deg on the "
         "globe, or a bare number on a plane.",
     ),
+    click.option(
+        "--time-step",
+        metavar="PERIOD",
+        help="Make a map for each period, such as 1D or 6h, which borrows from those around it.",
+    ),
     click.option("--max-nodes", type=int, metavar="N", help="The budget of --resolution auto."),
     click.option(
         "--local/--no-local",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dsspline.core.geometry import unit_vectors
-from dsspline.core.groups import merge_groups, merge_sums, split_groups
+from dsspline.core.groups import indices_by_label, merge_groups, merge_sums, split_groups
 from dsspline.core.rows import Array, Columns, Rows, length
 
 
@@ -109,9 +110,9 @@ class Nearing:
     bounds: dict[Any, Array]
 
     @staticmethod
-    def after(cells: Raster, bins: dict[Any, Bins]) -> Nearing:
-        """Take the bounds from a `Binning`."""
-        centres = cells.centres()
+    def after(cells: Raster, bins: dict[Any, Bins], centres: Array | None = None) -> Nearing:
+        """Take the bounds from a `Binning`. Several may share the cells' `centres`."""
+        centres = cells.centres() if centres is None else centres
         found = {key: part.witness[~np.isnan(part.witness[:, 0])] for key, part in bins.items()}
         bounds = {key: _tree(points).query(centres)[0] for key, points in found.items()}
         return Nearing(centres, cells, bounds)
@@ -133,6 +134,27 @@ class Nearing:
             found = tree.query(self.centres[some], distance_upper_bound=2.0**power)[0]
             distances[some] = np.minimum(bounds[some], found)
         return distances
+
+
+@dataclass(frozen=True)
+class EachStep:
+    """Gives the rows of some steps each to a reduction of its own, whose summaries are by group."""
+
+    time: str
+    step_of: Callable[[Array], Array]
+    reductions: Mapping[int, Binning | Nearing]
+
+    def summarise(self, rows: Rows) -> dict[int, Any]:
+        """The summaries of one batch."""
+        parts = indices_by_label(self.step_of(rows.x[self.time]))
+        return {
+            k: self.reductions[k].summarise(rows[own]) for k, own in parts if k in self.reductions
+        }
+
+    def merge(self, first: dict[int, Any], second: dict[int, Any]) -> dict[int, Any]:
+        """The summaries of both."""
+        shared = {k: self.reductions[k].merge(first[k], second[k]) for k in first if k in second}
+        return first | second | shared
 
 
 def _tree(points: Array) -> cKDTree:

@@ -58,13 +58,20 @@ class LabelUnits:
 
 @dataclass(frozen=True)
 class BlockUnits:
-    """Boxes of these sides in some predictors. With `spherical`, squares of sides[0] km."""
+    """Boxes of these sides in some predictors. With `spherical`, squares of sides[0] km.
+
+    With the label `within`, each of its values has boxes of its own.
+    """
 
     names: tuple[str, ...]
     sides: tuple[float, ...]
     spherical: bool
+    within: str | None = None
 
     def keys(self, rows: Rows) -> list[Array]:
+        return self._boxes(rows) + ([] if self.within is None else [rows.x[self.within]])
+
+    def _boxes(self, rows: Rows) -> list[Array]:
         if not self.spherical:
             return [np.floor(rows.x[n] / s) for n, s in zip(self.names, self.sides, strict=True)]
         lon, lat = (rows.x[name] for name in self.names)

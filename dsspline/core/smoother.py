@@ -103,18 +103,22 @@ class Smoother(Protocol):
     def relative_noise(self, solution: Solution, points: Columns) -> Array | float:
         """The variance of a row of weight 1 at valid points, over `Solution.sigma2`."""
 
-    def integrate(
-        self, solution: Solution, sums: Any, batches: Iterable[tuple[Columns, Array]]
-    ) -> tuple[float, float]:
-        """Σ weight × surface over batches of (points, weights), and its standard error."""
-
     def draw(
         self, solution: Solution, sums: Any, points: Columns, n: int, rng: np.random.Generator
     ) -> Array:
         """`n` joint posterior draws of the surface, with shape (n, points)."""
 
 
-class OneSystem(Smoother, Protocol):
+class Integrable(Smoother, Protocol):
+    """A smoother whose means are found one by one, in one process."""
+
+    def integrate(
+        self, solution: Solution, sums: Any, batches: Iterable[tuple[Columns, Array]]
+    ) -> tuple[float, float]:
+        """Σ weight × surface over batches of (points, weights), and its standard error."""
+
+
+class OneSystem(Integrable, Protocol):
     """A smoother whose sums are solved in one process."""
 
     def solve(self, sums: Any, tuning: Tuning) -> Solution:

@@ -23,9 +23,11 @@ from dsspline.model.axes import (
     free_predictors,
     parse_region,
     roles,
+    time_axis,
 )
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.prediction import find_points
+from dsspline.model.timeline import Timeline, span_asked
 from dsspline.storage.state import State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
@@ -35,32 +37,69 @@ _MOST_FAR_SHARE = 0.1
 
 
 @within_configured_memory()
-def mean(state: State, region: Any, at: Mapping[str, Any] | None) -> xr.Dataset:
+def mean(state: State, region: Any, at: Mapping[str, Any] | None, time: Any) -> xr.Dataset:
     """See `Model.mean`."""
-    fixed = fixed_axes(state, at)
+    fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
+    timeline, axes = Timeline.of(state), time_axis(state, fixed, span) + fixed
+    times = [axis for axis in axes if timeline and axis.variable == timeline.variable]
+    fixed = [axis for axis in axes if all(axis is not own for own in times)]
+    points, weights = _region(state, region, axes, span is not None)
+    spans = None if timeline is None else _spans(timeline, times[0], span)
+    results = _means(state, points, weights / weights.sum(), fixed, spans)
+    _warn_of_far_parts(state, points, weights, fixed)
+    if times:
+        basis_of(state).extrapolation(state).warn_of_points(
+            {times[0].variable.name: times[0].values}
+        )
+    kept = fixed if span else times + fixed
+    along = [axis for axis in kept if axis.values.ndim]
+    means, errors = np.moveaxis(results, -1, 0).reshape(2, -1, *(a.values.size for a in along))
+    result = estimate_dataset(state, means, errors, [a.name for a in along], _coordinates(kept))
+    extents = [f"{name} {own.min():.4g} to {own.max():.4g}" for name, own in points.items()]
+    if timeline and span:
+        extents.append(f"{times[0].name} {timeline.text(span)}")
+    elif timeline:
+        result = timeline.with_bounds(result)
+    return result.assign_attrs(dsspline_averaged_over="; ".join(extents))
+
+
+def _region(state: State, region: Any, fixed: list[Axis], over_time: bool) -> tuple[Columns, Array]:
+    """The points to average over, and their weights."""
     ranged = by_predictor(state, region, "region") if isinstance(region, Mapping) else {}
     everything = dict.fromkeys([*(roles(state) or state.coverage.bounds), *ranged])
     names = free_predictors(state, fixed, everything)
+    if over_time and not names:
+        return {}, np.ones(1)
     if isinstance(region, xr.DataArray):
-        points, weights = _mask(state, _widened(state, region, names), names)
-    else:
-        points, weights = _box(state, region, names)
-    shape = [axis.values.size for axis in fixed if axis.values.ndim]
-    results = np.full((len(state.groups), math.prod(shape), 2), np.nan)
-    for column, values in enumerate(product(*(axis.values.reshape(-1, 1) for axis in fixed))):
+        return _mask(state, _widened(state, region, names), names)
+    return _box(state, region, names)
+
+
+def _spans(timeline: Timeline, times: Axis, span: tuple[int, int] | None) -> Array:
+    """The first and last step of each mean."""
+    if span is not None:
+        return np.array([span])
+    if not (times.values.size and np.isfinite(times.values).all()):
+        raise InputError(f"at[{times.name!r}] has a missing time, or none. Give dates.")
+    return timeline.period.number(times.values.reshape(-1, 1)).repeat(2, axis=1)
+
+
+def _means(
+    state: State, points: Columns, weights: Array, fixed: list[Axis], spans: Array | None
+) -> Array:
+    """Means and errors, with shape (groups, spans, combinations of the fixed values, 2)."""
+    basis, combinations = basis_of(state), list(product(*(a.values.reshape(-1, 1) for a in fixed)))
+    shape = len(state.groups), 1 if spans is None else len(spans), len(combinations), 2
+    results = np.full(shape, np.nan)
+    for column, values in enumerate(combinations):
         held = {axis.variable.name: value for axis, value in zip(fixed, values, strict=True)}
         for row, group in enumerate(state.groups):
             if group.solution is not None:
-                batches = _batches(points, held, weights / weights.sum())
-                results[row, column] = state.smoother.integrate(group.solution, group.sums, batches)
+                batches = _batches(points, held, weights)
+                results[row, :, column] = basis.means(state, group, batches, spans)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
-        basis_of(state).warn_of_missing()
-    _warn_of_far_parts(state, points, weights, fixed)
-    means, errors = (results[..., part].reshape(len(results), *shape) for part in (0, 1))
-    dims = [axis.name for axis in fixed if axis.values.ndim]
-    extent = "; ".join(f"{n} {v.min():.4g} to {v.max():.4g}" for n, v in points.items())
-    result = estimate_dataset(state, means, errors, dims, _coordinates(fixed))
-    return result.assign_attrs(dsspline_averaged_over=extent)
+        basis.warn_of_missing()
+    return results
 
 
 def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:

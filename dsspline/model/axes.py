@@ -17,9 +17,11 @@ from dsspline.core.geometry import KM_A_DEGREE, kilometres
 from dsspline.core.rows import Array
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
+from dsspline.io.decode.times import Period
 from dsspline.io.points import PointDecoder, Points, encode, names_for
 from dsspline.io.request import Variable
 from dsspline.model.labelling import coordinate
+from dsspline.model.timeline import Timeline, span_asked
 from dsspline.storage.state import State
 
 MAX_CELLS_AN_AXIS = 10_000_000
@@ -91,6 +93,17 @@ def fixed_axes(state: State, at: Mapping[str, Any] | None) -> list[Axis]:
     return axes
 
 
+def time_axis(state: State, fixed: list[Axis], span: tuple[int, int] | None) -> list[Axis]:
+    """The steps of a span or of the record, unless the model has none or `fixed` holds them."""
+    if (timeline := Timeline.of(state)) is None:
+        return []
+    if all(axis.variable != timeline.variable for axis in fixed):
+        return [Axis(timeline.variable, timeline.starts(span or timeline.record))]
+    if span is not None:
+        raise InputError("Both at= and a span give the time. Give one.")
+    return []
+
+
 def free_predictors(state: State, fixed: list[Axis], named: Mapping[str, Any] | None) -> list[str]:
     """The predictors to step along: those `named`, else the map's. All others must be fixed."""
     held = {axis.variable.name for axis in fixed}
@@ -122,6 +135,8 @@ def parse_region(state: State, region: Any, names: list[str]) -> dict[str, tuple
 
 
 def _range(state: State, name: str, ends: Any) -> tuple[float, float]:
+    if (timeline := Timeline.of(state)) and name == timeline.variable.name:
+        return timeline.days(timeline.span(ends))
     ends = (ends.start, ends.stop) if isinstance(ends, slice) else ends
     values, role = encode(state.specification.predictors[name], ends), roles(state).get(name)
     low, high = values.tolist() if values.shape == (2,) else (math.nan, math.nan)
@@ -139,6 +154,8 @@ def _range(state: State, name: str, ends: Any) -> tuple[float, float]:
 def default_range(state: State, name: str) -> tuple[tuple[float, float], bool]:
     """The range of a predictor that no region gives, and whether it is the whole globe's."""
     bounds, role = state.coverage.bounds, roles(state).get(name)
+    if (timeline := Timeline.of(state)) and name == timeline.variable.name:
+        return timeline.days(timeline.record), False
     if role is not None:
         (west, east), (south, north) = (bounds[key] for key in roles(state))
         if east - west > _GLOBAL_LONGITUDES and role == "longitude":
@@ -148,9 +165,12 @@ def default_range(state: State, name: str) -> tuple[tuple[float, float], bool]:
     return bounds[name], False
 
 
-def grid_axes(state: State, step: Any, region: Any, at: Mapping[str, Any] | None) -> list[Axis]:
+def grid_axes(
+    state: State, step: Any, region: Any, at: Mapping[str, Any] | None, time: Any = None
+) -> list[Axis]:
     """The axes in the order that CF recommends: latitude and longitude last."""
-    fixed = fixed_axes(state, at)
+    fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
+    fixed, step = time_axis(state, fixed, span) + fixed, _without_time(state, step)
     steps = by_predictor(state, step, "step") if isinstance(step, Mapping) else None
     names = free_predictors(state, fixed, steps)
     ranges = parse_region(state, region, names)
@@ -158,6 +178,22 @@ def grid_axes(state: State, step: Any, region: Any, at: Mapping[str, Any] | None
         steps = _own_steps(state, names)
     axes = fixed + [_cells(state, n, steps[n] if steps else step, ranges.get(n)) for n in names]
     return sorted(axes, key=lambda axis: {"longitude": 2, "latitude": 1}.get(axis.role or "", 0))
+
+
+def _without_time(state: State, step: Any) -> Any:
+    if (timeline := Timeline.of(state)) is None:
+        return step
+    step, in_time = timeline.taken_from(step)
+    if (
+        in_time is not None
+        and in_time != timeline.period.days
+        and Period.parse(str(in_time)) != timeline.period
+    ):
+        raise InputError(
+            f"This model has a map for each {timeline.step}, not for each {in_time}. Leave the "
+            "time out of step=, and pick maps with at= or average them with mean()."
+        )
+    return step
 
 
 def _own_steps(state: State, names: list[str]) -> dict[str, float]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dsspline.bases.register import basis_of
-from dsspline.core.binning import Binning, Nearing, Raster
+from dsspline.core.binning import Binning, EachStep, Nearing, Raster
 from dsspline.core.geometry import chord_to_km
 from dsspline.core.rows import take
 from dsspline.engine.passes import Engine
@@ -23,6 +24,7 @@ from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
 from dsspline.model.labelling import grouped, portable
 from dsspline.model.prediction import evaluate
+from dsspline.model.timeline import Timeline
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import State
 
@@ -41,21 +43,36 @@ def grid(
     data: Any,
     se: bool,
     progress: bool | None,
+    time: Any,
 ) -> xr.Dataset:
     """See `Model.grid`."""
-    axes = grid_axes(state, step, region, at)
+    axes = grid_axes(state, step, region, at, time)
     _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
     # Tasks run later and elsewhere, so an outline of the grid gives the warnings now.
     outline = as_points(state, [_outline(axis, len(axes)) for axis in axes])
     if region is not None:
         one_fit = replace(state, groups=(next(g for g in state.groups if g.solution is not None),))
-        evaluate(one_fit, outline, False, lazy=False)
-    if data is None:
+        # The mesh's edge is the same at every step, and each step would read a map.
+        once = [
+            replace(a, values=a.values.ravel()[:1])
+            if _is_time(state, a)
+            else _outline(a, len(axes))
+            for a in axes
+        ]
+        evaluate(one_fit, as_points(state, once), False, lazy=False)
+    if data is None or Timeline.of(state):
         _warn_of_far_cells(state, outline)
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)
     if data is not None:
         dataset = dataset.assign(_observations(state, axes, data, progress))
+    if timeline := Timeline.of(state):
+        dataset = timeline.with_bounds(dataset)
     return dataset.assign_attrs(Conventions="CF-1.8")
+
+
+def _is_time(state: State, axis: Axis) -> bool:
+    timeline = Timeline.of(state)
+    return timeline is not None and axis.variable == timeline.variable
 
 
 def _check_size(state: State, axes: list[Axis], limit: int) -> None:
@@ -92,20 +109,21 @@ def _observations(
     lon_lat = tuple(name for name in roles(state) if name in cells)
     position = (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None
     edges: Any = {name: axis.edges for name, axis in cells.items()}
-    bins, distances = _bin(state, Raster(edges, position), data, progress)
-    shape = [axis.values.size for axis in cells.values()]
+    times = [axis for axis in axes if _is_time(state, axis)]
+    bins, distances = _bin(state, Raster(edges, position), times, data, progress)
+    along = [axis for axis in [*times, *cells.values()] if axis.values.ndim]
 
-    def stacked(by_label: dict[Any, Any], absent: float) -> Any:
-        nothing = np.full(math.prod(shape), absent)
-        parts = [by_label.get(group.label, nothing) for group in state.groups]
-        return np.reshape(parts, (-1, *shape))
+    def stacked(by_step: list[dict[Any, Any]], absent: float) -> Any:
+        nothing = np.full(math.prod(axis.values.size for axis in cells.values()), absent)
+        parts = [own.get(group.label, nothing) for group in state.groups for own in by_step]
+        return np.reshape(parts, (-1, *(axis.values.size for axis in along)))
 
     count, weight, total = (
-        stacked({label: getattr(part, field) for label, part in bins.items()}, 0)
+        stacked([{label: getattr(part, field) for label, part in own.items()} for own in bins], 0)
         for field in ("count", "weight", "total")
     )
     distance = stacked(distances, np.nan)
-    dims, response = [axis.name for axis in cells.values()], state.specification.response
+    dims, response = [axis.name for axis in along], state.specification.response
     name, units = response.short_name, _units(response.attrs)
     distance_units = _units(next(iter(cells.values())).variable.attrs)
     return {
@@ -133,11 +151,22 @@ def _observations(
     }
 
 
-def _bin(state: State, cells: Raster, data: Any, progress: bool | None) -> tuple[Any, Any]:
+def _bin(
+    state: State, cells: Raster, times: list[Axis], data: Any, progress: bool | None
+) -> tuple[list[Any], list[Any]]:
+    """The bins and the distances by group: for each step of the `times`, or else for all rows."""
     with Engine(progress) as engine:
         source, request = check_compatible(state, open_source(data)), state.specification.request
-        bins, reading = audit(engine, source, request, Binning(cells), "binning")
-        return bins, reading.run(Nearing.after(cells, bins), "measuring distances")
+        if (timeline := Timeline.of(state)) is None:
+            bins, reading = audit(engine, source, request, Binning(cells), "binning")
+            return [bins], [reading.run(Nearing.after(cells, bins), "measuring distances")]
+        steps, centres = timeline.period.number(times[0].values.ravel()).tolist(), cells.centres()
+        each = partial(EachStep, timeline.variable.name, timeline.period.number)
+        binning = each(dict.fromkeys(steps, Binning(cells)))
+        bins, reading = audit(engine, source, request, binning, "binning")
+        nearing = each({step: Nearing.after(cells, own, centres) for step, own in bins.items()})
+        distances = reading.run(nearing, "measuring distances")
+        return [bins.get(step, {}) for step in steps], [distances.get(step, {}) for step in steps]
 
 
 def _units(attrs: Mapping[str, str]) -> dict[str, str]:

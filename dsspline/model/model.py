@@ -135,7 +135,10 @@ class Model:
 
     @property
     def theta(self) -> dict[str, Any]:
-        """The weight of each penalised piece, by name; for a mesh, its tension."""
+        """The weight of each penalised piece, by name; for a mesh, its tension.
+
+        For maps through time, the sizes of the parts, their time scale in days and their shapes.
+        """
         state = self._state
         thetas = [getattr(group.solution, "theta", {}) for group in state.groups]
         names = dict.fromkeys(name for theta in thetas for name in theta)
@@ -205,7 +208,8 @@ class Model:
         -------
         Dataset
             ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, even where the
-            points have times or levels of their own.
+            points have times or levels of their own. With ``time_step=``, each point has the value
+            of the map whose step holds its time.
         """
         return prediction.predict(self._state, points, se, terms, noise)
 
@@ -218,6 +222,7 @@ class Model:
         data: Any = None,
         se: bool = True,
         progress: bool | None = None,
+        time: Any = None,
     ) -> xr.Dataset:
         """A lazy, CF-compliant map of the surface at the centres of regular cells.
 
@@ -239,21 +244,31 @@ class Model:
             ``<y>_distance`` (to the nearest row; km on the globe).
         se, progress
             As for `predict` and `dsspline.fit`.
+        time : date, or pair of dates, optional
+            For a model with ``time_step=``, the first and last maps to give. Text stands for all
+            that it names, so ``"2020-01"`` is a month. By default all from the first row to the
+            last. Each map is labelled with the start of its step, and has bounds.
 
         Returns
         -------
         Dataset
             ``<y>`` and ``<y>_se``. Write it with ``.ss.write(path)``.
         """
-        return gridding.grid(self._state, step, region, at, data, se, progress)
+        return gridding.grid(self._state, step, region, at, data, se, progress, time)
 
-    def mean(self, region: Any = None, *, at: Mapping[str, Any] | None = None) -> xr.Dataset:
+    def mean(
+        self, region: Any = None, *, at: Mapping[str, Any] | None = None, time: Any = None
+    ) -> xr.Dataset:
         """The area-weighted mean of the surface, ``<y>``, and its standard error, ``<y>_se``.
 
         `region` and `at` are as for `grid`. The region may also be a mask: a DataArray of
         booleans or fractions, with the predictors as its coordinates. No data are read.
+
+        A model with ``time_step=`` gives a series, with a mean for each step. With `time`, which
+        is as for `grid`, it gives one mean over that span, whose error allows for the correlation
+        between the steps.
         """
-        return averaging.mean(self._state, region, at)
+        return averaging.mean(self._state, region, at, time)
 
     def sample(self, points: Any, n: int = 1, *, seed: int | None = 0) -> xr.Dataset:
         """`n` joint posterior draws of the surface at the points, along the dimension ``draw``.
@@ -281,7 +296,9 @@ class Model:
         leave_out : "rows", "blocks", a block's side, a label, or None
             What is withheld together. A side is a number in the predictors' units, or such as
             ``"500km"``. A label is anything that `random` takes, such as ``"granule"`` or
-            ``"orbit"``. None scores the model as it is, on data that it has not seen.
+            ``"orbit"``. None scores the model as it is, on data that it has not seen. A model
+            with ``time_step=`` also takes ``"days"`` and ``"steps"``, and its blocks hide a place
+            for one step, as a cloud does.
         folds : int
             Into how many parts the withheld units are dealt, from 2 to 100.
         seed, progress
@@ -301,6 +318,8 @@ class Model:
 
         `region` is as for `grid`. With `at`, the whole surface is drawn, one slice for each value.
         `group` is a label of ``by=``, by default the first that has a fit.
+        A model with ``time_step=`` shows one step, such as ``at={"time": "2020-01-31"}``, or the
+        series at a place with its band, such as ``at={"lon": 5, "lat": 40}``.
         It needs matplotlib, from the extra ``plot``.
         """
         from dsspline.model.plotting import plot
@@ -324,6 +343,8 @@ class Model:
 
         A mesh in tiles solves only the tiles that the new rows affect, and then keeps its λ and
         tension, unless the rows touch every tile or have doubled. `refit` chooses them again.
+        Maps through time likewise keep their parts and fixed effects, and solve only the steps near
+        the new rows.
         """
         return self._successor(updating.update(self._state, data, progress))
 

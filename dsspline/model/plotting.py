@@ -21,6 +21,7 @@ from dsspline.errors import DssplineError, InputError
 from dsspline.io.points import decode, encode
 from dsspline.io.request import Variable
 from dsspline.model.axes import Axis, as_points, default_range, fixed_axes, parse_region, roles
+from dsspline.model.timeline import Timeline
 from dsspline.plot.panels import Panel, Scale
 from dsspline.storage.state import Group, State
 from dsspline.wording import shortlist
@@ -32,7 +33,7 @@ MAX_PANELS = 16
 _CANDIDATE_SLICES, _POINTS_A_SLICE = 30, 60
 
 _POINTS_A_CURVE = 600
-_MOST_CURVES = 8
+_MOST_CURVES, _MOST_STAIRS = 8, 4_000
 _ASPECTS = (0.25, 2.5)
 
 
@@ -150,6 +151,8 @@ def _strongest_slice(
 def _rounded(state: State, name: str, value: Array) -> Array:
     """A value near the given one that is short enough for a title to state exactly."""
     low, high = state.coverage.bounds.get(name, (0.0, 0.0))
+    if (timeline := Timeline.of(state)) and name == timeline.variable.name:
+        return timeline.period.start(value)
     if low == high:
         return value
     if state.specification.predictors[name].kind != "time":
@@ -227,6 +230,8 @@ class _Sampler:
         points = {name: grid.ravel() for name, grid in zip(along, grids, strict=True)}
         points |= {name: value.repeat(grids[0].size) for name, value in view.held.items()}
         found = evaluate(self.state, self.solution, view.effect, points, True)
+        if Timeline.of(self.state):
+            basis_of(self.state).extrapolation(self.state).warn_of_points(points)
         values, errors = (array.reshape(-1, grids[0].shape[-1]) for array in found)
         x, *y = (self._scale(view, name, steps) for name, steps in along.items())
         response = self.state.specification.response
@@ -243,6 +248,9 @@ class _Sampler:
         )
 
     def _steps(self, view: View, aspect: float | None) -> list[Array]:
+        timeline = Timeline.of(self.state)
+        if timeline and view.names == (timeline.variable.name,):
+            return [timeline.stairs(self._range(view, *view.names), _MOST_STAIRS)]
         counts = [_POINTS_A_CURVE, _MOST_CURVES]
         if view.names[1:] and view.names[1] in self.state.coverage.bounds:
             total, shape = basis_of(self.state).picture_points, aspect or 1.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from html import escape
 
 import numpy as np
@@ -12,7 +12,7 @@ from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
 from dsspline.storage.state import State
-from dsspline.wording import shortlist
+from dsspline.wording import shortlist, span_text
 
 _MOST_SHARING_GROUPS = 12
 
@@ -69,13 +69,13 @@ def _lines(state: State) -> Iterator[Line]:
         how += "; restrained away from the rows" + f" in {restrained:,} groups" * (
             len(solutions) > 1
         )
-    yield "smoothing", f"λ = {_span(s.smoothing for s in solutions)} ({how})"
-    yield "effective_dof", _span((s.effective_dof for s in solutions), ",.1f")
+    yield "smoothing", f"λ = {span_text(s.smoothing for s in solutions)} ({how})"
+    yield "effective_dof", span_text((s.effective_dof for s in solutions), ",.1f")
     request = state.specification.request
     units = f"× {units}" if units[:1].isdigit() else units
     units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
-    yield "residual sd", f"{_span(s.sigma2**0.5 for s in solutions)} {units}".strip()
-    yield from ((name, _span(values)) for name, values in (description.tuned or {}).items())
+    yield "residual sd", f"{span_text(s.sigma2**0.5 for s in solutions)} {units}".strip()
+    yield from ((name, span_text(values)) for name, values in (description.tuned or {}).items())
     yield from _term_lines(state, solutions)
     yield from description.closing
     if state.robustness is not None:
@@ -109,11 +109,6 @@ def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
         shares = sorted(term_shares(state).items(), key=lambda item: -item[1])
         yield "term shares", shortlist(f"{label} {share:z.1%}" for label, share in shares)
     for name, effect in solutions[0].random.items():
-        spread = _span(solution.random[name].standard_deviation for solution in solutions)
+        spread = span_text(solution.random[name].standard_deviation for solution in solutions)
         levels = f"{len(effect.levels):,} levels, " * (len(solutions) == 1)
         yield "random", f"{name}: {levels}sd {spread}"
-
-
-def _span(values: Iterable[float], style: str = ".3g") -> str:
-    listed = list(values)
-    return " to ".join(dict.fromkeys(format(end, style) for end in (min(listed), max(listed))))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -26,9 +27,10 @@ from dsspline.core.residuals import Reweighting
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
-from dsspline.io.request import Request
+from dsspline.io.request import Request, Source
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
+from dsspline.model.timeline import Timeline
 from dsspline.options import check_seed
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import State
@@ -43,7 +45,8 @@ def validate(
     """See `Model.validate`."""
     if not isinstance(folds, Integral) or not 2 <= folds <= MAX_FOLDS:
         raise InputError(f"folds={folds!r} is not understood. Give a number from 2 to {MAX_FOLDS}.")
-    source, units = check_compatible(state, open_source(data)), _units(state, leave_out)
+    source = check_compatible(state, open_source(data))
+    units = _units(state, _label_meant(state, source, leave_out))
     dealer = Folds(units, folds, check_seed(seed))
     with Engine(progress) as engine:
         listed, reading = audit(engine, source, _request(state, units), dealer, "dealing")
@@ -72,6 +75,22 @@ def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) ->
     return reading.run(sums, "accumulating folds", SolvingFolds(folds.n_folds, solving))
 
 
+def _label_meant(state: State, source: Source, leave_out: Any) -> Any:
+    """What "days", "steps" or a plural such as "orbits" stands for, if no variable has the name."""
+    if not isinstance(leave_out, str) or _has(source, leave_out):
+        return leave_out
+    singular, timeline = leave_out.removesuffix("s"), Timeline.of(state)
+    if timeline and singular in ("day", "step"):
+        return f"{timeline.variable.name}.{'1D' if singular == 'day' else timeline.step}"
+    return singular if singular not in ("row", "block") and _has(source, singular) else leave_out
+
+
+def _has(source: Source, name: str) -> bool:
+    with suppress(InputError):
+        return bool(source.variable(name))
+    return False
+
+
 def _units(state: State, leave_out: Any) -> Units:
     if leave_out is None or leave_out in ("rows", "row"):
         return RowUnits(state.specification.formula.knot_terms)
@@ -93,19 +112,26 @@ def _units(state: State, leave_out: Any) -> Units:
 def _blocks(state: State, side: float | None) -> BlockUnits:
     bounds, spherical = state.coverage.bounds, bool(roles(state))
     smooth = [n for t in state.specification.formula.terms if t.penalised for n in t.variables]
+    within = None
+    if timeline := Timeline.of(state):
+        smooth.remove(timeline.variable.name)
+        within = f"{timeline.variable.name}.{timeline.step}"
     names = tuple(roles(state) or dict.fromkeys(smooth))
     spans = [bounds[name][1] - bounds[name][0] or 1.0 for name in names]
     if spherical:
         width = spans[0] * math.cos(math.radians(sum(bounds[names[1]]) / 2))
         spans = [math.radians(math.sqrt(width * spans[1])) * EARTH_RADIUS_KM]
-    return BlockUnits(names, tuple(side or span / _BLOCKS_ACROSS for span in spans), spherical)
+    return BlockUnits(
+        names, tuple(side or span / _BLOCKS_ACROSS for span in spans), spherical, within
+    )
 
 
 def _request(state: State, units: Units) -> Request:
     request = state.specification.request
-    if not isinstance(units, LabelUnits) or units.name in request.x:
+    label = units.name if isinstance(units, LabelUnits) else getattr(units, "within", None)
+    if label is None or label in request.x:
         return request
-    return replace(request, x=(*request.x, units.name), labels=(*request.labels, units.name))
+    return replace(request, x=(*request.x, label), labels=(*request.labels, label))
 
 
 def _report(state: State, totals: Any, n_obs: int) -> xr.Dataset:

@@ -202,6 +202,8 @@ def _warn_of_unpooled_cycles(state: State) -> None:
 def _warn_of_interpolation(state: State) -> None:
     fits = state.solved.solutions.values()
     fit = max(fits, key=lambda solution: solution.effective_dof / solution.n_obs)
+    if any(term.time_step for term in state.specification.formula.terms):
+        return  # Its noise is not taken from the residuals, which interpolation would shrink.
     if state.tuning.smoothing is None and fit.effective_dof > _MOST_DOF_A_ROW * fit.n_obs:
         warn(
             f"The fit nearly interpolates (effective_dof {fit.effective_dof:.0f} for {fit.n_obs:,} "

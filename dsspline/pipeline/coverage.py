@@ -27,7 +27,7 @@ def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
     for term in formula.fixed.terms:
         extent = survey.extents[term.label]
         if term.spherical:
-            lon, lat = term.variables
+            lon, lat = term.variables[:2]
             # The sample can miss the outermost rows, which are those that become knots.
             seen = [survey.positions.rows.x[lon]]
             if lon in knots:
@@ -37,6 +37,8 @@ def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
             bounds[lon] = _shortest_arc(np.concatenate(seen))
             south, north = np.degrees(np.arcsin(np.clip([extent.low[2], extent.high[2]], -1, 1)))
             bounds[lat] = float(south), float(north)
+            if term.time_step is not None:
+                bounds[term.variables[-1]] = float(extent.low[-1]), float(extent.high[-1])
         elif isinstance(term, Periodic):
             values = survey.sample.rows.x[term.x]
             bounds.setdefault(term.x, (float(values.min()), float(values.max())))

@@ -68,15 +68,16 @@ def extreme_predictors(specification: Specification, survey: Survey) -> list[str
 
 
 def _stretch(specification: Specification, term: Term, survey: Survey) -> str | None:
-    extent = survey.extents[term.label]
-    bulks = np.array([_bulk(values) for values in term.embed(survey.sample.rows.x)])
-    usual, axis = np.ptp(bulks, axis=1).max(), int(np.argmax(extent.high - extent.low))
+    # A stretch of time without rows costs a mesh nothing.
+    extent, axes = survey.extents[term.label], slice(None if term.time_step is None else -1)
+    bulks = np.array([_bulk(values) for values in term.embed(survey.sample.rows.x)[axes]])
+    usual, axis = np.ptp(bulks, axis=1).max(), int(np.argmax((extent.high - extent.low)[axes]))
     low, high = extent.low[axis], extent.high[axis]
     if not high - low > _PREDICTOR_STRETCH * usual:
         return None
     if term.spherical:
         return (
-            f"A few positions in {', '.join(term.variables)} lie far from the rest, which span "
+            f"A few positions in {', '.join(term.variables[:2])} lie far from the rest, which span "
             f"only about {chord_to_km(usual):.3g} km"
         )
     return _extreme_text(specification.predictors[term.variables[axis]], low, high, bulks[axis])

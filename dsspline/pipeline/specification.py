@@ -43,7 +43,11 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     reading = {name: getattr(options, name) for name in ("weights", "sigma", "where", "by")}
     request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
     response = source.variable(y)
-    formula = with_domains_of(options.knots, choose_formula(source, y, x, options.resolution))
+    if options.time_step is None:
+        formula = choose_formula(source, y, x, options.resolution)
+    else:
+        formula = _through_time(source, y, x, options.resolution, options.time_step)
+    formula = with_domains_of(options.knots, formula)
     formula = formula.replace_terms({term: _suited(term, source) for term in formula.knot_terms})
     if y in formula.variables:
         raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
@@ -91,6 +95,39 @@ def choose_formula(
             return Formula.of(terms.mesh(u.name, v.name, spacing=resolution))
         formula = _default_formula(variables)
     return formula if resolution is None else _on_mesh(formula, resolution)
+
+
+def _through_time(
+    source: Source, y: str, x: Predictors, resolution: str | float | None, step: str
+) -> Formula:
+    """The formula whose mesh has a time: the one among the names in `x`, or else the data's own."""
+    time, names = None, source.default_predictors(y) if x is None else x
+    if (
+        isinstance(names, list | tuple)
+        and len(names) == 3
+        and all(isinstance(n, str) for n in names)
+    ):
+        last_first = [source.variable(name) for name in reversed(names)]
+        time = max(last_first, key=lambda own: (own.kind == "time", own.role == "time")).name
+        names = [name for name in names if name != time]
+    formula = choose_formula(source, y, names, resolution)
+    if resolution is None and not any(term.name == "mesh" for term in formula.terms):
+        formula = choose_formula(source, y, names, "auto")
+    mesh: Any = next(term for term in formula.terms if term.name == "mesh")
+    if mesh.time_step is not None:
+        raise InputError(f"{mesh} has its own step. Leave out time_step=.")
+    stepped = terms.mesh(mesh.u, mesh.v, time or _time_of(source), spacing=mesh.spacing, step=step)
+    return formula.replace_terms({mesh: stepped})
+
+
+def _time_of(source: Source) -> str:
+    try:
+        return source.variable("time").name
+    except InputError as error:
+        raise InputError(
+            f"time_step= needs each row's time, and {source.description} shows none. Name it with "
+            f"the position, as in x=['lon', 'lat', 'date']. {error}"
+        ) from None
 
 
 def _is_variable(source: Source, text: str) -> bool:
@@ -174,6 +211,16 @@ def _check_term(term: Term, variables: list[Variable]) -> None:
         raise InputError(
             f"Longitude and latitude are swapped in {term.label}. Give the longitude first: "
             f"{term.name}({variables[1].name}, {variables[0].name})."
+        )
+    if term.time_step is not None and (time := variables[-1]).kind != "time":
+        held = (
+            "text"
+            if time.kind == "text"
+            else f"numbers with the units {time.attrs.get('units', '')!r}"
+        )
+        raise InputError(
+            f"{term.label} needs dates, and {time.name!r} holds {held}. Convert it to dates, give "
+            "it units such as 'seconds since 2020-01-01', or name another variable."
         )
     if (
         isinstance(term, Periodic)

@@ -166,7 +166,8 @@ def check_formula(formula: Formula) -> None:
             raise InputError(
                 f"{effect_label(effect)} cannot be fitted in {formula}: a formula takes one "
                 "mesh(), and only adds linear(), factor() and random() terms to it with +. Use "
-                "by= for a map of each period, or sphere() or thinplate() in place of mesh()."
+                "time_step= for a map of each period, or sphere() or thinplate() in place of "
+                "mesh()."
             )
 
 
@@ -204,6 +205,22 @@ def sampled_smoother(formula: Formula, survey: Survey) -> MeshSmoother:
     return MeshSmoother(formula, region.lattice(max(term.step, region.length / _MAX_CELLS)))
 
 
+def outline(
+    term: Mesh, survey: Survey, run: Callable[[Reduction[Any]], Any], reach: float
+) -> Outline | None:
+    """The box around all rows; None if they lie further than `reach` km from its centre."""
+    region = _sampled_region(term, survey)
+    for is_whole in (survey.positions.complete, True):
+        if region.centre is None:
+            break
+        if np.hypot(*np.maximum(-region.low, region.high)) > reach:
+            return None
+        if is_whole:
+            break
+        region = run(_Outlining(term, region.centre))
+    return region
+
+
 def check_span(term: Mesh, span: float) -> None:
     """Refuse a spacing that is wider than the data."""
     if span < term.step:
@@ -213,10 +230,10 @@ def check_span(term: Mesh, span: float) -> None:
         )
 
 
-def _sampled_region(term: Mesh, survey: Survey) -> _Region:
+def _sampled_region(term: Mesh, survey: Survey) -> Outline:
     extent = survey.extents[term.label]
     if not term.spherical:
-        return _Region(extent.low, extent.high, None)
+        return Outline(extent.low, extent.high, None)
     return _Outlining(term, _centre(extent.low, extent.high)).summarise(survey.positions.rows)
 
 
@@ -240,7 +257,7 @@ def check_affordable(smoother: MeshSmoother, n_systems: int, memory: float) -> N
 
 @stored("mesh_outline")
 @dataclass(frozen=True)
-class _Region:
+class Outline:
     """The box around the data: on a plane, or on the stereographic map about `centre`."""
 
     low: Array
@@ -263,21 +280,21 @@ class _Region:
 @stored("mesh_outlining")
 @dataclass(frozen=True)
 class _Outlining:
-    """The reduction that finds a `_Region` of the sphere."""
+    """The reduction that finds a `Outline` of the sphere."""
 
     term: Mesh
     centre: tuple[float, ...]
 
-    def summarise(self, rows: Rows) -> _Region:
+    def summarise(self, rows: Rows) -> Outline:
         corners = []
         for slab in slabs(len(rows), _SLAB_ROWS):
             flat = stereographic(self.term.embed(take(rows.x, slab)), self.centre)
             corners += [flat.min(axis=1), flat.max(axis=1)]
-        return _Region(np.min(corners, axis=0), np.max(corners, axis=0), self.centre)
+        return Outline(np.min(corners, axis=0), np.max(corners, axis=0), self.centre)
 
-    def merge(self, first: _Region, second: _Region) -> _Region:
+    def merge(self, first: Outline, second: Outline) -> Outline:
         low, high = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
-        return _Region(low, high, self.centre)
+        return Outline(low, high, self.centre)
 
 
 def _centre(low: Array, high: Array) -> tuple[float, ...]:
@@ -287,7 +304,7 @@ def _centre(low: Array, high: Array) -> tuple[float, ...]:
 
 
 def _affordable(
-    formula: Formula, term: Mesh, region: _Region, survey: Survey, memory: float
+    formula: Formula, term: Mesh, region: Outline, survey: Survey, memory: float
 ) -> Lattice:
 
     def needed(spacing: float) -> float:

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from dsspline.core import blas
 from dsspline.core.blas import LEFT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED
-from dsspline.core.compiled import compiled
+from dsspline.core.compiled import compiled, inlined
 from dsspline.core.rows import Array
 
 # Smaller leaves save fill, but cost more in calls to BLAS than they save.
@@ -160,6 +160,61 @@ def substitute_backwards(fronts: Fronts, factor: Array, x: Array) -> None:
                 later[i, j] = x[fronts.boundary[fronts.edge[front] + i], j]
         blas.gemm((PLAIN, PLAIN, r, k, m, -1.0, later, r, panel[k:], k + m, 1.0, own, r))
         blas.trsm((RIGHT, LOWER, PLAIN, NON_UNIT, r, k, 1.0, panel, k + m, own, r))
+
+
+@compiled
+def _add_solution(fronts: Fronts, factor: Array, rows: Array, right: Array, out: Array) -> None:
+    x = np.empty((len(rows), right.shape[1]))
+    for i, row in enumerate(rows):
+        for j in range(x.shape[1]):
+            x[i, j] = right[row, j]
+    if x.shape[1] == 1:
+        _substitute_one(fronts, factor, x.reshape(-1))
+    else:
+        substitute_forwards(fronts, factor, x)
+        substitute_backwards(fronts, factor, x)
+    for i, row in enumerate(rows):
+        for j in range(x.shape[1]):
+            out[row, j] += x[i, j]
+
+
+@compiled
+def _substitute_one(fronts: Fronts, factor: Array, x: Array) -> None:
+    """Overwrite a vector with (L Lᵀ)⁻¹ x. For one column, calls to BLAS cost more than they do."""
+    n_fronts, work = len(fronts.children), np.empty(len(x))
+    for turn in range(2 * n_fronts):
+        is_forwards = turn < n_fronts
+        front = turn if is_forwards else 2 * n_fronts - 1 - turn
+        (k, m), first, edge = _shape(fronts, front), fronts.first[front], fronts.edge[front]
+        for i in range(k + m):
+            work[i] = x[first + i if i < k else fronts.boundary[edge + i - k]]
+        for count in range(k):
+            j = count if is_forwards else k - 1 - count
+            column, later = factor[fronts.panel[front] + j * (k + m + 1) :], work[j + 1 : k + m]
+            if is_forwards:
+                work[j] = value = work[j] / column[0]
+                for i in range(len(later)):
+                    later[i] -= value * column[i + 1]
+            else:
+                work[j] = (work[j] - _dot(column[1:], later)) / column[0]
+        for i in range(k + m * is_forwards):
+            x[first + i if i < k else fronts.boundary[edge + i - k]] = work[i]
+
+
+@inlined
+def _dot(longer: Array, vector: Array) -> float:
+    """In four sums, which the processor can work on at once."""
+    a = b = c = d = 0.0
+    whole = len(vector) // 4 * 4
+    for i in range(0, whole, 4):
+        u = np.uint64(i)
+        a += longer[u] * vector[u]
+        b += longer[u + np.uint64(1)] * vector[u + np.uint64(1)]
+        c += longer[u + np.uint64(2)] * vector[u + np.uint64(2)]
+        d += longer[u + np.uint64(3)] * vector[u + np.uint64(3)]
+    for i in range(whole, len(vector)):
+        a += longer[i] * vector[i]
+    return a + b + c + d
 
 
 @dataclass(frozen=True)
@@ -352,6 +407,10 @@ class Cholesky:
         x = np.ascontiguousarray(right[self._elimination.order], float).reshape(len(right), -1)
         substitute_forwards(self._elimination.fronts, self._values, x)
         return self.colour(x).reshape(right.shape)
+
+    def add_solution(self, right: Array, out: Array, rows: Array) -> None:
+        """``out[rows] += H⁻¹ right[rows]``, where `rows` are in the order of elimination."""
+        _add_solution(self._elimination.fronts, self._values, rows, right, out)
 
     def colour(self, noise: Array) -> Array:
         """Turn columns of white noise into columns with covariance H⁻¹."""

@@ -125,11 +125,7 @@ class Rectangle:
 
     def coordinates(self) -> tuple[Array, Array]:
         u, v = (self._offsets() + self.origin).T
-        if self.centre is None:
-            return u, v
-        east, north = u / (2 * EARTH_RADIUS_KM), v / (2 * EARTH_RADIUS_KM)
-        local = np.array([2 * east, 2 * north, 1 - east**2 - north**2])
-        return longitude_latitude(local_frame(np.array(self.centre)).T @ local)
+        return (u, v) if self.centre is None else from_stereographic(u, v, self.centre)
 
     def layout(self) -> Array:
         line, place = np.divmod(np.arange(self.n_nodes), self.width)
@@ -154,6 +150,13 @@ def stereographic(vectors: Array, centre: tuple[float, ...]) -> Array:
     # The antipode has no place on the map, and 0/0 must not put it in the middle.
     flat[:, local[2] < 1e-12 - 1] = 1e7 * EARTH_RADIUS_KM
     return flat
+
+
+def from_stereographic(u: Array, v: Array, centre: tuple[float, ...]) -> tuple[Array, Array]:
+    """The longitudes and latitudes of points on that map."""
+    east, north = u / (2 * EARTH_RADIUS_KM), v / (2 * EARTH_RADIUS_KM)
+    local = np.array([2 * east, 2 * north, 1 - east**2 - north**2])
+    return longitude_latitude(local_frame(np.array(centre)).T @ local)
 
 
 @compiled

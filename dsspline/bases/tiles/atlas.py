@@ -80,20 +80,22 @@ class Pyramid:
     depth: int
 
     @staticmethod
-    def on_globe(spacing: float) -> Pyramid:
+    def on_globe(spacing: float, most_top: int = MOST_TOP_NODES) -> Pyramid:
         """The coarsest one whose finest spacing is at most this many km."""
         divisions, depth = Globe.with_spacing(spacing).divisions, 0
-        while (top := Globe(-(-divisions // RATIO**depth))).n_nodes > MOST_TOP_NODES:
+        while (top := Globe(-(-divisions // RATIO**depth))).n_nodes > most_top:
             depth += 1
         if depth and RATIO * top.divisions > 1.4 * BEST_SIDE:  # Then a chart must be halved.
             top = Globe(top.divisions + top.divisions % 2)
         return Pyramid(top, depth)
 
     @staticmethod
-    def on_plane(low: Array, high: Array, spacing: float) -> Pyramid:
+    def on_plane(
+        low: Array, high: Array, spacing: float, most_top: int = MOST_TOP_NODES
+    ) -> Pyramid:
         """The one over a box and its margin. Its nodes include those of `Rectangle.around`."""
         depth, finest = 0, Rectangle.around(low, high, spacing)
-        while (top := Rectangle.around(low, high, spacing * RATIO**depth)).n_nodes > MOST_TOP_NODES:
+        while (top := Rectangle.around(low, high, spacing * RATIO**depth)).n_nodes > most_top:
             depth += 1
         steps = spacing * np.array([1, 2 * HEIGHT])
         origin = finest.origin + steps * np.rint(np.subtract(top.origin, finest.origin) / steps)

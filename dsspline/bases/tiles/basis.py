@@ -57,7 +57,7 @@ class TiledBasis(MeshBasis):
     def asked_for(cls, specification: Specification, options: Options) -> Self | None:
         is_mesh = MeshBasis.asked_for(specification, options) is not None
         is_auto = is_mesh and mesh_of(specification.formula).is_auto
-        _check_options(options, is_mesh, is_auto)
+        check_mesh_options(options, is_mesh, is_auto)
         local = None if options.local is None else bool(options.local)
         return cls(local, options.max_nodes) if is_mesh else None
 
@@ -144,7 +144,8 @@ class TiledBasis(MeshBasis):
         return term.is_auto if self.local is None else self.local
 
 
-def _check_options(options: Options, is_mesh: bool, is_auto: bool) -> None:
+def check_mesh_options(options: Options, is_mesh: bool, is_auto: bool) -> None:
+    """Refuse `local` and `max_nodes` where they have no meaning."""
     if options.local not in (None, True, False):
         raise InputError(f"local={options.local!r} is not understood. Give True or False.")
     if options.local and not is_mesh:

@@ -213,6 +213,11 @@ class _EffectsSystem:
         return result
 
 
+def fixed_effect_columns(formula: Formula) -> Array:
+    """Those of the response, the linear terms and the factors' levels, ascending."""
+    return _unknowns(formula.fixed, ())[0]
+
+
 def _unknowns(formula: Formula, levels: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
     """All columns, their weights (columns, m) in each fixed effect, and those of random terms."""
     n_linear, labels = len(linear_terms(formula)), iter(levels)

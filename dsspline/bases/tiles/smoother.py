@@ -12,18 +12,15 @@ from dsspline.bases.mesh.lattice import Rectangle
 from dsspline.bases.mesh.smoother import beyond_the_mesh
 from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.tiles.atlas import Pyramid
-from dsspline.bases.tiles.cells import TriangleSums
-from dsspline.bases.tiles.effects import linear_terms, row_labels
 from dsspline.bases.tiles.joint import JointErrors
 from dsspline.bases.tiles.layers import interpolation
 from dsspline.bases.tiles.posterior import Located, TiledPosterior, fixed_columns
 from dsspline.bases.tiles.solver.problems import Ingredients
-from dsspline.bases.tiles.sums import TileSums, shelved
+from dsspline.bases.tiles.sums import TileSums, shelved, table_of
 from dsspline.core.geometry import longitude_latitude
 from dsspline.core.rows import Array, Columns, Rows, length, slabs
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
-from dsspline.core.survey import sorted_labels
 from dsspline.core.terms.base import INTERCEPT, Formula
 from dsspline.storage.shelf import Shelf
 
@@ -87,25 +84,11 @@ class TiledSmoother:
 
     def accumulate(self, rows: Rows) -> TileSums:
         """The sums of a batch. Their tables go on the shelf."""
-        atlas, n = self.pyramid[0], len(rows)
-        triangles, shares = atlas.locate(self.term.embed(rows.x))
+        triangles, shares = self.pyramid[0].locate(self.term.embed(rows.x))
         if triangles.min() < 0:
             raise beyond_the_mesh(self.term, rows, int(triangles.argmin()))
-        weights = np.ones(n) if rows.weights is None else rows.weights
-        amounts = [term.null(rows.x)[0] for term in linear_terms(self.formula)]
-        values = np.column_stack([shares, rows.y - self.centre, *amounts])
-        table = TriangleSums.of(triangles, row_labels(self.formula, rows.x, n), values, weights)
-        # Measuring from the first row keeps a constant response exactly constant.
-        centre = float(rows.y[0] + weights @ (rows.y - rows.y[0]) / weights.sum())
-        random = [term.variables[0] for term in self.formula.terms if term.random]
-        return TileSums(
-            n_obs=n,
-            weight=float(weights.sum()),
-            centre=centre,
-            squares=float(weights @ (rows.y - centre) ** 2),
-            levels=tuple(sorted_labels([rows.x[name]]) for name in random),
-            loose=shelved(table, atlas, self.shelf),
-        )
+        table = table_of(self.formula, rows, self.centre, (triangles, shares))
+        return TileSums.of(self.formula, rows, shelved(table, self.pyramid[0], self.shelf))
 
     def evaluate(
         self, solution: Solution, points: Columns, se: bool, terms: Sequence[str] | None = None

@@ -8,20 +8,22 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from dsspline.bases.tiles.atlas import DIRECTIONS, RATIO, Atlas, Pyramid
 from dsspline.bases.tiles.cells import TriangleSums
+from dsspline.bases.tiles.effects import linear_terms, row_labels
 from dsspline.bases.tiles.windows import HALO
-from dsspline.core.rows import Array
+from dsspline.core.rows import Array, Rows
 from dsspline.core.stored import stored
 from dsspline.core.survey import sorted_labels
+from dsspline.core.terms.base import Formula
 from dsspline.storage.packets import Packet
 from dsspline.storage.shelf import Shelf
 
-Loose = tuple[tuple[int, Packet], ...]
+Loose = tuple[tuple[Any, Packet], ...]
 
 
 class Crew(Protocol):
@@ -54,14 +56,31 @@ class TileSums:
     squares: float
     levels: tuple[Array, ...]
     loose: Loose
-    tables: tuple[dict[int, Packet], ...] = ()
+    tables: tuple[dict[Any, Packet], ...] = ()
     tiles: tuple[Array, ...] = ()
 
-    def merge(self, other: TileSums) -> TileSums:
+    @classmethod
+    def of(cls, formula: Formula, rows: Rows, loose: Loose) -> Self:
+        """The sums of a batch whose tables are on the shelf."""
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        # Measuring from the first row keeps a constant response exactly constant.
+        centre = float(rows.y[0] + weights @ (rows.y - rows.y[0]) / weights.sum())
+        random = [term.variables[0] for term in formula.terms if term.random]
+        return cls(
+            n_obs=len(rows),
+            weight=float(weights.sum()),
+            centre=centre,
+            squares=float(weights @ (rows.y - centre) ** 2),
+            levels=tuple(sorted_labels([rows.x[name]]) for name in random),
+            loose=loose,
+        )
+
+    def merge(self, other: Self) -> Self:
         """The sums of both sets of rows; neither input changes."""
         weight, gap = self.weight + other.weight, other.centre - self.centre
         settled = tuple(other.tables[0].items()) if other.tables else ()
-        return TileSums(
+        return replace(
+            self,
             n_obs=self.n_obs + other.n_obs,
             weight=weight,
             centre=self.centre + gap * (other.weight / weight),
@@ -70,9 +89,19 @@ class TileSums:
                 map(sorted_labels, map(list, zip(self.levels, other.levels, strict=True)))
             ),
             loose=self.loose + settled + other.loose,
-            tables=self.tables,
-            tiles=self.tiles,
         )
+
+
+def table_of(
+    formula: Formula, rows: Rows, centre: float, located: tuple[Array, Array], *more_labels: Array
+) -> TriangleSums:
+    """The sums of rows by triangle, given `Atlas.locate` of them."""
+    (triangles, shares), n = located, len(rows)
+    amounts = [term.null(rows.x)[0] for term in linear_terms(formula)]
+    values = np.column_stack([shares, rows.y - centre, *amounts])
+    labels = np.column_stack([*more_labels, row_labels(formula, rows.x, n)])
+    weights = np.ones(n) if rows.weights is None else rows.weights
+    return TriangleSums.of(triangles, labels, values, weights)
 
 
 def shelved(table: TriangleSums, atlas: Atlas, shelf: Shelf) -> Loose:
@@ -98,12 +127,13 @@ def settle(
         reached = {tile for *_, tiles in results for tile in tiles}
         above = parent_tiles(pyramid, level - 1, touched[-1]).values() if level else ()
         touched.append(reached.union(*above))
-    before = sums.tiles or [np.empty(0, int)] * len(touched)
-    tiles = [
-        np.array(sorted({*old.tolist(), *new}), int)
-        for old, new in zip(before, touched, strict=True)
-    ]
-    return replace(sums, loose=(), tables=tuple(tables), tiles=tuple(tiles)), touched
+    return replace(sums, loose=(), tables=tuple(tables), tiles=with_tiles(sums, touched)), touched
+
+
+def with_tiles(sums: TileSums, touched: Sequence[set[int]]) -> tuple[Array, ...]:
+    """`TileSums.tiles` and some more, for each level."""
+    pairs = zip(sums.tiles or [np.empty(0, int)] * len(touched), touched, strict=True)
+    return tuple(np.array(sorted({*old.tolist(), *new}), int) for old, new in pairs)
 
 
 def parent_tiles(pyramid: Pyramid, level: int, tiles: Iterable[int]) -> dict[int, set[int]]:
@@ -135,12 +165,15 @@ class _Settling:
             return table, (), tuple(atlas.tiles_of(new.triangles[:1]).tolist())
         coarse = atlas.pyramid[atlas.level + 1]
         coarser = new.coarsened(atlas, RATIO, coarse)
-        return table, shelved(coarser, coarse, self.shelf), self._near(coarse, coarser.triangles)
+        return table, shelved(coarser, coarse, self.shelf), tiles_near(atlas, coarser.triangles)
 
-    def _near(self, coarse: Atlas, triangles: Array) -> tuple[int, ...]:
-        chart, u, v, tip = (along[:, None] for along in coarse.cells_of(np.unique(triangles)))
-        steps = np.vstack([(0, 0), DIRECTIONS * (HALO // RATIO - 1)])
-        moved = np.broadcast_arrays(chart, u + steps[:, 0], v + steps[:, 1], tip)
-        near = coarse.unfolded(*map(np.ravel, moved))[0]
-        chart, u, v, _ = coarse.cells_of(near[coarse.has(near)])
-        return tuple(np.unique(self.atlas.tiles_at(chart, RATIO * u, RATIO * v)).tolist())
+
+def tiles_near(atlas: Atlas, triangles: Array) -> tuple[int, ...]:
+    """The tiles of a level whose halos hold some triangles of the next."""
+    coarse = atlas.pyramid[atlas.level + 1]
+    chart, u, v, tip = (along[:, None] for along in coarse.cells_of(np.unique(triangles)))
+    steps = np.vstack([(0, 0), DIRECTIONS * (HALO // RATIO - 1)])
+    moved = np.broadcast_arrays(chart, u + steps[:, 0], v + steps[:, 1], tip)
+    near = coarse.unfolded(*map(np.ravel, moved))[0]
+    chart, u, v, _ = coarse.cells_of(near[coarse.has(near)])
+    return tuple(np.unique(atlas.tiles_at(chart, RATIO * u, RATIO * v)).tolist())

@@ -76,6 +76,11 @@ class Term(ABC):
         return False
 
     @property
+    def time_step(self) -> str | None:
+        """The period of its maps, if its last variable is a time that it follows in steps."""
+        return None
+
+    @property
     def dimension(self) -> int:
         """The number of continuous directions that it spans."""
         return 0 if self.categorical else len(self.variables)

@@ -26,6 +26,7 @@ _UNITS_A_DAY = {
     for spelling in spellings.split()
 }
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+_DAYS_A_MONTH = 365.2425 / 12
 _FIRST_MONDAY = 4  # 5 January 1970
 
 
@@ -156,6 +157,25 @@ class Period:
             number = np.floor((instants - self.origin) / self.length)
             starts = (number * self.length + self.origin) / _MICROSECONDS_A_DAY
         return np.where(usable, starts, np.nan)
+
+    @property
+    def days(self) -> float:
+        """The mean length."""
+        return self.months * _DAYS_A_MONTH or self.length / _MICROSECONDS_A_DAY
+
+    def number(self, days: Array | float) -> Array:
+        """Which period each time falls in, as whole numbers that count from 1970."""
+        instants = microseconds(np.clip(days, -1e8, 1e8))
+        if not self.months:
+            return np.floor((instants - self.origin) / self.length).astype(np.int64)
+        dates = np.floor(instants / _MICROSECONDS_A_DAY).astype(np.int64).astype("M8[D]")
+        return dates.astype("M8[M]").astype(np.int64) // self.months
+
+    def start_of(self, numbers: Array | int) -> Array:
+        """The starts of some numbered periods, in days since 1970."""
+        if self.months:
+            return to_days(np.multiply(numbers, self.months).astype("M8[M]").astype("M8[D]"))
+        return (np.multiply(numbers, self.length) + self.origin) / _MICROSECONDS_A_DAY
 
     def starts_between(self, first: float, last: float, most: int) -> Array:
         """The starts of the periods from one start to another; none if there are over `most`."""

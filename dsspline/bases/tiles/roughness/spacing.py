@@ -24,10 +24,11 @@ from dsspline.core.terms.base import Extent
 MAX_NODES = 4_000_000
 # The finest cells are about half a metre wide on the globe.
 _N_WIDTHS = 25
+_OCTAVES = np.arange(0, _N_WIDTHS, 1 / 32)
 _REGISTER_BITS = 12
 # Positions in a cell that has any. A finer mesh costs more and predicts no better: it follows the
 # sensor's footprint and the line of its track, which tell little of the field across a gap.
-_CROWDING = 1.9
+CROWDING = 1.9
 # Rows along tracks or in clusters would ask for a mesh that is nearly all gap.
 _MOST_NODES_A_POSITION, _LEAST_NODES = 12, 40_000
 _LEAST_CELLS_ACROSS = 48
@@ -47,6 +48,11 @@ class Occupying:
         if self.term.spherical:
             return Globe(2 ** (_N_WIDTHS - 1)).spacing
         return self._cell / math.sqrt(HEIGHT)
+
+    @property
+    def spacings(self) -> Array:
+        """Those to choose from, ascending."""
+        return self.finest * 2**_OCTAVES
 
     def whole(self, spacing: float) -> Globe | Rectangle:
         """The mesh with no tile left out."""
@@ -83,21 +89,33 @@ def choose_spacing(
     occupying: Occupying, registers: Array, n_groups: int, max_nodes: int
 ) -> tuple[float, str]:
     """The spacing, to two digits, and the reason for it."""
-    counts = np.maximum.accumulate(_distinct(registers)[::-1])[::-1] / n_groups
-    octaves = np.arange(0, _N_WIDTHS, 1 / 32)
-    spacings, n_positions = occupying.finest * 2**octaves, counts[0]
-    span = span_of(occupying.term, occupying.extent)
+    cells, spacings = occupied_cells(registers) / n_groups, occupying.spacings
+    n_nodes = np.minimum(
+        nodes_in_tiles(registers) / n_groups, [occupying.whole(own).n_nodes for own in spacings]
+    )
+    is_filled = n_nodes <= max(_MOST_NODES_A_POSITION * cells[0], _LEAST_NODES)
+    return finest_allowed(occupying, cells[0] >= CROWDING * cells, is_filled, n_nodes, max_nodes)
 
-    def cells(octaves: Array) -> Array:
-        return np.exp(np.interp(octaves, np.arange(_N_WIDTHS), np.log(counts)))
 
-    # The tiles take in the gaps among the rows, and reach a little beyond them.
-    n_nodes = cells(octaves + math.log2(BEST_SIDE)) * BEST_SIDE**2 * 1.1
-    n_nodes = np.minimum(n_nodes, [occupying.whole(spacing).n_nodes for spacing in spacings])
+def occupied_cells(registers: Array, width: float = 1.0) -> Array:
+    """For each of `Occupying.spacings`, how many cells of so many spacings across have rows."""
+    counts = np.maximum.accumulate(_distinct(registers)[::-1])[::-1]
+    return np.exp(np.interp(_OCTAVES + math.log2(width), np.arange(_N_WIDTHS), np.log(counts)))
+
+
+def nodes_in_tiles(registers: Array) -> Array:
+    """For each spacing. Tiles take in the gaps among the rows, and reach a little beyond them."""
+    return occupied_cells(registers, BEST_SIDE) * BEST_SIDE**2 * 1.1
+
+
+def finest_allowed(
+    occupying: Occupying, is_crowded: Array, is_filled: Array, n_nodes: Array, max_nodes: int
+) -> tuple[float, str]:
+    """The first of `Occupying.spacings` that passes three tests, and the test that decided."""
+    spacings, span = occupying.spacings, span_of(occupying.term, occupying.extent)
     allowed = {
-        "as fine as the rows are spaced": n_positions >= _CROWDING * cells(octaves),
-        "a finer mesh would be nearly all gap": n_nodes
-        <= max(_MOST_NODES_A_POSITION * n_positions, _LEAST_NODES),
+        "as fine as the rows are spaced": is_crowded,
+        "a finer mesh would be nearly all gap": is_filled,
         f"the finest within max_nodes={max_nodes:,}": n_nodes <= max_nodes,
     }
     firsts = {reason: int(np.argmax([*allows[:-1], True])) for reason, allows in allowed.items()}

@@ -1,0 +1,1 @@
+"""Maps through time: one mesh at every step, with parts that last, decay and are new."""

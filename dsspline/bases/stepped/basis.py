@@ -1,0 +1,240 @@
+"""The `Basis` of a mesh with a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from dsspline.bases.mesh.basis import MeshBasis, Outline, check_span, outline, warn_of_a_flat_globe
+from dsspline.bases.protocol import (
+    Basis,
+    Description,
+    Estimate,
+    Extrapolation,
+    Fit,
+    PendingSums,
+    Surveyed,
+    Workload,
+)
+from dsspline.bases.stepped import cost
+from dsspline.bases.stepped.ground import FLAT_REACH
+from dsspline.bases.stepped.parameters import check_tuning
+from dsspline.bases.stepped.smoother import SteppedSmoother
+from dsspline.bases.stepped.solver.observed import check_step_levels
+from dsspline.bases.stepped.solver.spans import sheet_nodes, solved_steps
+from dsspline.bases.stepped.solving import SteppedSolving
+from dsspline.bases.stepped.spacing import MAX_NODES_A_MAP, OccupyingSteps, choose_step_spacing
+from dsspline.bases.stepped.telling import Forecasts, describe
+from dsspline.bases.stepped.term import SteppedMesh, stepped_mesh_of
+from dsspline.bases.tiles.basis import check_mesh_options
+from dsspline.bases.tiles.effects import fixed_effect_columns
+from dsspline.bases.tiles.roughness.spacing import Occupying, span_of
+from dsspline.core.criteria import REML, Tuning
+from dsspline.core.groups import Solved
+from dsspline.core.rows import Array, Columns
+from dsspline.core.smoother import Smoother
+from dsspline.core.survey import Survey
+from dsspline.core.terms.base import Extent, Formula
+from dsspline.engine.passes import Engine
+from dsspline.engine.reading import Reading
+from dsspline.errors import InputError
+from dsspline.options import Options
+from dsspline.storage.state import Group, Specification, State
+
+
+@dataclass(frozen=True)
+class SteppedBasis(MeshBasis):
+    """Maps through time. `region` and `reason` are what `settled` has found."""
+
+    reads_by_place: ClassVar[bool] = True
+    max_nodes: int | None = None
+    region: Outline | None = None
+    reason: str = ""
+
+    @classmethod
+    def asked_for(cls, specification: Specification, options: Options) -> Self | None:
+        if not any(isinstance(term, SteppedMesh) for term in specification.formula.terms):
+            return None
+        term = stepped_mesh_of(specification.formula)
+        MeshBasis.asked_for(_in_space(specification), options)
+        check_mesh_options(options, True, term.space.is_auto)
+        if options.local:
+            raise InputError("Maps through time have one smoothness everywhere. Leave out local=.")
+        check_tuning(
+            Tuning.parse(options.smoothing, REML(), dict(options.theta or {})), term.period.days
+        )
+        return cls(options.max_nodes)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"max_nodes": self.max_nodes}
+
+    def estimate(self, workload: Workload) -> Estimate:
+        term, threads = stepped_mesh_of(workload.specification.formula), workload.resources.threads
+        passes = super().estimate(
+            replace(workload, specification=_in_space(workload.specification))
+        )
+        solve = cost.solve_text(term, self.max_nodes or MAX_NODES_A_MAP, threads)
+        return passes._replace(text=f"{passes.text} {solve}")
+
+    def settled(self, surveyed: Surveyed) -> tuple[Basis, Surveyed]:
+        term, survey = stepped_mesh_of(surveyed.formula), _spatial_survey(surveyed)
+        _check_rows(surveyed, surveyed.survey.extents[term.label])
+        extent, run = survey.extents[term.space.label], surveyed.reading.run
+        if not span_of(term.space, extent):
+            raise InputError(
+                f"Every usable row has one position, so {term.label} cannot be fitted. For a "
+                f"series at one place, fit cubic({term.time})."
+            )
+        region = outline(term.space, survey, partial(run, label="meshing"), FLAT_REACH)
+        if not term.space.is_auto:
+            return replace(self, region=region), surveyed
+        occupying = Occupying(term.space, extent)
+        registers = run(OccupyingSteps(term, occupying), "measuring the spacing")
+        counts = survey.n_groups, len(_sampled_steps(surveyed)) * survey.n_groups
+        budget = self.max_nodes or MAX_NODES_A_MAP
+        spacing, reason = choose_step_spacing(occupying, registers, region, counts, budget)
+        formula = surveyed.formula.replace_terms(
+            {term: term.with_space(term.space.with_step(spacing))}
+        )
+        surveyed = replace(surveyed, specification=replace(surveyed.specification, formula=formula))
+        return replace(self, region=region, reason=reason), surveyed
+
+    def plan(self, surveyed: Surveyed) -> Any:
+        term, survey = stepped_mesh_of(surveyed.formula), _spatial_survey(surveyed)
+        check_span(term.space, span_of(term.space, survey.extents[term.space.label]))
+        warn_of_a_flat_globe(replace(surveyed, survey=survey), term.space)
+        n_steps = len(solved_steps(_sampled_steps(surveyed))) - 1
+        ground, tiles = cost.affordable_ground(term, self.region, survey, n_steps)
+        cost.check_span_memory(term, ground, n_steps, surveyed.resources.task_memory)
+        if self.reason:
+            spacing = surveyed.specification.distance_text(term, ground.pyramid.spacing)
+            surveyed.reading.engine.announce(f"Chose a spacing of {spacing}: {self.reason}.")
+        # A value of the data, so that a constant response sums to exact zeros; and a power of two.
+        centre = float(np.quantile(survey.sample.rows.y, 0.5, method="lower"))
+        size = 2.0 ** math.frexp(float(np.std(survey.sample.rows.y - centre)))[1]
+        return SteppedSmoother(
+            surveyed.formula, ground, centre, size, self.reason, tuple(tiles.tolist())
+        )
+
+    def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
+        term = stepped_mesh_of(surveyed.formula)
+        extent, (first, last) = (
+            surveyed.survey.extents[term.label],
+            earlier.coverage.bounds[term.time],
+        )
+        _check_rows(surveyed, Extent(np.minimum(extent.low, first), np.maximum(extent.high, last)))
+        self.check_memory(earlier, surveyed.reading.engine, 1)
+        return earlier.smoother
+
+    def solving(
+        self, smoother: Smoother, tuning: Tuning, earlier: Solved | None, reading: Reading
+    ) -> SteppedSolving:
+        return _solving(smoother, tuning, earlier, reading.engine, reading.n_obs, 0)
+
+    def solve(self, surveyed: Surveyed, sums: PendingSums) -> Fit:
+        n_steps, reading = len(solved_steps(_sampled_steps(surveyed))), surveyed.reading
+        given = sums.smoother, surveyed.tuning, surveyed.earlier_solved
+        return _concluded(sums.solved(_solving(*given, reading.engine, reading.n_obs, n_steps)))
+
+    @classmethod
+    def behind(cls, state: State) -> Self | None:
+        return cls() if isinstance(state.smoother, SteppedSmoother) else None
+
+    def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
+        self.check_memory(state, engine, 1)
+        solving = _solving(state.smoother, tuning, None, engine, 0, _n_solved(state))
+        return _concluded(Fit(state.smoother, solving(state.solved.sums)))
+
+    def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
+        smoother, memory = _smoother(state.smoother), engine.resources().task_memory
+        cost.check_span_memory(smoother.term, smoother.ground, _n_solved(state), memory)
+
+    def means(
+        self,
+        state: State,
+        group: Group,
+        batches: Iterable[tuple[Columns, Array]],
+        spans: Array | None,
+    ) -> Array:
+        assert group.solution is not None and spans is not None
+        with Engine() as engine:
+            return _smoother(state.smoother).means(
+                group.solution, group.sums, batches, spans, engine
+            )
+
+    def describe(self, state: State) -> Description:
+        return describe(state, _smoother(state.smoother))
+
+    def extrapolation(self, state: State) -> Extrapolation:
+        term = stepped_mesh_of(state.specification.formula)
+        return Forecasts(term, state.coverage.bounds[term.time])
+
+
+def _smoother(smoother: Smoother) -> SteppedSmoother:
+    assert isinstance(smoother, SteppedSmoother)
+    return smoother
+
+
+def _n_solved(state: State) -> int:
+    return max(len(solution.posterior.steps) for solution in state.solved.solutions.values())
+
+
+def _in_space(specification: Specification) -> Specification:
+    """The same with the mesh of a single step."""
+    meshes = [term for term in specification.formula.terms if isinstance(term, SteppedMesh)]
+    formula: Formula = specification.formula.replace_terms({term: term.space for term in meshes})
+    return replace(specification, formula=formula)
+
+
+def _spatial_survey(surveyed: Surveyed) -> Survey:
+    """The survey as the mesh of a single step would have it."""
+    term = stepped_mesh_of(surveyed.formula)
+    extent = surveyed.survey.extents[term.label]
+    extents = {term.space.label: Extent(extent.low[:-1], extent.high[:-1])}
+    return replace(surveyed.survey, extents=extents)
+
+
+def _sampled_steps(surveyed: Surveyed) -> Array:
+    return np.unique(stepped_mesh_of(surveyed.formula).steps(surveyed.survey.sample.rows.x))
+
+
+def _check_rows(surveyed: Surveyed, extent: Extent) -> None:
+    """Refuse too many steps, fixed effects, or random levels in a step."""
+    formula, rows = surveyed.formula, surveyed.survey.sample.rows
+    term = stepped_mesh_of(formula)
+    cost.check_steps(term, extent.low[-1], extent.high[-1])
+    if (n_fixed := len(fixed_effect_columns(formula)) - 1) > cost.MAX_FIXED_COLUMNS:
+        raise InputError(
+            f"Maps through time take up to {cost.MAX_FIXED_COLUMNS} linear terms and factor "
+            f"levels, and {formula.fixed} has {n_fixed}. Use random() in place of factor()."
+        )
+    labels = pd.DataFrame({t.label: rows.x[t.variables[0]] for t in formula.terms if t.random})
+    if not labels.empty:
+        check_step_levels(labels.groupby(term.steps(rows.x)).nunique().sum(axis=1).max())
+
+
+def _solving(
+    smoother: Smoother,
+    tuning: Tuning,
+    earlier: Solved | None,
+    engine: Engine,
+    n_rows: int,
+    n_steps: int,
+) -> SteppedSolving:
+    own = _smoother(smoother)
+    n_unknowns = n_steps * max(len(own.tiles), 1) * sheet_nodes(own.ground.pyramid[0])
+    shelf = engine.shelf(cost.scratch_bytes(n_rows, n_unknowns))
+    return SteppedSolving(own.using(shelf), tuning, earlier, crew=engine)
+
+
+def _concluded(fit: Fit) -> Fit:
+    """The fit with a smoother that lists its tiles, and has let go of its shelf."""
+    tiles = {tile for own in fit.solved.solutions.values() for tile in own.posterior.tiles[0]}
+    return fit._replace(smoother=replace(_smoother(fit.smoother), tiles=tuple(sorted(tiles))))

@@ -1,0 +1,1 @@
+"""Estimating the sizes and time scales of the parts, from small patches of the record."""

@@ -1,0 +1,134 @@
+"""Small samples of a record's lines, from tight ones to some that span the whole mesh.
+
+The weighted mean of a line's rows is an observation at their mean place, so a patch needs no rows.
+A patch thins its triangles alike in all its steps, so that it sees the same places again.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsspline.bases.stepped.sums import Tables, lines_of
+from dsspline.bases.tiles.atlas import Atlas
+from dsspline.bases.tiles.cells import TriangleSums, entry
+from dsspline.core.rows import Array
+from dsspline.core.survey import hash_rows
+from dsspline.storage.packets import Packet
+
+PATCH_LINES = 448
+MOST_PATCHES = 32
+# A long record is judged by so many runs of so many steps.
+_N_RUNS, _RUN_STEPS = 3, 16
+_STEPS_A_PATCH = (8, 16, 32)
+
+
+@dataclass(frozen=True)
+class RecordPatch:
+    """Some lines, with the step of each."""
+
+    lines: TriangleSums
+    steps: Array
+
+    @property
+    def means(self) -> Array:
+        """The weighted means (lines, 3 + amounts) of the shares, the response and linear terms."""
+        places = [[entry(i, a) for a in range(3)] for i in range(3 + self.lines.n_amounts)]
+        return self.lines.sums[:, places].sum(axis=2) / self.lines.weights[:, None]
+
+    def scatter(self) -> tuple[float, float]:
+        """The squares and degrees of freedom of the rows about a plane through each line's own."""
+        size, lines = 3 + self.lines.n_amounts, self.lines[self.lines.sums[:, 0] > 1]
+        products = lines.sums[:, [[entry(i, j) for j in range(size)] for i in range(size)]]
+        others = np.delete(np.arange(size), 3)
+        values, vectors = np.linalg.eigh(products[:, others][:, :, others])
+        is_seen = values > 1e-9 * values[:, -1:]
+        along = np.einsum("ij,ijk->ik", products[:, 3, others], vectors)
+        squares = products[:, 3, 3] - (along**2 / np.where(is_seen, values, np.inf)).sum(axis=1)
+        spare = lines.sums[:, 0] - is_seen.sum(axis=1)
+        return float(np.maximum(squares[spare > 0], 0).sum()), float(spare[spare > 0].sum())
+
+
+def judged_steps(steps: Array) -> Array:
+    """All steps of a short record, or runs from the start, middle and end of a long one."""
+    firsts = np.linspace(0, max(len(steps) - _RUN_STEPS, 0), _N_RUNS).round().astype(int)
+    return np.unique(np.concatenate([steps[first : first + _RUN_STEPS] for first in firsts]))
+
+
+def choose_patches(atlas: Atlas, tables: Tables) -> list[RecordPatch]:
+    """Patches from the tables of the finest level."""
+    by_step = defaultdict(list)
+    for (step, _), table in sorted(tables.items()):
+        by_step[step].append(table)
+    steps = np.array(list(by_step))
+    counts = np.array([sum(len(lines_of(table)) for table in own) for own in by_step.values()])
+    n_patches = int(np.clip(2 * counts.sum() // PATCH_LINES, 1, MOST_PATCHES))
+    rng = np.random.default_rng(0)
+    # More are wide than tight, since it is the broad features that fill the gaps.
+    widths = np.sqrt((np.arange(n_patches) + 0.5) / n_patches)
+    searches = [
+        _PatchSearch(atlas, steps, counts, by_step, width, turn, rng)
+        for turn, width in enumerate(widths)
+    ]
+    for step, own in by_step.items():
+        lines = TriangleSums.joined(list(map(lines_of, own)))
+        luck = hash_rows([lines.triangles % 2**52], len(lines), 0) / 2.0**64
+        order = np.argsort(luck, kind="stable")
+        lines, luck, places = lines[order], luck[order], _places(atlas, lines.triangles[order])
+        for search in searches:
+            search.consider(step, lines, luck, places)
+    return [search.patch for search in searches if len(search.patch.steps)]
+
+
+def _places(atlas: Atlas, triangles: Array) -> Array:
+    chart, u, v, tip = atlas.cells_of(triangles)
+    return atlas.vertices_at(chart, u + (1 + tip) / 3, v + (1 + tip) / 3)
+
+
+class _PatchSearch:
+    """Keeps the lines nearest to a random one. With a `width` near 1, it thins them the most."""
+
+    def __init__(
+        self,
+        atlas: Atlas,
+        steps: Array,
+        counts: Array,
+        tables: dict[int, list[Packet]],
+        width: float,
+        turn: int,
+        rng: np.random.Generator,
+    ) -> None:
+        middle = steps[rng.choice(len(steps), p=counts / counts.sum())]
+        sizes = np.array([table.size for table in tables[middle]])
+        lines = lines_of(tables[middle][rng.choice(len(sizes), p=sizes / sizes.sum())])
+        self._centre = _places(atlas, lines.triangles[rng.integers(len(lines), size=1)])
+        # Most of its steps are neighbours. The others tell what lasts from what decays slowly.
+        n_steps = _STEPS_A_PATCH[turn % len(_STEPS_A_PATCH)]
+        if counts.sum() <= PATCH_LINES:
+            n_steps = len(steps)
+        near, far = np.split(np.argsort(np.abs(steps - middle), kind="stable"), [3 * n_steps // 4])
+        chosen = np.concatenate([near, rng.permutation(far)])[:n_steps]
+        self._steps = set(steps[chosen].tolist())
+        self._share = min(PATCH_LINES / counts[chosen].sum(), 1.0) ** width
+        self._least_luck = rng.random() * (1 - self._share)
+        self.patch, self._distances = RecordPatch(lines[:0], steps[:0]), np.empty(0)
+
+    def consider(self, step: int, lines: TriangleSums, luck: Array, places: Array) -> None:
+        """Take up the near lines of a step. They come in order of their triangles' `luck`."""
+        if step not in self._steps:
+            return
+        first, last = np.searchsorted(luck, [self._least_luck, self._least_luck + self._share])
+        offsets = places[first:last] - self._centre
+        # Single precision keeps rounding from choosing between equals.
+        distances = np.einsum("ij,ij->i", offsets, offsets).astype(np.float32)
+        if len(distances) > PATCH_LINES:
+            near = np.flatnonzero(distances <= np.partition(distances, PATCH_LINES)[PATCH_LINES])
+        else:
+            near = np.arange(len(distances))
+        distances = np.concatenate([self._distances, distances[near]])
+        kept = np.argsort(distances, kind="stable")[:PATCH_LINES]
+        both = TriangleSums.joined([self.patch.lines, lines[first + near]])
+        steps = np.append(self.patch.steps, np.full(len(near), step))
+        self.patch, self._distances = RecordPatch(both[kept], steps[kept]), distances[kept]

@@ -1,0 +1,66 @@
+"""Where the mesh of a map through time lies: on a plane, on the globe, or on a flat map of a part.
+
+Every level of a pyramid is solved for every step. A region's own rectangle has far fewer levels
+and nodes than the globe's tiles around it, so a region is laid flat.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dsspline.bases.mesh.basis import Outline
+from dsspline.bases.mesh.lattice import HEIGHT, Globe, Rectangle, from_stereographic, stereographic
+from dsspline.bases.stepped.prior import Waves
+from dsspline.bases.tiles.atlas import RATIO, Atlas, Pyramid
+from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude
+from dsspline.core.rows import Array
+from dsspline.core.stored import stored
+
+# So far from its centre, in km, the flat map stretches lengths by a tenth.
+FLAT_REACH = 4_000.0
+# The top of a pyramid is solved whole, as the one tile with this number.
+TOP = 0
+
+
+@stored("ground")
+@dataclass(frozen=True)
+class Ground:
+    """A pyramid. With a `centre`, its plane is the stereographic map about that unit vector."""
+
+    pyramid: Pyramid
+    centre: tuple[float, ...] | None = None
+
+    @staticmethod
+    def over(region: Outline | None, spacing: float, most_top: int) -> Ground:
+        """The one over a region, or with None over the globe."""
+        if region is None:
+            return Ground(Pyramid.on_globe(spacing, most_top))
+        return Ground(Pyramid.on_plane(region.low, region.high, spacing, most_top), region.centre)
+
+    @cached_property
+    def waves(self) -> Waves:
+        """Those of the finest mesh."""
+        top, depth = self.pyramid.top, self.pyramid.depth
+        radius = EARTH_RADIUS_KM / self.pyramid.spacing if isinstance(top, Globe) else math.inf
+        return Waves(top.n_nodes * HEIGHT * RATIO ** (2 * depth), radius)
+
+    def places(self, embedded: Array) -> Array:
+        """Points of `Mesh.embed` as `Atlas.locate` takes them."""
+        return embedded if self.centre is None else stereographic(embedded, self.centre)
+
+    def coordinates(self, nodes: Array) -> tuple[Array, Array]:
+        """Nodes of the finest level, in the user's coordinates."""
+        top, vertices = self.pyramid.top, self.pyramid[0].vertices(nodes)
+        if not isinstance(top, Rectangle):
+            return longitude_latitude(vertices.T)
+        u, v = (vertices[:, :2] * self.pyramid.spacing + top.origin).T
+        return (u, v) if self.centre is None else from_stereographic(u, v, self.centre)
+
+
+def tiles_of(atlas: Atlas, triangles: Array) -> Array:
+    """The tiles of some triangles."""
+    return np.full(len(triangles), TOP) if atlas.is_top else atlas.tiles_of(triangles)

@@ -1,0 +1,1 @@
+"""What needs the covariance between distant places and steps: means, and joint draws."""

@@ -1,0 +1,217 @@
+"""The tasks that solve one span on one tile.
+
+Its rim is held at the next coarser level's values, or at that level's draws. If the record has
+other spans, its lasting part is held too, at the one that they all share. The draws leave that
+part free, with the other steps pooled, so that the variances allow for what is not known of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsspline.bases.stepped.solver.conjugate import Tolerance
+from dsspline.bases.stepped.solver.materials import Materials, guide_of, guided, parents_of, started
+from dsspline.bases.stepped.solver.noise import noise
+from dsspline.bases.stepped.solver.observed import Observed
+from dsspline.bases.stepped.solver.sheet import Sheet
+from dsspline.bases.stepped.solver.spans import Span
+from dsspline.bases.stepped.solver.system import SpanSystem
+from dsspline.bases.stepped.solver.variances import Spreads, batch_size, draw_tolerance
+from dsspline.core.rows import Array
+from dsspline.core.stored import stored
+from dsspline.storage.packets import Packet
+from dsspline.storage.shelf import Shelf
+
+# The maps are solved to within about this many standard errors, everywhere.
+_TOLERANCE = 0.01
+# Draws go on until chance moves the standard errors by this share, or they cost too much.
+_WOBBLE, _MOST_DRAWN_VALUES = 0.03, 16e6
+LEAST_DRAWS = 32
+
+
+@stored("span_fit")
+@dataclass(frozen=True)
+class SpanFit:
+    """A solved span of one tile.
+
+    Attributes
+    ----------
+    maps : for each step of its core, its ``values`` (nodes, columns) and its ``spread``.
+    shared : the tile's `Sheet.outline` and its lasting part, if this is its first span.
+    guides : the means and the draws, for a finer level.
+    summary : what the effects need of the core's own rows.
+    dof : for each step of its core, the degrees of freedom in the tile's own rows.
+    """
+
+    maps: tuple[Packet, ...]
+    shared: tuple[Packet, ...]
+    guides: tuple[Packet, ...]
+    summary: Packet
+    dof: tuple[float, ...]
+    wobble: float
+
+
+@dataclass(frozen=True)
+class SpanTasks:
+    """Solves orders (tile, place among the `spans`) on one level.
+
+    Attributes
+    ----------
+    guides : `SpanFit.guides` of the next coarser level, by the same keys.
+    lasting : that of each tile, unless one span is the whole record and finds it.
+    """
+
+    materials: Materials
+    level: int
+    spans: tuple[Span, ...]
+    guides: Mapping[tuple[int, int], tuple[Packet, ...]]
+    lasting: Mapping[int, Packet]
+    shelf: Shelf = field(compare=False)
+
+    def pull(self, order: tuple[int, int]) -> Packet:
+        """How the core's residuals pull at the lasting part: Σ XᵀW (Y − fitted values)."""
+        sheet, span = self.materials.sheet(self.level, order[0]), self.spans[order[1]]
+        system = self.materials.system(sheet, span, with_others=False)
+        means, pull = self._means(system, order), np.zeros((sheet.n_nodes, self._n_columns))
+        raw = np.zeros(self._n_columns)
+        for place in set(span.core) & system.observed.keys():
+            rows = system.observed[place]
+            pull += rows.moments - rows.explained(*system.part(means, place))
+            raw += rows.raw.diagonal()
+        return self.shelf.put([{"pull": pull, "raw": raw}])[0]
+
+    def fit(self, order: tuple[int, int]) -> SpanFit:
+        """The core's maps, with their variances."""
+        sheet, span = self.materials.sheet(self.level, order[0]), self.spans[order[1]]
+        system = self.materials.system(sheet, span)
+        means, own = self._means(system, order), self._own_rows(system, span)
+        spreads, draws, dof, offset_variances = self._drawn(system, order, own)
+        (outline, places), values = sheet.outline, system.field(means)
+        nodes = places[places < sheet.n_nodes]
+        maps = [
+            {"values": values[place, nodes], "spread": spreads[place][places].astype(np.float32)}
+            for place in span.core
+        ]
+        shared = [outline, lasting_of(sheet, values[-1])] * (order[1] == 0)
+        guides = [guide_of(sheet, values), guide_of(sheet, draws)] if self.level else []
+        summary = _summary(system, means, own, offset_variances, self.materials.columns)
+        # Each kind has its own file, since a finished model keeps only some.
+        kept, common, guiding, (told,) = (
+            tuple(self.shelf.put(own)) for own in (maps, shared, guides, [summary])
+        )
+        dof_by_step = tuple(dof.get(place, 0.0) for place in span.core)
+        return SpanFit(kept, common, guiding, told, dof_by_step, spreads.wobble)
+
+    def coarse(self, sheet: Sheet, order: tuple[int, int], which: int = 0) -> Array | None:
+        """The means (0) or the draws (1) of the next coarser level, on a sheet's twin."""
+        if sheet.twins is None:
+            return None
+        parents = parents_of(sheet.window.atlas, order[0])
+        return guided(sheet, [self.guides[tile, order[1]][which].open() for tile in parents])
+
+    @property
+    def _n_columns(self) -> int:
+        return len(self.materials.columns)
+
+    def _means(self, system: SpanSystem, order: tuple[int, int]) -> Array:
+        x, n_free = started(system, self._n_columns, self.coarse(system.sheet, order)), None
+        if order[0] in self.lasting:
+            lasting, n_free = lasting_on(system.sheet, self.lasting[order[0]]), len(system.steps)
+            system.field(x)[:] += lasting - system.field(x)[-1]
+        raw = sum((own.raw.diagonal() for own in system.observed.values()), np.zeros(x.shape[1]))
+        energies = np.maximum(_TOLERANCE**2 * column_sizes(raw), 1e-20 * raw)
+        return system.solve(system.moments(self._n_columns), x, Tolerance(energies), n_free)
+
+    def _own_rows(self, system: SpanSystem, span: Span) -> dict[int, Observed]:
+        """Those of the core's rows that count here for the effects and the degrees of freedom."""
+        places = sorted(set(span.core) & system.observed.keys()) if self.level == 0 else []
+        if system.sheet.twins is None:
+            return {place: system.observed[place] for place in places}
+        found = {s: self.materials.observed(system.sheet, int(span.steps[s]), True) for s in places}
+        return {place: rows for place, rows in found.items() if rows is not None}
+
+    def _drawn(
+        self, system: SpanSystem, order: tuple[int, int], own: Mapping[int, Observed]
+    ) -> tuple[Spreads, Array, dict[int, float], Array]:
+        """The spreads, the draws for a finer level, each step's dof and the offsets' variances."""
+        spreads, size = Spreads(system, self.spans[order[1]].core), batch_size(system)
+        coarse, kept = self.coarse(system.sheet, order, 1), []
+        energies, squares = dict.fromkeys(own, 0.0), np.zeros(len(system.levels))
+        most = (
+            _MOST_DRAWN_VALUES // len(system.zeros(0)) * (not self.materials.ground.pyramid.depth)
+        )
+        while (n := spreads.n_draws) < LEAST_DRAWS or (
+            n + size <= most and spreads.wobble > _WOBBLE
+        ):
+            right = noise(system, 0, n, size)
+            start = started(system, size, None if coarse is None else coarse[..., n : n + size])
+            errors = system.solve(right, start, draw_tolerance(system))
+            spreads.add(right, errors)
+            for place, rows in own.items():
+                energies[place] += rows.energy(
+                    system.field(errors)[place], _offsets(system, errors, rows)
+                )
+            squares += (system.offsets(errors) ** 2).sum(axis=1)
+            kept += [system.field(errors).astype(np.float32)] if self.level else []
+        dof = {place: energy / n for place, energy in energies.items()}
+        return (
+            spreads,
+            np.concatenate(kept or [np.empty((0, 0, 0), np.float32)], axis=2),
+            dof,
+            squares / n,
+        )
+
+
+def column_sizes(raw: Array) -> Array:
+    """Each column's weighted sum of squares over the response's, to put tolerances in its units."""
+    return np.append(1.0, raw[1:] / max(raw[0], 1.0))
+
+
+def lasting_of(sheet: Sheet, values: Array) -> dict[str, Array]:
+    """A lasting part (nodes, columns) as it is stored."""
+    return {"nodes": sheet.window.nodes, "values": values}
+
+
+def lasting_on(sheet: Sheet, packet: Packet) -> Array:
+    """Invert `lasting_of`."""
+    arrays = packet.open()
+    values = np.zeros((sheet.n_nodes, arrays["values"].shape[1]))
+    values[sheet.window.local(arrays["nodes"])] = arrays["values"]
+    return values
+
+
+def _offsets(system: SpanSystem, vector: Array, rows: Observed) -> Array:
+    return system.offsets(vector)[np.searchsorted(system.levels, rows.levels)]
+
+
+def _summary(
+    system: SpanSystem, means: Array, own: Mapping[int, Observed], variances: Array, columns: Array
+) -> dict[str, Array]:
+    """The sums that `estimate_effects` takes, and the random levels' offsets with their weights."""
+    m, weights = len(columns), np.zeros(len(system.levels))
+    weight, sums, (raw, unexplained) = 0.0, np.zeros(m), np.zeros((2, m, m))
+    for place, rows in own.items():
+        weight, sums, raw = (
+            weight + rows.gram.sum(),
+            sums + rows.moments.sum(axis=0),
+            raw + rows.raw,
+        )
+        unexplained += rows.unexplained(system.field(means)[place], _offsets(system, means, rows))
+        weights[np.searchsorted(system.levels, rows.levels)] += rows.level_gram.diagonal()
+    seen = weights > 0
+    return {
+        "columns": columns,
+        "weight": np.array(weight),
+        "trace": np.array(0.0),
+        "sums": sums,
+        "raw": raw,
+        "unexplained": unexplained,
+        "residual": unexplained,
+        "levels": system.levels[seen],
+        "level_weights": weights[seen],
+        "offsets": system.offsets(means)[seen],
+        "level_dof": np.maximum(1 - system.ridges * variances, 0)[seen],
+    }

@@ -1,0 +1,100 @@
+"""What maps through time tell their user: their summary, and that a map is a forecast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsspline.bases.protocol import Description, Extrapolation, Line
+from dsspline.bases.stepped.parameters import SIZES
+from dsspline.bases.stepped.prior import LONGEST_MEMORY, Parts
+from dsspline.bases.stepped.smoother import SteppedSmoother
+from dsspline.bases.stepped.term import SteppedMesh
+from dsspline.core.rows import Array, Columns, from_days
+from dsspline.errors import warn
+from dsspline.storage.state import State
+from dsspline.wording import counted, span_text
+
+# Below these shares of the variance, the maps are as good as one, or as unrelated.
+_STEADY, _INDEPENDENT = 0.01, 0.05
+
+
+@dataclass(frozen=True)
+class Forecasts(Extrapolation):
+    """Warns of times beyond the record, whose first and last rows lie at `ends`."""
+
+    term: SteppedMesh
+    ends: tuple[float, float]
+
+    def warn_of_points(self, points: Columns) -> None:
+        if self.term.time not in points:
+            return
+        steps, (first, last) = self.term.steps(points), self.term.period.number(np.array(self.ends))
+        if ((steps < first) | (steps > last)).any():
+            warn(
+                "Some times lie beyond the record, whose steps run from "
+                f"{_dates(self.term, self.ends)}. There the map is a forecast, which relaxes to "
+                "the lasting part with growing errors."
+            )
+
+    def warn_of_region(
+        self, points: Columns, weights: Array, least: float, what: str, remedy: str
+    ) -> None:
+        self.warn_of_points(points)
+
+
+def describe(state: State, smoother: SteppedSmoother) -> Description:
+    """The mesh, the steps and the three parts."""
+    term = smoother.term
+    tiles = f" in {counted(len(smoother.tiles), 'tile')}" * (smoother.ground.pyramid.depth > 0)
+    spacing = state.specification.distance_text(term, smoother.spacing)
+    size = f"{smoother.n_knots:,} nodes{tiles}, spacing {spacing}"
+    size += f" (auto: {smoother.reason})" * bool(smoother.reason)
+    ends = state.coverage.bounds[term.time]
+    n_steps = int(np.ptp(term.period.number(np.array(ends)))) + 1
+    with_rows = len({step for sums in state.solved.sums.values() for step in sums.steps.tolist()})
+    steps = f"{n_steps:,} of {term.step} from {_dates(term, ends)}, {with_rows:,} with rows"
+    return Description(("mesh", size), None, (("steps", steps), *_part_lines(state, term)))
+
+
+def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
+    solutions, given = list(state.solved.solutions.values()), state.tuning.theta or {}
+    units = state.specification.response.attrs.get("units", "")
+    parts: list[Parts] = [solution.posterior.parts for solution in solutions]
+
+    def told(name: str, unit: str) -> str:
+        values = span_text(solution.theta[name] for solution in solutions)
+        return f"{values} {unit}".strip() + " (given)" * (name in given)
+
+    broad, fine = (
+        span_text(min(own.memories[k], LONGEST_MEMORY) * term.period.days for own in parts)
+        for k in (0, -1)
+    )
+    scales = f"; {broad} for the broadest features, {fine} for the finest" * (broad != fine)
+    yield "lasting part", f"sd {told('lasting', units)}"
+    yield "decaying part", f"sd {told('decaying', units)}, over {told('days', 'days')}{scales}"
+    yield "new part", f"sd {told('new', units)}"
+    if len(verdicts := set(map(_verdict, parts))) == 1 and (verdict := verdicts.pop()):
+        yield "in effect", verdict
+    wobble = max(solution.posterior.wobble for solution in solutions)
+    yield (
+        "errors",
+        f"partly from seeded draws, which leave them about {math.ceil(100 * wobble)}% off",
+    )
+
+
+def _verdict(parts: Parts) -> str:
+    lasting, decaying, new = (parts.values[name] ** 2 for name in SIZES)
+    total = lasting + decaying + new
+    if decaying + new < _STEADY * total:
+        return "one steady map"
+    carried = lasting + decaying * parts.decay(np.array(1))
+    return "independent steps" * bool(carried < _INDEPENDENT * total)
+
+
+def _dates(term: SteppedMesh, ends: tuple[float, float]) -> str:
+    starts = from_days(term.period.start(np.array(ends)))
+    return " to ".join(np.datetime_as_string(starts, unit="auto"))
