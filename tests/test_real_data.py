@@ -30,3 +30,14 @@ def test_a_climatology_of_stations_is_close_to_their_monthly_means(real_data):
     monthly = table.groupby([table.station_id, table.time.dt.month]).tmax.transform("mean")
     assert model.n_obs == len(table)
     assert np.sqrt(model.sigma2) < 1.02 * (table.tmax - monthly).std()
+
+
+def test_daily_maps_fill_real_clouds_better_than_days_alone(real_data):
+    sea = xr.load_dataset(real_data("over_time/alboran_sst_2017_05.nc")).isel(time=slice(5))
+    seen, hidden = sea.sst.where(sea.hidden == 0), sea.sst.where(sea.hidden > 0)[:3]
+    daily = seen.ss.fit(resolution="12km", time_step="1D").predict(hidden.coords, noise=True)
+    alone = seen.ss.fit(resolution="12km", by="time.1D").predict(hidden.drop_vars("time").coords)
+    misses = [abs(own.sst - hidden) for own in (daily, alone)]
+    assert (misses[0] ** 2).mean() < 0.85 * (misses[1] ** 2).mean()
+    outside = misses[0] > 1.96 * np.hypot(daily.sst_se, daily.sst_noise)
+    assert 0.02 < outside.sum() / hidden.count() < 0.1

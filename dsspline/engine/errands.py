@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from threading import Semaphore
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,23 @@ from dsspline.core.rows import Rows
 # What a call counts for in rows. A task then makes one call of 30, and 25 of 60,000.
 _ROWS_A_CALL = 1_000_000
 
+_turnstiles: dict[int, Semaphore] = {}
+
+
+def _turnstile(count: int) -> Semaphore:
+    return _turnstiles.setdefault(count, Semaphore(count))
+
 
 @dataclass(frozen=True)
 class Errands:
-    """The reduction whose summary is the tuple of ``function(item)``, in the order of the items."""
+    """The reduction whose summary is the tuple of ``function(item)``, in the order of the items.
+
+    A process makes no more than `at_once` calls at a time, however many threads it has.
+    """
 
     function: Callable[[Any], Any]
     items: tuple[Any, ...]
+    at_once: int | None = field(default=None, compare=False)
 
     def blocks(self, label: str) -> Blocks:
         """One block for each item."""
@@ -28,7 +40,8 @@ class Errands:
         return Blocks(_Numbers(label), sizes, identity={"errands": label})
 
     def summarise(self, rows: Rows) -> tuple[Any, ...]:
-        return tuple(self.function(self.items[place]) for place in rows.y.astype(int))
+        with _turnstile(self.at_once) if self.at_once else nullcontext():
+            return tuple(self.function(self.items[place]) for place in rows.y.astype(int))
 
     def merge(self, first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
         return *first, *second

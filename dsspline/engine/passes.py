@@ -62,6 +62,7 @@ class Engine:
         self._in_memory, self._may_inline = False, True
         self._until_exit: ExitStack | None = None
         self._shelf: Shelf | None = None
+        self._calls_at_once: int | None = None
 
     def __enter__(self) -> Self:
         self._until_exit = ExitStack()
@@ -92,8 +93,18 @@ class Engine:
 
         For a checkpoint, the function is a dataclass, and the results can be stored.
         """
-        errands = Errands(function, tuple(items))
+        errands = Errands(function, tuple(items), self._calls_at_once)
         return list(self.reduce(errands.blocks(label), errands, label)[0] or ())
+
+    def reserve(self, n_bytes: float) -> int:
+        """Let a worker's threads make no more calls of `each` at once than fit, at so much each.
+
+        Gives the bytes that the smallest worker has for them.
+        """
+        self._in_memory = False
+        memory = self.resources().worker_memory
+        self._calls_at_once = max(int(memory // n_bytes), 1)
+        return memory
 
     def shelf(self, n_bytes: float) -> Shelf:
         """Where tasks leave bulky results for each other, of up to about so many bytes in all."""
@@ -242,7 +253,7 @@ class Local:
         serial = self._get is dask.local.get_sync
         threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
         memory = configured_memory() or available_memory()
-        return Resources(memory, memory // threads, threads)
+        return Resources(memory, memory // threads, threads, memory)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run a solve."""

@@ -61,6 +61,7 @@ class Remote:
             solver_memory=configured_memory() or free,
             task_memory=min((limit or free) // threads for limit, threads in workers),
             threads=sum(threads for _, threads in workers),
+            worker_memory=min(limit or free for limit, _ in workers),
         )
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:

@@ -39,11 +39,13 @@ class Resources:
     solver_memory : bytes available where the solve runs.
     task_memory : bytes for one task on the smallest worker.
     threads : tasks that run at once.
+    worker_memory : bytes for all tasks of the smallest worker.
     """
 
     solver_memory: int
     task_memory: int
     threads: int
+    worker_memory: int
 
 
 def configured_memory() -> int | None:

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dsspline
+from dsspline.datasets import ozone, write_granules
 from dsspline.datasets.field import coverage
 
 
@@ -74,3 +75,15 @@ def test_map_refuses_before_the_fit_and_estimates_without_writing(run, granules)
     assert "-o map.nc" in run("map", granules[0], "ozone", status=2).output
     assert "the solve takes about" in run("map --dry-run", granules[0], "ozone").output
     assert [path.name for path in Path().iterdir()] == ["map.png"]
+
+
+def test_daily_maps_are_made_updated_and_cut_to_a_span(run):
+    paths = write_granules("L2", days=3, scans=20, pixels=4)
+    options = "--time-step 1D --resolution 1500km --where 'qa_value >= 0.5'"
+    run(f"map -y ozone {options} -o daily.nc --model daily.ss", *paths[:28])
+    assert xr.load_dataset("daily.nc").ozone.dims == ("time", "latitude", "longitude")
+    run("update daily.ss L2")
+    run("grid daily.ss --step 30 --time 2024-10-02,2024-10-03 -o late.zarr --plot late.png")
+    late = xr.load_dataset("late.zarr")
+    assert late.time.dt.day.values.tolist() == [2, 3] and Path("late.png").exists()
+    assert float((late.ozone - ozone(late.longitude, late.latitude)).std()) < 15

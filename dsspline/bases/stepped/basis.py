@@ -25,6 +25,7 @@ from dsspline.bases.protocol import (
 from dsspline.bases.stepped import cost
 from dsspline.bases.stepped.ground import FLAT_REACH
 from dsspline.bases.stepped.parameters import check_tuning
+from dsspline.bases.stepped.posterior import SteppedPosterior
 from dsspline.bases.stepped.smoother import SteppedSmoother
 from dsspline.bases.stepped.solver.observed import check_step_levels
 from dsspline.bases.stepped.solver.spans import sheet_nodes, solved_steps
@@ -112,7 +113,7 @@ class SteppedBasis(MeshBasis):
         warn_of_a_flat_globe(replace(surveyed, survey=survey), term.space)
         n_steps = len(solved_steps(_sampled_steps(surveyed))) - 1
         ground, tiles = cost.affordable_ground(term, self.region, survey, n_steps)
-        cost.check_span_memory(term, ground, n_steps, surveyed.resources.task_memory)
+        _reserve(surveyed.reading.engine, term, cost.span_bytes(ground, n_steps))
         if self.reason:
             spacing = surveyed.specification.distance_text(term, ground.pyramid.spacing)
             surveyed.reading.engine.announce(f"Chose a spacing of {spacing}: {self.reason}.")
@@ -149,12 +150,14 @@ class SteppedBasis(MeshBasis):
 
     def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
         self.check_memory(state, engine, 1)
-        solving = _solving(state.smoother, tuning, None, engine, 0, _n_solved(state))
+        n_steps = sum(len(own.steps) for own in _posteriors(state))
+        solving = _solving(state.smoother, tuning, None, engine, 0, n_steps)
         return _concluded(Fit(state.smoother, solving(state.solved.sums)))
 
     def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
-        smoother, memory = _smoother(state.smoother), engine.resources().task_memory
-        cost.check_span_memory(smoother.term, smoother.ground, _n_solved(state), memory)
+        smoother, posteriors = _smoother(state.smoother), _posteriors(state)
+        needed = max(cost.span_bytes(own.ground, len(own.steps), own.reach) for own in posteriors)
+        _reserve(engine, smoother.term, needed)
 
     def means(
         self,
@@ -165,6 +168,7 @@ class SteppedBasis(MeshBasis):
     ) -> Array:
         assert group.solution is not None and spans is not None
         with Engine() as engine:
+            self.check_memory(state, engine, 1)
             return _smoother(state.smoother).means(
                 group.solution, group.sums, batches, spans, engine
             )
@@ -182,8 +186,12 @@ def _smoother(smoother: Smoother) -> SteppedSmoother:
     return smoother
 
 
-def _n_solved(state: State) -> int:
-    return max(len(solution.posterior.steps) for solution in state.solved.solutions.values())
+def _posteriors(state: State) -> list[SteppedPosterior]:
+    return [solution.posterior for solution in state.solved.solutions.values()]
+
+
+def _reserve(engine: Engine, term: SteppedMesh, needed: float) -> None:
+    cost.check_span_memory(term, needed, engine.reserve(needed))
 
 
 def _in_space(specification: Specification) -> Specification:

@@ -14,8 +14,11 @@ from dsspline.bases.stepped.solver.spans import (
     LEAST_STEPS,
     MOST_UNKNOWNS,
     USUAL_STEPS,
+    Cutting,
+    largest_sheet,
     sheet_nodes,
 )
+from dsspline.bases.stepped.solver.variances import draws_a_batch
 from dsspline.bases.stepped.term import SteppedMesh
 from dsspline.core.memory import MORE_MEMORY
 from dsspline.core.rows import Array, from_days
@@ -33,7 +36,8 @@ _MOST_CELLS_ACROSS = 2**27
 
 # Seconds on a 2.2 GHz AMD EPYC core, and bytes, from benchmarks/tiles/daily_scaling.py.
 _SECONDS_AN_UNKNOWN = 100e-6
-_SOLVE_BYTES_AN_UNKNOWN, _STORED_BYTES_AN_UNKNOWN, _BYTES_A_LINE = 2_000, 60, 104
+_SOLVE_BYTES_AN_UNKNOWN, _BYTES_A_DRAW = 1_700, 56
+_STORED_BYTES_AN_UNKNOWN, _BYTES_A_LINE = 60, 104
 
 
 def check_steps(term: SteppedMesh, first_day: float, last_day: float) -> None:
@@ -61,16 +65,18 @@ def affordable_ground(
     across = Globe(1).spacing if region is None else region.length
     allowed = max(_ALWAYS_ALLOWED, _MOST_UNKNOWNS_A_ROW * survey.n_obs / survey.n_groups)
 
-    def laid(spacing: float) -> tuple[Ground, Array]:
-        ground = ground_for(region, spacing, n_steps)
-        atlas = ground.pyramid[0]
-        return ground, np.unique(tiles_of(atlas, atlas.locate(ground.places(embedded))[0]))
+    def tiles_in(ground: Ground, level: int) -> Array:
+        atlas = ground.pyramid[level]
+        return np.unique(tiles_of(atlas, atlas.locate(ground.places(embedded))[0]))
 
     def unknowns(spacing: float) -> float:
         if across / spacing > _MOST_CELLS_ACROSS:
             return math.inf
-        ground, tiles = laid(spacing)
-        return n_steps * len(tiles) * sheet_nodes(ground.pyramid[0])
+        ground = ground_for(region, spacing, n_steps)
+        levels = range(ground.pyramid.depth + 1)
+        return n_steps * sum(
+            len(tiles_in(ground, k)) * sheet_nodes(ground.pyramid[k]) for k in levels
+        )
 
     finest = term.space.step
     while unknowns(finest) > allowed and finest < across:
@@ -81,20 +87,27 @@ def affordable_ground(
             f"would have over {allowed:,.0f} nodes in all. Use a longer time step, or a spacing "
             f"from {term.space.with_step(finest).spacing!r}."
         )
-    return laid(finest)
+    ground = ground_for(region, finest, n_steps)
+    return ground, tiles_in(ground, 0)
 
 
-def check_span_memory(term: SteppedMesh, ground: Ground, n_steps: int, memory: float) -> None:
-    """Refuse spans that a task with so much memory cannot solve."""
-    n_nodes = max(sheet_nodes(ground.pyramid[k]) for k in range(ground.pyramid.depth + 1))
-    n_slices = min(n_steps, USUAL_STEPS) + EXTRA_SLICES
-    needed = _SOLVE_BYTES_AN_UNKNOWN * min(n_nodes * n_slices, MOST_UNKNOWNS)
+def span_bytes(ground: Ground, n_steps: int, reach: int = 0) -> float:
+    """The memory of a task, for a record of so many solved steps."""
+    n_slices = min(n_steps, Cutting.of(ground.pyramid, reach).length) + EXTRA_SLICES
+    return _bytes_for(n_slices * largest_sheet(ground.pyramid))
+
+
+def _bytes_for(n_unknowns: float) -> float:
+    return n_unknowns * (_SOLVE_BYTES_AN_UNKNOWN + _BYTES_A_DRAW * draws_a_batch(n_unknowns))
+
+
+def check_span_memory(term: SteppedMesh, needed: float, memory: float) -> None:
+    """Refuse spans that a worker with so much memory cannot solve."""
     if needed > memory:
         raise ResourceError(
-            f"A task that solves some steps of {term} needs about {size_text(needed)} of memory, "
-            f"and each has {size_text(memory)}. Run fewer threads on each worker, use a spacing "
-            f"that gives under {memory / _SOLVE_BYTES_AN_UNKNOWN / n_slices:,.0f} nodes, or "
-            f"{MORE_MEMORY}."
+            f"Solving some steps of {term} needs about {size_text(needed)} of memory in a worker, "
+            f"which has {size_text(memory)}. Use fewer and larger workers, or a spacing wide "
+            f"enough for a small mesh, or {MORE_MEMORY}."
         )
 
 
@@ -119,5 +132,5 @@ def solve_text(term: SteppedMesh, max_nodes: int, threads: int) -> str:
     )
     return (
         f"{case} {n_nodes:,} nodes, every 100 steps take about {duration_text(seconds / threads)} "
-        f"to solve, with up to {size_text(_SOLVE_BYTES_AN_UNKNOWN * MOST_UNKNOWNS)} for each task."
+        f"to solve, with up to {size_text(_bytes_for(MOST_UNKNOWNS))} for each task."
     )

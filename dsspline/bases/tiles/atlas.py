@@ -80,8 +80,9 @@ class Pyramid:
     depth: int
 
     @staticmethod
-    def on_globe(spacing: float, most_top: int = MOST_TOP_NODES) -> Pyramid:
+    def on_globe(spacing: float, most_top: int | None = None) -> Pyramid:
         """The coarsest one whose finest spacing is at most this many km."""
+        most_top = most_top or MOST_TOP_NODES
         divisions, depth = Globe.with_spacing(spacing).divisions, 0
         while (top := Globe(-(-divisions // RATIO**depth))).n_nodes > most_top:
             depth += 1
@@ -90,10 +91,9 @@ class Pyramid:
         return Pyramid(top, depth)
 
     @staticmethod
-    def on_plane(
-        low: Array, high: Array, spacing: float, most_top: int = MOST_TOP_NODES
-    ) -> Pyramid:
+    def on_plane(low: Array, high: Array, spacing: float, most_top: int | None = None) -> Pyramid:
         """The one over a box and its margin. Its nodes include those of `Rectangle.around`."""
+        most_top = most_top or MOST_TOP_NODES
         depth, finest = 0, Rectangle.around(low, high, spacing)
         while (top := Rectangle.around(low, high, spacing * RATIO**depth)).n_nodes > most_top:
             depth += 1

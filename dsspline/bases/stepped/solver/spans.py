@@ -14,7 +14,7 @@ from dsspline.bases.tiles.cells import TriangleSums
 from dsspline.bases.tiles.windows import HALO
 from dsspline.core.rows import Array
 
-# A span's slices times its nodes. Its solve then takes about 1.3 GB.
+# A span's slices times its nodes. Its solve then takes up to 1.6 GB.
 MOST_UNKNOWNS = 760_000
 # A span holds a month and its borders, unless its mesh is large or its memory long.
 USUAL_STEPS, LEAST_STEPS, _MOST_STEPS = 36, 10, 96
@@ -62,8 +62,7 @@ class Cutting:
     @staticmethod
     def of(pyramid: Pyramid, reach: int) -> Cutting:
         """For rows that tell of steps so far away."""
-        n_nodes = max(sheet_nodes(pyramid[level]) for level in range(pyramid.depth + 1))
-        affordable = max(MOST_UNKNOWNS // n_nodes - EXTRA_SLICES, LEAST_STEPS)
+        affordable = max(MOST_UNKNOWNS // largest_sheet(pyramid) - EXTRA_SLICES, LEAST_STEPS)
         length = min(max(USUAL_STEPS, 4 * reach), _MOST_STEPS, affordable)
         return Cutting(length, min(reach, length // 3))
 
@@ -103,6 +102,11 @@ class Cutting:
 def sheet_nodes(atlas: Atlas) -> int:
     """About how many nodes the sheets of a level have."""
     return atlas.pyramid.top.n_nodes if atlas.is_top else (atlas.side + 2 * HALO + 4) ** 2
+
+
+def largest_sheet(pyramid: Pyramid) -> int:
+    """The most nodes of any level's."""
+    return max(sheet_nodes(pyramid[level]) for level in range(pyramid.depth + 1))
 
 
 def solved_steps(with_rows: Array) -> Array:

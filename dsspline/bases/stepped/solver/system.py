@@ -97,7 +97,8 @@ class SpanSystem:
         self, right: Array, x: Array, tolerance: Tolerance, n_free: int | None = None
     ) -> Array:
         """Overwrite x with the solution, holding its rim and all but `n_free` slices."""
-        residual = right - self.times(x)
+        residual = self.times(x) if x.any() else np.zeros_like(x)
+        np.subtract(right, residual, out=residual)
         n_free = n_free or self.n_slices
         self.field(residual)[:, ~self.sheet.is_free] = 0.0
         if n_free == self.n_slices:

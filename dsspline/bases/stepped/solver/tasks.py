@@ -156,6 +156,7 @@ class SpanTasks:
                 )
             squares += (system.offsets(errors) ** 2).sum(axis=1)
             kept += [system.field(errors).astype(np.float32)] if self.level else []
+            del right, start, errors  # Or they would outlast the making of the next.
         dof = {place: energy / n for place, energy in energies.items()}
         return (
             spreads,

@@ -26,7 +26,12 @@ _LEAST_HEIGHT = 0.7
 
 def batch_size(system: SpanSystem) -> int:
     """How many columns to solve for at once."""
-    room = _BATCH_ENTRIES / (system.n_slices * system.sheet.n_nodes)
+    return draws_a_batch(system.n_slices * system.sheet.n_nodes)
+
+
+def draws_a_batch(n_unknowns: float) -> int:
+    """The same for a system of this size."""
+    room = _BATCH_ENTRIES / n_unknowns
     return int(np.clip(2 ** math.floor(math.log2(room)), _LEAST_BATCH, _MOST_BATCH))
 
 

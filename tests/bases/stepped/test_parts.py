@@ -1,0 +1,58 @@
+"""The three parts are told apart, and found near their true sizes."""
+
+import numpy as np
+import pytest
+from scipy.special import kv
+from step_reference import at_days, cloudy_days, daily, points_on
+
+import dsspline
+
+
+def record(lasting, decaying, new, days=3.0, n_days=12, side=14):
+    """Images of Matérn fields, drawn by a dense factor, with noise of 0.1."""
+    rng, (x, y) = np.random.default_rng(0), np.indices((side, side), float).reshape(2, -1)
+    distances = np.hypot(x - x[:, None], y - y[:, None]) / 1.5 + 1e-9
+    fields = (
+        rng.normal(size=(3, n_days, side**2)) @ np.linalg.cholesky(distances * kv(1, distances)).T
+    )
+    in_time = np.linalg.cholesky(np.exp(-abs(np.subtract.outer(*[np.arange(n_days)] * 2)) / days))
+    v = lasting * fields[0, 0] + decaying * in_time @ fields[1] + new * fields[2]
+    rows = {
+        "x": np.tile(x, n_days),
+        "y": np.tile(y, n_days),
+        "v": v.ravel() + rng.normal(0, 0.1, v.size),
+    }
+    return rows | {"time": at_days(np.arange(n_days).repeat(side**2))}
+
+
+def test_sizes_and_the_time_scale_are_recovered_and_told_in_days():
+    rows = record(lasting=1.5, decaying=1.0, new=0.0)
+    rows["time"] = rows["time"][0] + (rows["time"] - rows["time"][0]) // 4
+    model = dsspline.fit(rows, "v", ["x", "y"], resolution=1.0, time_step="6h")
+    assert model.theta["lasting"] == pytest.approx(1.5, rel=0.3)
+    assert model.theta["decaying"] == pytest.approx(1.0, rel=0.3)
+    assert model.theta["days"] == pytest.approx(0.75, rel=0.4) and model.theta["new"] < 0.3
+    assert f"over {model.theta['days']:.3g} days" in repr(model) and "in effect" not in repr(model)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "verdict"), [((1.0, 0, 0), "one steady map"), ((0, 0, 1.0), "independent steps")]
+)
+def test_the_model_falls_back_by_itself(sizes, verdict):
+    model = daily(record(*sizes, n_days=8, side=12), theta=None, spacing=1.0)
+    assert verdict in repr(model)
+    with pytest.warns(dsspline.DssplineWarning, match="forecast"):
+        last, following = model.predict(points_on([7, 8])).v.values.reshape(2, -1)
+    if verdict == "one steady map":
+        assert np.std(following - last) < 0.05
+    else:
+        assert np.std(following) < 0.2 * np.std(last)
+
+
+def test_given_parameters_are_kept_and_give_the_same_maps():
+    rows, points = cloudy_days(np.arange(4)), points_on(np.arange(4))
+    first = daily(rows, theta={"days": 2.0, "lasting": 0})
+    assert (first.theta["days"], first.theta["lasting"]) == (2.0, 0) and "(given)" in repr(first)
+    again = daily(rows, theta=first.theta, smoothing=first.smoothing)
+    np.testing.assert_allclose(again.predict(points).v, first.predict(points).v, atol=1e-4)
+    assert first.refit(100 * first.smoothing).effective_dof < first.effective_dof
