@@ -15,7 +15,7 @@ DAY = np.timedelta64(1, "D")
 # Every parameter, so that nothing is searched for but the noise.
 THETA = {
     **{"lasting": 1.0, "decaying": 0.8, "new": 0.3, "days": 3.0, "detail": 0.05},
-    **{"range": 6.0, "tension": 0.2, "lasting_tension": 0.3},
+    **{"range": 6.0, "tension": 0.2, "lasting_tension": 0.3, "rounding": 0.0, "unevenness": 0.0},
     **{"broad_slowness": 2.0, "fine_slowness": 0.6, "broad_newness": 0.5, "fine_newness": 2.0},
 }
 
@@ -82,14 +82,15 @@ class DenseRecord:
         self._days, self._fixed = np.asarray(days), fixed or (lambda p: np.empty((len(p["x"]), 0)))
         self._nodes = np.column_stack([model.knots.x, model.knots.y])
         self._mesh, spacing = Delaunay(self._nodes), state.smoother.spacing
-        powers = _powers(self._nodes / spacing, self._mesh.simplices)
+        powers = _powers(self._nodes / spacing, self._mesh.simplices)[: len(parts.passing)]
         lags = np.abs(np.subtract.outer(days, days))
-        in_time = [
-            strength * np.linalg.inv((1 - new) * np.exp(-lags / memory) + new * (lags == 0))
-            for strength, new, memory in zip(
-                parts.passing, parts.new_shares, parts.memories, strict=True
-            )
-        ]
+        scales = parts.liveliness.at(self._days + (START - np.datetime64(0, "D")) // DAY)
+        in_time = []
+        for strength, new, memory in zip(
+            parts.passing, parts.new_shares, parts.memories, strict=True
+        ):
+            root = np.linalg.cholesky((1 - new) * np.exp(-lags / memory) + new * (lags == 0))
+            in_time.append(strength * np.linalg.inv(root * scales @ root.T))
         levels = np.empty((len(rows["v"]), 0)) if random is None else random(rows)
         precision = linalg.block_diag(
             sum(map(np.kron, in_time, powers)),
@@ -148,13 +149,14 @@ class DenseRecord:
 
 
 def _powers(nodes, triangles):
-    """C, G and G C⁻¹ G on those triangles that are equilateral with sides of 1."""
+    """C (C⁻¹G)^k on those triangles that are equilateral with sides of 1."""
     sides = np.linalg.norm(nodes[triangles] - nodes[np.roll(triangles, 1, axis=1)], axis=2)
     stiffness, mass = np.zeros((len(nodes), len(nodes))), np.zeros(len(nodes))
     for corners in triangles[np.isclose(sides, 1).all(axis=1)]:
         stiffness[np.ix_(corners, corners)] += (3 * np.eye(3) - 1) / (2 * np.sqrt(3))
         mass[corners] += np.sqrt(3) / 12
-    return np.array([np.diag(mass), stiffness, stiffness @ (stiffness / mass[:, None])])
+    laplacian = stiffness / mass[:, None]
+    return np.array([np.diag(mass) @ np.linalg.matrix_power(laplacian, k) for k in range(4)])
 
 
 def disagreement(found, expected):

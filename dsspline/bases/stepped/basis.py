@@ -23,7 +23,7 @@ from dsspline.bases.protocol import (
     Workload,
 )
 from dsspline.bases.stepped import cost
-from dsspline.bases.stepped.ground import FLAT_REACH
+from dsspline.bases.stepped.ground import FLAT_REACH, with_graticule
 from dsspline.bases.stepped.parameters import check_tuning
 from dsspline.bases.stepped.posterior import SteppedPosterior
 from dsspline.bases.stepped.smoother import SteppedSmoother
@@ -94,6 +94,8 @@ class SteppedBasis(MeshBasis):
                 f"series at one place, fit cubic({term.time})."
             )
         region = outline(term.space, survey, partial(run, label="meshing"), FLAT_REACH)
+        if region is not None:
+            region = with_graticule(region, *(survey.positions.rows.x[n] for n in (term.u, term.v)))
         if not term.space.is_auto:
             return replace(self, region=region), surveyed
         occupying = Occupying(term.space, extent)
@@ -156,7 +158,10 @@ class SteppedBasis(MeshBasis):
 
     def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
         smoother, posteriors = _smoother(state.smoother), _posteriors(state)
-        needed = max(cost.span_bytes(own.ground, len(own.steps), own.reach) for own in posteriors)
+        needed = max(
+            cost.span_bytes(own.ground, len(own.steps), own.reach, own.parts.order)
+            for own in posteriors
+        )
         _reserve(engine, smoother.term, needed)
 
     def means(

@@ -14,7 +14,9 @@ from dsspline.bases.stepped.solver.spans import (
     LEAST_STEPS,
     MOST_UNKNOWNS,
     USUAL_STEPS,
+    WEIGHT_OF_ORDER,
     Cutting,
+    affords_third_power,
     largest_sheet,
     sheet_nodes,
 )
@@ -91,14 +93,17 @@ def affordable_ground(
     return ground, tiles_in(ground, 0)
 
 
-def span_bytes(ground: Ground, n_steps: int, reach: int = 0) -> float:
-    """The memory of a task, for a record of so many solved steps."""
-    n_slices = min(n_steps, Cutting.of(ground.pyramid, reach).length) + EXTRA_SLICES
-    return _bytes_for(n_slices * largest_sheet(ground.pyramid))
+def span_bytes(ground: Ground, n_steps: int, reach: int = 0, order: int | None = None) -> float:
+    """The memory of a task, for so many solved steps. The order may be still unknown."""
+    order = order or 2 + affords_third_power(ground.pyramid, n_steps)
+    n_slices = min(n_steps, Cutting.of(ground.pyramid, reach, order).length) + EXTRA_SLICES
+    return _bytes_for(n_slices * largest_sheet(ground.pyramid), order)
 
 
-def _bytes_for(n_unknowns: float) -> float:
-    return n_unknowns * (_SOLVE_BYTES_AN_UNKNOWN + _BYTES_A_DRAW * draws_a_batch(n_unknowns))
+def _bytes_for(n_unknowns: float, order: int = 2) -> float:
+    return n_unknowns * (
+        _SOLVE_BYTES_AN_UNKNOWN * WEIGHT_OF_ORDER[order] + _BYTES_A_DRAW * draws_a_batch(n_unknowns)
+    )
 
 
 def check_span_memory(term: SteppedMesh, needed: float, memory: float) -> None:

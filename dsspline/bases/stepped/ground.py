@@ -16,7 +16,7 @@ from dsspline.bases.mesh.basis import Outline
 from dsspline.bases.mesh.lattice import HEIGHT, Globe, Rectangle, from_stereographic, stereographic
 from dsspline.bases.stepped.prior import Waves
 from dsspline.bases.tiles.atlas import RATIO, Atlas, Pyramid
-from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude
+from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude, unit_vectors
 from dsspline.core.rows import Array
 from dsspline.core.stored import stored
 
@@ -59,6 +59,24 @@ class Ground:
             return longitude_latitude(vertices.T)
         u, v = (vertices[:, :2] * self.pyramid.spacing + top.origin).T
         return (u, v) if self.centre is None else from_stereographic(u, v, self.centre)
+
+
+def with_graticule(region: Outline, lon: Array, lat: Array) -> Outline | None:
+    """A region of the globe, widened to the meridians and parallels around some of its points.
+
+    Those bound its maps. It is None if that takes it too far from its centre.
+    """
+    if region.centre is None:
+        return region
+    middle = longitude_latitude(np.array(region.centre)[:, None])[0]
+    east = (lon - middle + 180) % 360 - 180
+    west, far = (-180, 180) if np.ptp(east) > 180 else (east.min(), east.max())
+    box = np.meshgrid(middle + np.linspace(west, far, 65), np.linspace(lat.min(), lat.max(), 65))
+    flat = stereographic(unit_vectors(*map(np.ravel, box)), region.centre)
+    if np.hypot(*flat).max() > FLAT_REACH:
+        return None
+    low, high = np.minimum(region.low, flat.min(axis=1)), np.maximum(region.high, flat.max(axis=1))
+    return Outline(low, high, region.centre)
 
 
 def tiles_of(atlas: Atlas, triangles: Array) -> Array:

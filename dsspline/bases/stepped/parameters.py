@@ -15,11 +15,12 @@ SIZES = ("lasting", "decaying", "new")
 _DIMENSIONS = {
     **dict.fromkeys(SIZES, (1, 0, 0)),
     "days": (0, 0, 1),
-    "range": (0, 1, 0),
+    **dict.fromkeys(("range", "rounding"), (0, 1, 0)),
     **dict.fromkeys(("tension", "lasting_tension"), (0, -1, 0)),
     "detail": (1, 0, 0),
     **dict.fromkeys(("broad_slowness", "fine_slowness"), (0, 0, 0)),
     **dict.fromkeys(("broad_newness", "fine_newness"), (0, 0, 0)),
+    "unevenness": (0, 0, 0),
 }
 
 
@@ -33,7 +34,8 @@ class Measures:
 
     def theta(self, parts: Parts) -> dict[str, float]:
         """The parameters in the user's units."""
-        return {name: parts.values[name] * self._unit(name) for name in _DIMENSIONS}
+        values = parts.values | {"unevenness": parts.liveliness.unevenness}
+        return {name: values[name] * self._unit(name) for name in _DIMENSIONS}
 
     def given(self, theta: Mapping[str, float] | None) -> dict[str, float]:
         """Some of them in the solve's."""
@@ -57,7 +59,7 @@ def check_tuning(tuning: Tuning, step_days: float) -> None:
                 f"Maps through time have no parameter {name!r}. In theta, give any of "
                 f"{', '.join(_DIMENSIONS)}."
             )
-        may_be_zero = name in (*SIZES, "detail")
+        may_be_zero = name in (*SIZES, "detail", "rounding", "unevenness")
         if not (0 < value < math.inf or (may_be_zero and value == 0)):
             least = "0 or more" if may_be_zero else "above 0"
             raise InputError(f"theta[{name!r}] is {value!r}. Give a finite number that is {least}.")

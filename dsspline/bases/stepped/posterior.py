@@ -15,6 +15,7 @@ import numpy as np
 from dsspline.bases.stepped.ground import Ground
 from dsspline.bases.stepped.maps import Blender, TileMaps
 from dsspline.bases.stepped.prior import FAR, Parts
+from dsspline.bases.stepped.solver.spans import Cutting
 from dsspline.bases.tiles.effects import Effects
 from dsspline.core.rows import Array
 from dsspline.core.stored import stored
@@ -107,6 +108,11 @@ class SteppedPosterior:
         pyramid, waves = self.ground.pyramid, self.ground.waves
         lacking = [self.parts.unresolved(waves, pyramid[k].spacing) for k in range(len(self.tiles))]
         return Blender(pyramid, self.tiles, lacking, len(self.effects.columns))
+
+    @property
+    def cutting(self) -> Cutting:
+        """How its record is cut into spans."""
+        return Cutting.of(self.ground.pyramid, self.reach, self.parts.order)
 
     def at(self, places: Array, steps: Array, se: bool) -> tuple[Array, Array]:
         """The smooths (points, columns) on the mesh, and the variances given the effects."""

@@ -7,7 +7,9 @@ penalty is
 
 So z has a part that decays and a part that is new at each step, and since each power has its own
 τ and s, broad and fine features may last for different times. b₀ is 0, which leaves the level of L
-free. Lengths are in finest spacings, and times in steps.
+free. Each step may have more or less news than R_k says; see `Liveliness`.
+
+Lengths are in finest spacings, and times in steps.
 """
 
 from __future__ import annotations
@@ -24,7 +26,6 @@ from dsspline.bases.tiles.roughness.field import FINEST_WAVE
 from dsspline.core.rows import Array
 from dsspline.core.stored import stored
 
-POWERS = np.arange(3)
 # A step so remote that only the lasting part tells of it.
 FAR = 2**62
 LONGEST_MEMORY = 120.0
@@ -81,7 +82,7 @@ class Waves:
         """The eigenvalues (waves, powers) of the mesh's Q_k, averaged over the directions."""
         k = self.numbers
         squares = np.where(k < 1e-3, k**2, 4 * (1 - special.j0(k)))
-        return squares[:, None] ** POWERS
+        return squares[:, None] ** np.arange(4)
 
     def kernels(self, chords: Array) -> Array:
         """Each wave's correlation (waves, chords) between points so far apart."""
@@ -90,6 +91,34 @@ class Waves:
         phases = np.outer(self.numbers[len(self._degrees) :], arcs)
         low = special.eval_legendre(self._degrees[:, None], np.cos(angles))
         return np.vstack([low, special.j0(phases) * np.exp(-((phases / _FADING) ** 2))])
+
+
+@stored("liveliness", steps="step", scales="step")
+@dataclass(frozen=True)
+class Liveliness:
+    """The factor on the variance of the news at some steps, ascending. At others it is 1.
+
+    Attributes
+    ----------
+    usual, unevenness : the mean of the ratios that told them, and the spread of their true logs.
+    """
+
+    steps: Array
+    scales: Array
+    usual: float
+    unevenness: float
+
+    @staticmethod
+    def even() -> Liveliness:
+        """That of a record whose steps have not been compared."""
+        return Liveliness(np.empty(0, np.int64), np.empty(0), 1.0, 0.0)
+
+    def at(self, steps: Array) -> Array:
+        """The factors."""
+        places = np.searchsorted(self.steps, steps)
+        return np.where(
+            np.append(self.steps, 0)[places] == steps, np.append(self.scales, 1.0)[places], 1.0
+        )
 
 
 @stored("parts", lasting="power", passing="power", new_shares="power", memories="power")
@@ -113,26 +142,37 @@ class Parts:
     memories: Array
     noise: float
     detail: float
-    spreads: tuple[float, ...] = ()
+    spreads: tuple[float, ...]
+    liveliness: Liveliness
 
     @staticmethod
-    def of(values: Mapping[str, float], waves: Waves, spreads: tuple[float, ...] = ()) -> Parts:
+    def of(values: Mapping[str, float], waves: Waves, spreads: tuple[float, ...]) -> Parts:
         """The parts with these sizes, time scales and shapes."""
-        powers = waves.powers
-        lasting = np.array([0.0, values["lasting_tension"] ** 2, 1.0])
+        n_powers, third = 4 if values["rounding"] else 3, values["rounding"] ** 2
+        powers = waves.powers[:, :n_powers]
+        lasting = np.array([0.0, values["lasting_tension"] ** 2, 1.0, third][:n_powers])
         lasting *= waves.weights[1:] @ (1 / (powers[1:] @ lasting)) / values["lasting"] ** 2
-        passing = np.array([0.0, values["tension"] ** 2, 1.0])
-        passing[0] = passing @ values["range"] ** (-2.0 * POWERS)
+        passing = np.array([0.0, values["tension"] ** 2, 1.0, third][:n_powers])
+        passing[0] = passing @ values["range"] ** (-2.0 * np.arange(n_powers))
         shares = _variance_shares(passing, powers, waves.weights)
         variance = values["decaying"] ** 2 + values["new"] ** 2
-        odds = np.array([values["broad_newness"], 1.0, values["fine_newness"]])
+        odds = np.array([values["broad_newness"], 1.0, *[values["fine_newness"]] * (n_powers - 2)])
         new_shares = _new_shares(odds, shares, values["new"] ** 2 / variance)
-        ratios = np.array([values["broad_slowness"], 1.0, values["fine_slowness"]])
+        ratios = np.array(
+            [values["broad_slowness"], 1.0, *[values["fine_slowness"]] * (n_powers - 2)]
+        )
         memories = values["days"] * ratios / np.exp(shares @ np.log(ratios))
-        noises = values["noise"] ** 2, values["detail"] ** 2
-        parts = Parts(dict(values), lasting, passing, new_shares, memories, *noises, spreads)
+        noises = values["noise"] ** 2, values["detail"] ** 2, spreads
+        parts = Parts(
+            dict(values), lasting, passing, new_shares, memories, *noises, Liveliness.even()
+        )
         passing *= waves.weights @ parts.by_lag(waves)[:, 0] / variance
         return parts
+
+    @property
+    def order(self) -> int:
+        """The highest power: 2, or 3 for a very smooth field."""
+        return len(self.passing) - 1
 
     @property
     def new_share(self) -> float:
@@ -148,16 +188,16 @@ class Parts:
         cosines = np.cos(np.linspace(0, math.pi, LONGEST_LAG + 1))
         kept = np.exp(-1 / np.minimum(self.memories, LONGEST_MEMORY))[:, None]
         spectra, new = (1 - kept**2) / (1 + kept**2 - 2 * kept * cosines), self.new_shares[:, None]
-        precisions = (waves.powers * self.passing) @ (1 / (new + (1 - new) * spectra))
+        precisions = (self._powers(waves) * self.passing) @ (1 / (new + (1 - new) * spectra))
         return np.fft.irfft(1 / (precisions + precision))[:, : LONGEST_LAG + 1]
 
     def lasting_by_wave(self, waves: Waves) -> Array:
         """Each wave's variance in L, with 0 for the constant."""
-        return np.append(0.0, 1 / (waves.powers[1:] @ self.lasting))
+        return np.append(0.0, 1 / (self._powers(waves)[1:] @ self.lasting))
 
     def unresolved(self, waves: Waves, spacing: float) -> float:
         """The variance of the waves that the finest mesh shows and one of this spacing does not."""
-        variances = 1 / (waves.powers @ self.passing) + self.lasting_by_wave(waves)
+        variances = 1 / (self._powers(waves) @ self.passing) + self.lasting_by_wave(waves)
         return float((waves.weights * variances)[waves.numbers > FINEST_WAVE / spacing].sum())
 
     def roots(self, steps: Array) -> Array:
@@ -166,10 +206,11 @@ class Parts:
         That hardly depends on where the list of steps begins.
         """
         lags, identity = np.abs(steps[:, None] - steps).astype(float), np.eye(len(steps))
-        roots = np.empty((len(POWERS), *lags.shape))
+        roots = np.empty((self.order + 1, *lags.shape))
         for k, (new, memory) in enumerate(zip(self.new_shares, self._memories, strict=True)):
             factor = np.linalg.cholesky((1 - new) * np.exp(-lags / memory) + new * identity)
             roots[k] = linalg.solve_triangular(factor, identity, lower=True)
+        roots /= np.sqrt(self.liveliness.at(steps))[:, None]
         # Numbers that underflow would slow every product that they enter.
         return np.where(np.abs(roots) < 1e-30, 0.0, roots) * np.sqrt(self.passing)[:, None, None]
 
@@ -177,6 +218,9 @@ class Parts:
         """By power, how many independent steps some ascending ones are worth, for their mean."""
         decaying = 1 + np.tanh(np.diff(steps)[:, None] / (2 * self._memories)).sum(axis=0)
         return 1 / ((1 - self.new_shares) / decaying + self.new_shares / len(steps))
+
+    def _powers(self, waves: Waves) -> Array:
+        return waves.powers[:, : self.order + 1]
 
     @property
     def _memories(self) -> Array:

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from dsspline.bases.mesh.solving import check_enough_rows, singular_equations
+from dsspline.bases.stepped.gauging.liveliness import with_liveliness
 from dsspline.bases.stepped.gauging.patches import judged_steps
 from dsspline.bases.stepped.gauging.search import Searching
 from dsspline.bases.stepped.parameters import SIZES, check_tuning
@@ -16,7 +17,7 @@ from dsspline.bases.stepped.posterior import LevelOffsets, SteppedPosterior
 from dsspline.bases.stepped.prior import Parts
 from dsspline.bases.stepped.smoother import SteppedSmoother
 from dsspline.bases.stepped.solver.record import RecordFit, RecordSolver
-from dsspline.bases.stepped.solver.spans import reach_of_rows
+from dsspline.bases.stepped.solver.spans import affords_third_power, reach_of_rows, solved_steps
 from dsspline.bases.stepped.sums import StepSums, settle_steps
 from dsspline.bases.tiles.cells import TriangleSums
 from dsspline.bases.tiles.effects import (
@@ -58,6 +59,7 @@ class SteppedSolving(Solving):
 
     def _fitted(self, sums: StepSums) -> Solution:
         parts, score = self._gauged(sums)
+        parts = self._with_liveliness(parts, sums, sums.steps)
         solver = self._solver(sums, parts, reach := self._reach(sums, parts))
         fit = solver.fit()
         effects = estimate_effects(self.smoother.formula.fixed, (), sums.n_obs, True, fit.summaries)
@@ -80,11 +82,13 @@ class SteppedSolving(Solving):
         self, earlier: Solution, before: StepSums, sums: StepSums, touched: Array
     ) -> Solution:
         old: SteppedPosterior = earlier.posterior
-        solver = self._solver(sums, old.parts, old.reach)
+        parts = self._with_liveliness(old.parts, sums, touched)
+        solver = self._solver(sums, parts, old.reach)
         fit = solver.update(touched, self.smoother.materials(before, old.parts), old.tiles)
         dof = dict(zip(old.steps.tolist(), old.dof.tolist(), strict=True)) | fit.dof
         posterior = replace(
             old,
+            parts=parts,
             levels=_offsets(fit, old.effects).after(old.levels) if sums.levels else old.levels,
             tiles=fit.tiles,
             steps=solver.solved,
@@ -102,18 +106,24 @@ class SteppedSolving(Solving):
 
     def _gauged(self, sums: StepSums) -> tuple[Parts, float]:
         smoother, smoothing = self.smoother, self.tuning.smoothing
+        may_round = affords_third_power(smoother.ground.pyramid, len(solved_steps(sums.steps)) - 1)
+        given = {} if may_round else {"rounding": 0.0}
         searching = Searching(
             smoother.ground,
             sums.squares / sums.weight / smoother.size**2 or 1.0,
             sums.weight / sums.n_obs,
             len(sums.levels),
-            smoother.measures.given(self.tuning.theta),
+            given | smoother.measures.given(self.tuning.theta),
             smoothing and smoothing * sums.n_obs,
         )
         judged = set(judged_steps(sums.steps).tolist())
         tables = {key: table for key, table in sums.tables[0].items() if key[0] in judged}
         parts, score = self.crew.each(searching, [tables], "estimating the parts")[0]
         return parts, score / 2 + math.log(smoother.size)
+
+    def _with_liveliness(self, parts: Parts, sums: StepSums, steps: Array) -> Parts:
+        given = (self.tuning.theta or {}).get("unevenness")
+        return with_liveliness(parts, self.smoother.ground, sums, steps, given, self.crew)
 
     def _reach(self, sums: StepSums, parts: Parts) -> int:
         pools = [pool for _, pool in sorted(sums.pools[0].items())]

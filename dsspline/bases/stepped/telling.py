@@ -77,6 +77,9 @@ def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
     yield "lasting part", f"sd {told('lasting', units)}"
     yield "decaying part", f"sd {told('decaying', units)}, over {told('days', 'days')}{scales}"
     yield "new part", f"sd {told('new', units)}"
+    if any(own.liveliness.unevenness for own in parts):
+        sizes = span_text((x**0.5 for own in parts for x in own.liveliness.scales), ".2g")
+        yield "uneven steps", f"each brings {sizes} times the usual change"
     if len(verdicts := set(map(_verdict, parts))) == 1 and (verdict := verdicts.pop()):
         yield "in effect", verdict
     wobble = max(solution.posterior.wobble for solution in solutions)

@@ -46,7 +46,7 @@ from dsspline.wording import counted
 
 @dataclass(frozen=True)
 class TiledBasis(MeshBasis):
-    """Answers every call for a mesh, and hands a small one with even strengths to `MeshBasis`."""
+    """Answers for a mesh without a time, and hands a small, even one to `MeshBasis`."""
 
     reads_by_place: ClassVar[bool] = True
     local: bool | None = None

@@ -56,3 +56,14 @@ def test_given_parameters_are_kept_and_give_the_same_maps():
     again = daily(rows, theta=first.theta, smoothing=first.smoothing)
     np.testing.assert_allclose(again.predict(points).v, first.predict(points).v, atol=1e-4)
     assert first.refit(100 * first.smoothing).effective_dof < first.effective_dof
+
+
+def test_a_rough_day_gets_wider_errors_than_a_calm_one():
+    rows = record(lasting=0, decaying=0, new=1.0, n_days=8, side=12)
+    day = np.arange(8).repeat(144)
+    rows["v"] = rows["v"] * np.where(day % 2, 3, 1)
+    clear = np.hypot(rows["x"] - 6, rows["y"] - 6) > 3.5
+    model = daily({name: own[clear] for name, own in rows.items()}, theta=None, spacing=1.0)
+    errors = model.predict({"x": 6, "y": 6, "time": at_days(np.arange(8))}).v_se.values
+    assert errors[1::2].mean() / errors[::2].mean() == pytest.approx(3, rel=0.3)
+    assert "uneven steps" in repr(model)

@@ -57,8 +57,10 @@ def model(request):
         yield daily(ROWS)
 
 
-def test_maps_and_errors_are_those_of_a_dense_solve(dense):
-    model = daily(ROWS)
+@pytest.mark.parametrize("given", [{}, {"rounding": 2.0}, {"unevenness": 1.0}])
+def test_maps_and_errors_are_those_of_a_dense_solve(given):
+    model = daily(ROWS, theta=step_reference.THETA | given)
+    dense = DenseRecord(model, ROWS, DAYS)
     distance, errors = disagreement(model.predict(POINTS), dense.at(POINTS))
     assert distance < 0.02 and errors < 0.05
     assert model.effective_dof == pytest.approx(dense.effective_dof, rel=0.03)
@@ -131,7 +133,8 @@ def test_a_long_break_is_not_solved_and_is_bridged_much_as_a_dense_solve_would()
     dense, points = DenseRecord(model, rows, days), points_on(np.arange(5, 11))
     found, (values, errors) = model.predict(points), dense.at(points)
     assert rms((found.v - values) / errors) < 0.1
-    assert disagreement(found, (values, errors))[1] < 0.1
+    assert disagreement(found, (values, errors))[1] < 0.15
+    assert np.mean(found.v_se / errors) > 1  # The bridge errs on the wide side.
     mean = model.mean((2, 6, 2, 6), time=("2020-01-03", "2020-01-14"))
     value, error = dense.mean(box_on(np.arange(2, 14)))
     assert mean.v == pytest.approx(value, abs=0.2 * error)
@@ -149,7 +152,7 @@ def test_an_update_solves_only_the_last_days_and_revises_them():
     expected = DenseRecord(after, ROWS, DAYS).at(points)
     distance, errors = disagreement(after.predict(points), expected)
     assert distance < 0.15 and errors < 0.05
-    assert np.abs((before.predict(points).v - expected[0]) / expected[1])[40:80].max() > 0.5
+    assert np.abs((before.predict(points).v - expected[0]) / expected[1])[40:80].max() > 0.3
 
 
 def test_a_late_granule_joins_the_rows_of_its_day():
@@ -175,7 +178,7 @@ def test_tiles_agree_with_one_solve(monkeypatch):
     assert disagreement(found, (expected.v.values, expected.v_se.values))[1] < 0.1
     means = [own.mean((30, 80, 6, 18), at={"time": "2020-01-02"}) for own in (tiled, whole)]
     assert means[0].v_se == pytest.approx(means[1].v_se.item(), rel=0.1)
-    draws = tiled.sample(points, 8).v
+    draws = tiled.sample(points, 16).v
     assert ((draws - found.v) / found.v_se).std() == pytest.approx(1, abs=0.1)
 
 

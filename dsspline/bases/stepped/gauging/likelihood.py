@@ -31,7 +31,7 @@ _VAGUE, _JITTER = 100.0, 2e-5
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PatchEvidence:
     """−2 log L, and by the logs of the parameters its gradient and its average information."""
 
     objective: float
@@ -58,7 +58,7 @@ class PatchLikelihood:
         chords = np.sqrt((places << _SHIFT).view(float) - 1)
         self._kernels = waves.weights[:, None] * waves.kernels(chords)
 
-    def at(self, parts: Parts, nudged: Sequence[Parts], nudge: float) -> Evidence:
+    def at(self, parts: Parts, nudged: Sequence[Parts], nudge: float) -> PatchEvidence:
         """The evidence for `parts`, given them with each parameter's log raised by `nudge`."""
         spectrum, scalars = self._spectrum(parts), _scalars(parts)
         table = spectrum @ self._kernels
@@ -75,7 +75,13 @@ class PatchLikelihood:
             own = patch.evidence(table, slopes, scalars, scalar_slopes)
             objective += own.objective
             gradient, information = gradient + own.gradient, information + own.information
-        return Evidence(float(objective), gradient, information)
+        return PatchEvidence(float(objective), gradient, information)
+
+    def surprises(self, parts: Parts, chosen: Sequence[Array]) -> Array:
+        """For each patch, the χ² of the lines that a mask chooses, given its others."""
+        table, scalars = self._spectrum(parts) @ self._kernels, _scalars(parts)
+        pairs = zip(self._patches, chosen, strict=True)
+        return np.array([patch.surprise(table, scalars, own) for patch, own in pairs])
 
     def _spectrum(self, parts: Parts) -> Array:
         return parts.by_lag(self._waves)[:, self._lags].T + parts.lasting_by_wave(self._waves)
@@ -97,19 +103,33 @@ class _DensePatch:
         self._same_labels = [np.equal.outer(own, own) for own in lines.labels.T]
         self._same_cell = np.equal.outer(lines.triangles, lines.triangles) & (lags == 0)
 
-    def evidence(self, table: Array, slopes: Array, scalars: Array, by_scalar: Array) -> Evidence:
-        """Raises LinAlgError where the covariance is not positive definite."""
-        fixed, random = self._same_labels[: self._n_factors], self._same_labels[self._n_factors :]
-        patterns = [np.diag(1 / self._weights), self._same_cell, *random]
-        covariance = _covariances(self.corners, self._shares, self._lags, table)
-        covariance += sum(scalar * own for scalar, own in zip(scalars, patterns, strict=True))
-        variance = self._values.var()
-        covariance += _VAGUE * variance * (1 + self._amounts @ self._amounts.T + sum(fixed))
-        covariance.flat[:: len(covariance) + 1] += _JITTER * variance
+    def surprise(self, table: Array, scalars: Array, own: Array) -> float:
+        """The sum of the squared standardised errors in telling some lines from the others."""
+        inverse = self._inverted(table, scalars)[0]
+        alpha = inverse[own] @ self._values
+        return float(alpha @ np.linalg.solve(inverse[np.ix_(own, own)], alpha))
 
+    @property
+    def _patterns(self) -> list[Array]:
+        return [np.diag(1 / self._weights), self._same_cell, *self._same_labels[self._n_factors :]]
+
+    def _inverted(self, table: Array, scalars: Array) -> tuple[Array, float]:
+        """The covariance's inverse and log determinant. It can raise LinAlgError."""
+        covariance = _covariances(self.corners, self._shares, self._lags, table)
+        for scalar, pattern in zip(scalars, self._patterns, strict=True):
+            covariance += scalar * pattern
+        variance, factors = self._values.var(), sum(self._same_labels[: self._n_factors])
+        covariance += _VAGUE * variance * (1 + factors + self._amounts @ self._amounts.T)
+        covariance.flat[:: len(covariance) + 1] += _JITTER * variance
         factor = np.linalg.cholesky(covariance)
         inverse = linalg.lapack.dpotri(factor, lower=True)[0]
-        inverse += np.tril(inverse, -1).T
+        return inverse + np.tril(inverse, -1).T, 2 * np.log(factor.diagonal()).sum()
+
+    def evidence(
+        self, table: Array, slopes: Array, scalars: Array, by_scalar: Array
+    ) -> PatchEvidence:
+        """That for the parameters behind a table and the `scalars`, given their slopes."""
+        (inverse, log_determinant), patterns = self._inverted(table, scalars), self._patterns
         alpha = inverse @ self._values
         excess = inverse - np.outer(alpha, alpha)
         gradient, pulls = _slopes(self.corners, self._shares, self._lags, slopes, excess, alpha)
@@ -118,8 +138,8 @@ class _DensePatch:
             gradient @ among + np.array([(excess * own).sum() for own in patterns]) @ by_scalar
         )
         pulls = pulls @ among + np.array([own @ alpha for own in patterns]).T @ by_scalar
-        objective = 2 * np.log(factor.diagonal()).sum() + alpha @ self._values
-        return Evidence(objective, gradient, pulls.T @ inverse @ pulls)
+        objective = log_determinant + alpha @ self._values
+        return PatchEvidence(objective, gradient, pulls.T @ inverse @ pulls)
 
 
 @inlined

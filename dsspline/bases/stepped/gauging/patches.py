@@ -7,6 +7,7 @@ A patch thins its triangles alike in all its steps, so that it sees the same pla
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,29 +58,80 @@ def judged_steps(steps: Array) -> Array:
     return np.unique(np.concatenate([steps[first : first + _RUN_STEPS] for first in firsts]))
 
 
-def choose_patches(atlas: Atlas, tables: Tables) -> list[RecordPatch]:
-    """Patches from the tables of the finest level."""
-    by_step = defaultdict(list)
-    for (step, _), table in sorted(tables.items()):
-        by_step[step].append(table)
-    steps = np.array(list(by_step))
-    counts = np.array([sum(len(lines_of(table)) for table in own) for own in by_step.values()])
-    n_patches = int(np.clip(2 * counts.sum() // PATCH_LINES, 1, MOST_PATCHES))
-    rng = np.random.default_rng(0)
-    # More are wide than tight, since it is the broad features that fill the gaps.
-    widths = np.sqrt((np.arange(n_patches) + 0.5) / n_patches)
-    searches = [
-        _PatchSearch(atlas, steps, counts, by_step, width, turn, rng)
-        for turn, width in enumerate(widths)
-    ]
-    for step, own in by_step.items():
-        lines = TriangleSums.joined(list(map(lines_of, own)))
-        luck = hash_rows([lines.triangles % 2**52], len(lines), 0) / 2.0**64
-        order = np.argsort(luck, kind="stable")
-        lines, luck, places = lines[order], luck[order], _places(atlas, lines.triangles[order])
-        for search in searches:
-            search.consider(step, lines, luck, places)
-    return [search.patch for search in searches if len(search.patch.steps)]
+class PatchSource:
+    """Tables of the finest level, from which patches are taken.
+
+    Attributes
+    ----------
+    steps, counts : those with rows, ascending, and the lines of each.
+    """
+
+    def __init__(self, atlas: Atlas, tables: Tables) -> None:
+        self._atlas, self._tables = atlas, defaultdict[int, list[Packet]](list)
+        for (step, _), table in sorted(tables.items()):
+            self._tables[step].append(table)
+        self.steps = np.array(list(self._tables))
+        self.counts = np.array(
+            [sum(len(lines_of(t)) for t in own) for own in self._tables.values()]
+        )
+
+    def anywhere(self) -> list[RecordPatch]:
+        """Patches that stand for the whole record."""
+        total, rng, searches = self.counts.sum(), np.random.default_rng(0), []
+        n_patches = int(np.clip(2 * total // PATCH_LINES, 1, MOST_PATCHES))
+        # More are wide than tight, since it is the broad features that fill the gaps.
+        for turn, width in enumerate(np.sqrt((np.arange(n_patches) + 0.5) / n_patches)):
+            middle = rng.choice(len(self.steps), p=self.counts / total)
+            # Most of its steps are neighbours. The others tell what lasts from what decays slowly.
+            n_steps = _STEPS_A_PATCH[turn % len(_STEPS_A_PATCH)] if n_patches > 1 else total
+            near, far = np.split(self._nearest(middle), [3 * n_steps // 4])
+            chosen = np.concatenate([near, rng.permutation(far)])[:n_steps]
+            searches.append(self._search(chosen, width, rng))
+        return self._gathered(searches)
+
+    def around(
+        self, steps: Sequence[int], n_steps: int, widths: Sequence[float]
+    ) -> list[RecordPatch]:
+        """For each of some steps, a patch of each width through it and its nearest neighbours."""
+        searches = []
+        for step in steps:
+            chosen = self._nearest(int(np.searchsorted(self.steps, step)))[:n_steps]
+            rng = np.random.default_rng(step % 2**63)
+            searches += [self._search(chosen, width, rng) for width in widths]
+        return self._gathered(searches)
+
+    def _nearest(self, place: int) -> Array:
+        return np.argsort(np.abs(self.steps - self.steps[place]), kind="stable")
+
+    def _search(self, chosen: Array, width: float, rng: np.random.Generator) -> _PatchSearch:
+        """One about a random line of the first chosen step. A `width` of 1 spans them all."""
+        tables = self._tables[self.steps[chosen[0]]]
+        sizes = np.array([table.size for table in tables])
+        lines = lines_of(tables[rng.choice(len(sizes), p=sizes / sizes.sum())])
+        seed = lines[rng.integers(len(lines), size=1)]
+        share = min(PATCH_LINES / self.counts[chosen].sum(), 1.0) ** width
+        least = min(_luck(seed)[0], 1 - share)
+        return _PatchSearch(
+            self._atlas, seed, set(self.steps[chosen].tolist()), (least, least + share)
+        )
+
+    def _gathered(self, searches: list[_PatchSearch]) -> list[RecordPatch]:
+        for step, tables in self._tables.items():
+            lines = TriangleSums.joined(list(map(lines_of, tables)))
+            order = np.argsort(luck := _luck(lines), kind="stable")
+            lines, luck, places = (
+                lines[order],
+                luck[order],
+                _places(self._atlas, lines.triangles[order]),
+            )
+            for search in searches:
+                search.consider(step, lines, luck, places)
+        return [search.patch for search in searches]
+
+
+def _luck(lines: TriangleSums) -> Array:
+    """A number from 0 to 1 that belongs to each line's triangle."""
+    return hash_rows([lines.triangles % 2**52], len(lines), 0) / 2.0**64
 
 
 def _places(atlas: Atlas, triangles: Array) -> Array:
@@ -88,38 +140,19 @@ def _places(atlas: Atlas, triangles: Array) -> Array:
 
 
 class _PatchSearch:
-    """Keeps the lines nearest to a random one. With a `width` near 1, it thins them the most."""
+    """Keeps the lines nearest to a `seed`, among those of some steps whose luck is in a range."""
 
     def __init__(
-        self,
-        atlas: Atlas,
-        steps: Array,
-        counts: Array,
-        tables: dict[int, list[Packet]],
-        width: float,
-        turn: int,
-        rng: np.random.Generator,
+        self, atlas: Atlas, seed: TriangleSums, steps: set[int], lucky: tuple[float, float]
     ) -> None:
-        middle = steps[rng.choice(len(steps), p=counts / counts.sum())]
-        sizes = np.array([table.size for table in tables[middle]])
-        lines = lines_of(tables[middle][rng.choice(len(sizes), p=sizes / sizes.sum())])
-        self._centre = _places(atlas, lines.triangles[rng.integers(len(lines), size=1)])
-        # Most of its steps are neighbours. The others tell what lasts from what decays slowly.
-        n_steps = _STEPS_A_PATCH[turn % len(_STEPS_A_PATCH)]
-        if counts.sum() <= PATCH_LINES:
-            n_steps = len(steps)
-        near, far = np.split(np.argsort(np.abs(steps - middle), kind="stable"), [3 * n_steps // 4])
-        chosen = np.concatenate([near, rng.permutation(far)])[:n_steps]
-        self._steps = set(steps[chosen].tolist())
-        self._share = min(PATCH_LINES / counts[chosen].sum(), 1.0) ** width
-        self._least_luck = rng.random() * (1 - self._share)
-        self.patch, self._distances = RecordPatch(lines[:0], steps[:0]), np.empty(0)
+        self._centre, self._steps, self._lucky = _places(atlas, seed.triangles), steps, lucky
+        self.patch, self._distances = RecordPatch(seed[:0], np.empty(0, np.int64)), np.empty(0)
 
     def consider(self, step: int, lines: TriangleSums, luck: Array, places: Array) -> None:
-        """Take up the near lines of a step. They come in order of their triangles' `luck`."""
+        """Take up the near lines of a step. They come in order of their triangles' luck."""
         if step not in self._steps:
             return
-        first, last = np.searchsorted(luck, [self._least_luck, self._least_luck + self._share])
+        first, last = np.searchsorted(luck, self._lucky)
         offsets = places[first:last] - self._centre
         # Single precision keeps rounding from choosing between equals.
         distances = np.einsum("ij,ij->i", offsets, offsets).astype(np.float32)

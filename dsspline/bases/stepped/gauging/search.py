@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsspline.bases.mesh.solving import bounded_step
-from dsspline.bases.stepped.gauging.likelihood import Evidence, PatchLikelihood
-from dsspline.bases.stepped.gauging.patches import choose_patches
+from dsspline.bases.stepped.gauging.likelihood import PatchEvidence, PatchLikelihood
+from dsspline.bases.stepped.gauging.patches import PatchSource
 from dsspline.bases.stepped.ground import Ground
 from dsspline.bases.stepped.parameters import SIZES
 from dsspline.bases.stepped.prior import LONGEST_MEMORY, Parts, Waves
@@ -23,6 +23,8 @@ _MOST_FITS = 40
 # The search ends when a step promises to lower −2 log L by less than this.
 _SETTLED = 2.0
 _SCOUTS = 5
+# The third power doubles the cost of the solve, so it must lower −2 log L by this much a line.
+_ROUNDING_GAIN = 0.008
 _NUDGE = 1e-5
 # A very slow part passes for a lasting one, and a very quick one for a new one. This much on
 # −2 log L for each e-fold in the decaying part's size settles such ties for the simpler account.
@@ -49,16 +51,24 @@ class Searching:
 
     def __call__(self, tables: Tables) -> tuple[Parts, float]:
         atlas, waves = self.ground.pyramid[0], self.ground.waves
-        patches, steps = choose_patches(atlas, tables), sorted({step for step, _ in tables})
+        patches, steps = PatchSource(atlas, tables).anywhere(), sorted({step for step, _ in tables})
         whole = PatchLikelihood(patches, atlas, waves, self.n_random)
-        ranges, logs = self._ranges(waves, whole, steps[-1] - steps[0] + 1), None
+        ranges = self._ranges(waves, whole, steps[-1] - steps[0] + 1)
         # A few patches find the way, at a small part of the cost.
-        if len(few := patches[1::_SCOUTS]) > 1:
-            scouting = PatchLikelihood(few, atlas, waves, self.n_random)
-            logs = _PartsSearch(self, waves, scouting, ranges).run(None)[0]
-        search = _PartsSearch(self, waves, whole, ranges)
-        logs, objective = search.run(logs)
-        return search.parts(logs), objective / whole.n_lines
+        few = patches[1::_SCOUTS] if len(patches) > _SCOUTS else patches[-1:]
+        scouts = PatchLikelihood(few, atlas, waves, self.n_random)
+        plain = ranges | {"rounding": (0.0, 0.0, 0.0, 1.0)} if "rounding" in ranges else ranges
+        found, objective = _PartsSearch(self, waves, scouts, plain).run({})
+        if "rounding" in ranges:
+            start = found | {"rounding": min(found.get("range", 1.0), 6.0) / 2}
+            rounded, lowered = _PartsSearch(self, waves, scouts, ranges).run(start)
+            is_worth = objective - lowered > max(_ROUNDING_GAIN * scouts.n_lines, 4)
+            found, ranges = (rounded, ranges) if is_worth else (found, plain)
+        # A size that the few have let vanish would have no slope left to bring it back by.
+        passing = max(found.get(name, 0.0) for name in SIZES[1:])
+        found |= {name: max(found[name], passing / 3) for name in found.keys() & SIZES}
+        found, objective = _PartsSearch(self, waves, whole, ranges).run(found)
+        return self.parts(found, waves), objective / whole.n_lines
 
     def parts(self, found: Mapping[str, float], waves: Waves) -> Parts:
         """The parts with the given parameters, and these others."""
@@ -84,6 +94,7 @@ class Searching:
             "detail": (1e-4 * size, size / 20, 10 * size, 8.0),
             "days": (0.3, 3.0, slowest, 3.0),
             "range": (0.7, 0.7 + longest**-0.8, 100 / longest, 4.0),
+            "rounding": (0.05, 1.0, 1 + 1 / longest, 4.0),
         }
         ranges |= dict.fromkeys(("tension", "lasting_tension"), (longest / 10, 0.3, 30.0, 4.0))
         ranges |= dict.fromkeys(("broad_newness", "fine_newness"), (1e-3, 1.0, 1e3, 1.5))
@@ -112,9 +123,11 @@ class _PartsSearch:
         table = np.array([ranges[name] for name in self._names]).reshape(-1, 4).T
         (self._low, self._start, self._high), self._widths = np.log(table[:3]), table[3]
 
-    def run(self, start: Array | None) -> tuple[Array, float]:
-        """The best logs, and the objective there."""
-        logs, radius = np.clip(self._start if start is None else start, self._low, self._high), 1.0
+    def run(self, start: Mapping[str, float]) -> tuple[dict[str, float], float]:
+        """The best parameters, and the objective there."""
+        firsts = zip(self._names, np.exp(self._start), strict=True)
+        logs, radius = np.log([start.get(name, first) for name, first in firsts]), 1.0
+        logs = np.clip(logs, self._low, self._high)
         best = self._evidence(logs)
         for _ in range(_MOST_FITS if self._names else 0):
             room = self._low - logs, self._high - logs
@@ -130,21 +143,22 @@ class _PartsSearch:
             radius = min(2 * radius, 1.5) if gained > 0.6 else radius / (3 if gained < 0.25 else 1)
             if gained > 0:
                 logs, best = logs + step, found
-        return logs, best.objective
+        return self._values(logs), best.objective
 
-    def parts(self, logs: Array) -> Parts:
-        """Those that have these logs."""
-        found = dict(zip(self._names, np.exp(logs).tolist(), strict=True))
-        return self._searching.parts(self._fixed | found, self._waves)
+    def _values(self, logs: Array) -> dict[str, float]:
+        return self._fixed | dict(zip(self._names, np.exp(logs).tolist(), strict=True))
 
-    def _evidence(self, logs: Array) -> Evidence:
-        nudged = [self.parts(logs + nudge) for nudge in _NUDGE * np.eye(len(logs))]
-        parts = self.parts(logs)
+    def _parts(self, logs: Array) -> Parts:
+        return self._searching.parts(self._values(logs), self._waves)
+
+    def _evidence(self, logs: Array) -> PatchEvidence:
+        nudged = [self._parts(logs + nudge) for nudge in _NUDGE * np.eye(len(logs))]
+        parts = self._parts(logs)
         own = self._likelihood.at(parts, nudged or [parts], _NUDGE)
         # A weak prior around the first values decides what the rows leave open.
         offsets, n = (logs - self._start) / self._widths, len(logs)
         costs = _PARSIMONY * np.array([name == "decaying" for name in self._names])
-        return Evidence(
+        return PatchEvidence(
             own.objective + offsets @ offsets + costs @ (logs - self._start),
             own.gradient[:n] + 2 * offsets / self._widths + costs,
             own.information[:n, :n] + np.diag(2 / self._widths**2),

@@ -16,7 +16,6 @@ from dsspline.bases.stepped.maps import TileMaps, tiles_reaching
 from dsspline.bases.stepped.posterior import SteppedPosterior
 from dsspline.bases.stepped.solver.materials import Materials, guide_of, guided, parents_of, started
 from dsspline.bases.stepped.solver.noise import DRAWS_A_HASH, noise
-from dsspline.bases.stepped.solver.spans import Cutting
 from dsspline.bases.stepped.solver.system import SpanSystem
 from dsspline.bases.stepped.solver.variances import batch_size, draw_tolerance
 from dsspline.core.rows import Array, slabs
@@ -39,7 +38,7 @@ class ErrorDraws:
     ) -> None:
         self._posterior, self._materials = posterior, materials
         self._places, self._steps, wanted = places, steps, np.unique(steps)
-        cutting = Cutting.of(posterior.ground.pyramid, posterior.reach)
+        cutting = posterior.cutting
         solved = np.union1d(posterior.steps[:-1], wanted)
         self._spans = cutting.spans_or_all(wanted, solved, with_rows, posterior.parts)
         self._tiles: list[list[int]] = []

@@ -19,7 +19,7 @@ from dsspline.bases.stepped.prior import FAR
 from dsspline.bases.stepped.solver.conjugate import Tolerance
 from dsspline.bases.stepped.solver.materials import Materials
 from dsspline.bases.stepped.solver.sheet import Sheet
-from dsspline.bases.stepped.solver.spans import Cutting, Span
+from dsspline.bases.stepped.solver.spans import Span
 from dsspline.bases.stepped.solver.system import SpanSystem
 from dsspline.bases.stepped.solver.variances import batch_size
 from dsspline.bases.tiles.atlas import Atlas
@@ -130,7 +130,7 @@ class RegionalMeans:
     def _variances(self, timings: Sequence[Timing], crew: Crew) -> Array:
         posterior, plots = self._posterior, list(self._plots())
         wanted = np.unique(np.concatenate([timing.steps for timing in timings]))
-        cutting = Cutting.of(posterior.ground.pyramid, posterior.reach)
+        cutting = posterior.cutting
         spans = cutting.spans_or_all(wanted, posterior.steps, self._with_rows, posterior.parts)
         job = _Weighing(self._materials.for_spans(spans), tuple(spans), tuple(timings))
         label, n = "finding the means' errors", len(spans)
@@ -219,7 +219,7 @@ class _Weighing:
         sheet = self.materials.sheet(plot.level, plot.tile)
         if plot.is_twin:
             assert sheet.twins is not None
-            sheet = Sheet(sheet.twins.coarse)
+            sheet = Sheet(sheet.twins.coarse, self.materials.parts.order)
         return sheet, np.bincount(sheet.window.local(plot.nodes), plot.weights, sheet.n_nodes)
 
 

@@ -56,7 +56,7 @@ def share_lasting(
     for _ in range(MOST_SWEEPS):
         pulls = _pulls(replace(tasks, lasting=lasting), list(histories), crew)
         moves = [
-            _Move(tile, lasting[tile], pulls[tile], anchors[tile], before.get(tile, ()), history)
+            _Sweep(tile, lasting[tile], pulls[tile], anchors[tile], before.get(tile, ()), history)
             for tile, history in histories.items()
         ]
         results = crew.each(job.move, moves, "moving the lasting part")
@@ -76,7 +76,7 @@ def _pulls(tasks: SpanTasks, tiles: Sequence[int], crew: Crew) -> dict[int, tupl
 
 
 @dataclass(frozen=True)
-class _Move:
+class _Sweep:
     """A tile's lasting part and the pulls at it, now and at the `anchor`, and its earlier moves."""
 
     tile: int
@@ -111,7 +111,7 @@ class _Moving:
         first, second = self.tasks.shelf.put([lasting_of(sheet, own) for own in (anchor, guess)])
         return first, second
 
-    def move(self, order: _Move) -> tuple[Packet, Packet, float]:
+    def move(self, order: _Sweep) -> tuple[Packet, Packet, float]:
         """The next lasting part, what to remember of this one, and the size of the move."""
         materials = self.tasks.materials
         sheet = materials.sheet(self.tasks.level, order.tile)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsspline.bases.stepped.ground import TOP, Ground
-from dsspline.bases.stepped.prior import POWERS, Parts
+from dsspline.bases.stepped.prior import Parts
 from dsspline.bases.stepped.solver.observed import Observed
 from dsspline.bases.stepped.solver.sheet import Sheet, only, sheet_of
 from dsspline.bases.stepped.solver.spans import Span
@@ -46,7 +46,7 @@ class Materials:
 
     def sheet(self, level: int, tile: int) -> Sheet:
         """That of a tile."""
-        return sheet_of(self.ground.pyramid[level], tile)
+        return sheet_of(self.ground.pyramid[level], tile, self.parts.order)
 
     def observed(self, sheet: Sheet, step: int, own: bool = False) -> Observed | None:
         """A step's rows on a sheet, or just those in its `own` tile."""
@@ -64,7 +64,7 @@ class Materials:
         n, parts = len(span.steps), self.parts
         observed = {s: self.observed(sheet, step) for s, step in enumerate(span.steps.tolist())}
         n_slices = n + 1 + (span.worth is not None)
-        roots = np.zeros((len(POWERS), n_slices, n_slices))
+        roots = np.zeros((self.parts.order + 1, n_slices, n_slices))
         roots[:, :n, :n] = parts.roots(span.steps)
         if span.worth is not None:
             pool = self._pool(sheet, span.steps) if with_others else None
@@ -78,7 +78,7 @@ class Materials:
 
     def others(self, sheet: Sheet, span: Span) -> SpanSystem:
         """The equations of the lasting part and the steps outside a span, pooled."""
-        roots, observed = np.zeros((len(POWERS), 2, 2)), {}
+        roots, observed = np.zeros((self.parts.order + 1, 2, 2)), {}
         pool = None if span.worth is None else self._pool(sheet, span.steps)
         worth = 1.0 if span.worth is None else _worth(span, pool)
         roots[:, 0] = np.sqrt(self.parts.passing * worth)[:, None] * [1, -1]
@@ -118,7 +118,7 @@ def _worth(span: Span, pool: TriangleSums | None) -> Array:
     """Fine features are seen only in the steps that visit their place, and broad ones in all."""
     assert span.worth is not None
     n_visits = 1.0 if pool is None else pool.sums[:, 0].mean()
-    fineness = POWERS / POWERS[-1]
+    fineness = np.minimum(np.arange(len(span.worth)) / 2, 1)
     return 1 / (1 / span.worth + fineness * (1 / n_visits - 1 / span.n_others))
 
 

@@ -11,7 +11,6 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from dsspline.bases.stepped.prior import POWERS
 from dsspline.bases.stepped.solver.system import SpanSystem
 from dsspline.core.blas import subtract_product
 from dsspline.core.compiled import compiled, inlined
@@ -33,19 +32,18 @@ def noise(system: SpanSystem, seed: int, first: int, n_draws: int) -> Array:
         fours = np.arange(first, first + n_draws, DRAWS_A_HASH)
         return _keys(np.array([seed, window.atlas.level, *words]), fours)
 
-    # The roots of the three powers are √C, one column for each side, and G C⁻¹ √C.
+    # The roots of Q₀ and Q₁ are √C and a column for each side. Two powers up, G C⁻¹ joins them.
     white, root = np.empty_like(field), np.sqrt(sheet.mass)
-    for power in POWERS.tolist()[::-1]:
+    for power in range(len(system.roots)):
         white[:] = 0.0
         for name, own in zip(names, white, strict=True):
-            if power == 1:
+            if power % 2:
                 ends = window.nodes, sheet.sides, sheet.conductances
                 _add_on_sides(keys(name, power), table, *ends, own)
             else:
-                _add_on_points(
-                    keys(name, power), table, window.nodes, 1 / root if power else root, own
-                )
-        if power == 2:
+                _add_on_points(keys(name, power), table, window.nodes, root, own)
+        if power >= 2:
+            white /= sheet.mass[:, None]
             white = sheet.laplacian(white, np.empty_like(white)) * sheet.mass[:, None]
         mixing, n = np.ascontiguousarray(-system.roots[power].T), len(names)
         subtract_product(field.reshape(n, -1), mixing, white.reshape(n, -1))

@@ -47,7 +47,7 @@ class RecordSolver:
     ) -> None:
         self._materials, self._tiles, self._shelf, self._crew = materials, tiles, shelf, crew
         self.with_rows, self.solved = with_rows, solved_steps(with_rows)
-        self._cutting = Cutting.of(materials.ground.pyramid, reach)
+        self._cutting = Cutting.of(materials.ground.pyramid, reach, materials.parts.order)
 
     def fit(self) -> RecordFit:
         """Solve every step."""

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from dsspline.bases.mesh.cholesky import Cholesky
 from dsspline.bases.stepped.ground import tiles_of
-from dsspline.bases.stepped.prior import POWERS
 from dsspline.bases.tiles.atlas import Atlas
 from dsspline.bases.tiles.cells import TriangleSums
 from dsspline.bases.tiles.solver.equations import elements, on_pattern
@@ -38,9 +37,10 @@ class Sheet:
     conductances : −G on those sides.
     """
 
-    def __init__(self, window: Window, twins: Twins | None = None) -> None:
+    def __init__(self, window: Window, order: int, twins: Twins | None = None) -> None:
         self.window, self.twins, self.edges = window, twins, window.shape.edges
-        self.n_nodes, edges, self._pattern = len(window.nodes), self.edges, window.shape.pattern(2)
+        self.n_nodes, edges = len(window.nodes), self.edges
+        self._order, self._pattern = order, window.shape.pattern(order)
         present = window.corners[window.is_present]
         stiffness, self.mass = elements(edges.indptr, edges.indices, present, window.vertices)
         self.mass[~window.is_on_mesh] = 1.0
@@ -111,7 +111,7 @@ class Sheet:
         pattern = self._pattern
         row, column = (nodes[pattern.upper] for nodes in pattern.entries.tocoo().coords)
         powers = [sparse.diags_array(self.mass, format="csr")]
-        for _ in POWERS[1:]:
+        for _ in range(self._order):
             powers.append(powers[-1] @ on_pattern(self.edges, self._laplacian))
         numbers = on_pattern(self.edges, np.arange(1, self.edges.nnz + 1))[row, column]
         outside, places = (
@@ -138,12 +138,12 @@ class SheetFactor:
 
 
 @lru_cache(maxsize=2)
-def sheet_of(atlas: Atlas, tile: int) -> Sheet:
+def sheet_of(atlas: Atlas, tile: int, order: int) -> Sheet:
     """That of a tile."""
     if atlas.is_top:
-        return Sheet(whole(atlas))
+        return Sheet(whole(atlas), order)
     twins = Twins.of(atlas, tile)
-    return Sheet(twins.fine, twins)
+    return Sheet(twins.fine, order, twins)
 
 
 def only(mapping: Mapping[Key, Any], keys: list[Key]) -> list[Any]:

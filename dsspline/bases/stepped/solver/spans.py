@@ -16,6 +16,8 @@ from dsspline.core.rows import Array
 
 # A span's slices times its nodes. Its solve then takes up to 1.6 GB.
 MOST_UNKNOWNS = 760_000
+# The memory of an unknown, by the highest power in the penalty.
+WEIGHT_OF_ORDER = {2: 1.0, 3: 1.6}
 # A span holds a month and its borders, unless its mesh is large or its memory long.
 USUAL_STEPS, LEAST_STEPS, _MOST_STEPS = 36, 10, 96
 # A span has up to so many slices besides its steps.
@@ -60,9 +62,9 @@ class Cutting:
     overlap: int
 
     @staticmethod
-    def of(pyramid: Pyramid, reach: int) -> Cutting:
-        """For rows that tell of steps so far away."""
-        affordable = max(MOST_UNKNOWNS // largest_sheet(pyramid) - EXTRA_SLICES, LEAST_STEPS)
+    def of(pyramid: Pyramid, reach: int, order: int) -> Cutting:
+        """For rows that tell of steps so far away, and a penalty of this order."""
+        affordable = max(_most_slices(pyramid, order) - EXTRA_SLICES, LEAST_STEPS)
         length = min(max(USUAL_STEPS, 4 * reach), _MOST_STEPS, affordable)
         return Cutting(length, min(reach, length // 3))
 
@@ -107,6 +109,16 @@ def sheet_nodes(atlas: Atlas) -> int:
 def largest_sheet(pyramid: Pyramid) -> int:
     """The most nodes of any level's."""
     return max(sheet_nodes(pyramid[level]) for level in range(pyramid.depth + 1))
+
+
+def affords_third_power(pyramid: Pyramid, n_solved: int) -> bool:
+    """Whether a mesh without tiles has room for it, in spans no shorter than they would be."""
+    n_slices = min(n_solved, USUAL_STEPS) + EXTRA_SLICES
+    return not pyramid.depth and n_slices <= _most_slices(pyramid, 3)
+
+
+def _most_slices(pyramid: Pyramid, order: int) -> int:
+    return int(MOST_UNKNOWNS / WEIGHT_OF_ORDER[order] / largest_sheet(pyramid))
 
 
 def solved_steps(with_rows: Array) -> Array:

@@ -157,16 +157,13 @@ class SpanSystem:
 
     def _multiply(self, spare: Array, x: Array, out: Array) -> None:
         field, result, edges = self.field(x), self.field(out), self.sheet.edges
-        # By Horner's rule, the penalty is C (K₀ x + C⁻¹G (K₁ x + C⁻¹G K₂ x)).
-        n = len(field)
-        couplings, flat = -self._couplings[:, :n, :n], field.reshape(n, -1)
-        np.matmul(self._couplings[2, :n, :n], flat, out=result.reshape(n, -1))
-        subtract_product(
-            self.sheet.laplacian(result, spare).reshape(n, -1), couplings[1].copy(), flat
-        )
-        subtract_product(
-            self.sheet.laplacian(spare, result).reshape(n, -1), couplings[0].copy(), flat
-        )
+        # By Horner's rule, the penalty is C (K₀ x + C⁻¹G (K₁ x + C⁻¹G (K₂ x + ...))).
+        n, flat = len(field), field.reshape(len(field), -1)
+        total, other = (result, spare) if len(self._couplings) % 2 else (spare, result)
+        np.matmul(self._couplings[-1, :n, :n], flat, out=total.reshape(n, -1))
+        for coupling in self._couplings[-2::-1, :n, :n]:
+            total, other = self.sheet.laplacian(total, other), total
+            subtract_product(total.reshape(n, -1), -coupling, flat)
         result *= self.sheet.mass[:, None]
         for place, own in self.observed.items():
             if place < n:
