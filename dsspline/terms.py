@@ -86,7 +86,7 @@ def mesh(
         return Mesh(u, v, spacing=spacing)
     if time is None or step is None:
         raise InputError(
-            "A mesh through time needs both a time and a step, as in "
+            "A mesh through time needs both a time and a step in its term, as in "
             "mesh(lon, lat, time, spacing='50km', step='1D')."
         )
     return SteppedMesh(u, v, time, spacing=spacing, step=step)

@@ -271,7 +271,7 @@ def update(
     """Add to MODEL the granules of DATA that it has not read.
 
     The knots, the filter and the weights stay, and the smoothing is chosen again. Repeating an
-    update changes nothing.
+    update changes nothing. A model of --time-step gains the new maps, and revises those near them.
 
     \b
     dsspline update ozone.ss 'L2/*.nc'

@@ -43,7 +43,7 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None, time: Any) -> 
     timeline, axes = Timeline.of(state), time_axis(state, fixed, span) + fixed
     times = [axis for axis in axes if timeline and axis.variable == timeline.variable]
     fixed = [axis for axis in axes if all(axis is not own for own in times)]
-    points, weights = _region(state, region, axes, span is not None)
+    points, weights = _region(state, region, axes, timeline is not None)
     spans = None if timeline is None else _spans(timeline, times[0], span)
     results = _means(state, points, weights / weights.sum(), fixed, spans)
     _warn_of_far_parts(state, points, weights, fixed)
@@ -58,8 +58,6 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None, time: Any) -> 
     extents = [f"{name} {own.min():.4g} to {own.max():.4g}" for name, own in points.items()]
     if timeline and span:
         extents.append(f"{times[0].name} {timeline.text(span)}")
-    elif timeline:
-        result = timeline.with_bounds(result)
     return result.assign_attrs(dsspline_averaged_over="; ".join(extents))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,12 @@ class Timeline:
     def _step_of(self, end: Any, place: int) -> int:
         if end is None:
             return self.record[place]
+        if isinstance(end, pd.Period):
+            end = (end.start_time, end.end_time.floor("ms"))[place]
+        elif type(end) is date or (
+            isinstance(end, np.datetime64) and len(str(end)) <= len("2020-01-31")
+        ):
+            end = str(end)
         days = encode(self.variable, end)
         if isinstance(end, str) and place == 1:
             with suppress(ValueError):

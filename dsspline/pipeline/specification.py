@@ -161,6 +161,10 @@ def _default_formula(variables: list[Variable]) -> Formula:
 
 def _on_mesh(formula: Formula, resolution: str | float) -> Formula:
     surfaces = [t for t in formula.terms if isinstance(t, Sphere | ThinPlate) and t.dimension == 2]
+    if any(term.name == "mesh" for term in formula.terms):
+        raise InputError(
+            f"{formula} has a mesh already. Give spacing= there, in place of resolution=."
+        )
     if len(surfaces) != 1:
         raise InputError(
             f"resolution= turns one sphere() or thinplate() of two predictors into a mesh, and "

@@ -39,6 +39,8 @@ def test_the_grid_is_lazy_with_a_map_and_bounds_for_every_day(model, tmp_path):
     ("asked", "first", "last"),
     [
         ({"time": "2020-02"}, "2020-02-01", "2020-02-29"),
+        ({"time": np.datetime64("2020-02")}, "2020-02-01", "2020-02-29"),
+        ({"time": pd.Period("2020-02")}, "2020-02-01", "2020-02-29"),
         ({"time": np.datetime64("2020-01-02T18")}, "2020-01-02", "2020-01-02"),
         ({"time": slice("2020-12-30", None)}, "2020-12-30", "2021-01-03"),
         (
@@ -95,12 +97,12 @@ def test_a_forecast_relaxes_to_the_lasting_part_with_growing_errors(model):
 
 def test_means_are_those_of_the_maps(model):
     maps, series = model.grid(0.1, (2, 6, 2, 6), time="2020-01").v, model.mean((2, 6, 2, 6))
-    assert series.v.dims == ("time",) and series.time_bnds.shape == (369, 2)
+    assert series.v.dims == ("time",) and series.sizes == {"time": 369}
     np.testing.assert_allclose(series.v[:31], maps.mean(["x", "y"]), atol=1e-3)
     month = model.mean((2, 6, 2, 6), time="2020-01")
     assert month.v.item() == pytest.approx(float(maps.mean()), abs=1e-3)
     place = model.mean(at={"x": 3.05, "y": 4.05}, time="2020-01")
-    assert place.v.item() == pytest.approx(float(maps.sel(x=3.05, y=4.05).mean()))
+    assert place.v.item() == pytest.approx(float(maps.sel(x=3.05, y=4.05).mean()), abs=1e-3)
 
 
 def test_the_observations_are_binned_day_by_day(model):
@@ -128,3 +130,13 @@ def test_a_picture_shows_a_day_or_a_series(model):
     expected = model.predict({"x": 3, "y": 5, "time": at_days(np.arange(6))}).v
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), np.repeat(expected.values, 2))
     pyplot.close("all")
+
+
+def test_a_trend_in_time_is_part_of_the_means():
+    rows = cloudy_days(np.arange(4))
+    model = daily(rows | {"v": rows["v"] + 5 * day_of(rows)}, " + linear(time)")
+    maps = model.grid(0.1, (2, 6, 2, 6)).v.mean(["x", "y"])
+    np.testing.assert_allclose(model.mean((2, 6, 2, 6)).v, maps, atol=1e-3)
+    assert model.mean((2, 6, 2, 6), time=(None, None)).v == pytest.approx(
+        float(maps.mean()), abs=1e-3
+    )

@@ -280,7 +280,7 @@ class Outline:
 @stored("mesh_outlining")
 @dataclass(frozen=True)
 class _Outlining:
-    """The reduction that finds a `Outline` of the sphere."""
+    """The reduction that finds an `Outline` of the sphere."""
 
     term: Mesh
     centre: tuple[float, ...]

@@ -30,13 +30,34 @@ class TileMaps:
     outline : its ``triangles``, ascending; the ``places`` (2, triangles, 3) in a map of their
         corners, and of the sides opposite those; and the corners' ``weights`` in the blend.
     lasting : the ``values`` of the lasting part at its window's ``nodes``.
-    maps : by step, the ``values`` (corners, columns), and the ``spread``: the variance at each
-        corner, and then that of the difference along each side.
+    anchor : its ``values`` and ``variances`` at the corners.
+    maps : by step, the ``values`` (corners, columns); the ``spread``, which is the variance at each
+        corner and then that of the difference along each side; and the ``ties``, which are the
+        correlations at the corners between its errors and those of the lasting part.
+    anchors : by step, the `anchor` when that step was last solved.
     """
 
     outline: Packet
     lasting: Packet
+    anchor: Packet
     maps: dict[int, Packet]
+    anchors: dict[int, Packet]
+
+    def at(self, step: int, corners: Array, sides: Array, shares: Array, se: bool) -> Array:
+        """See `Blender.at`. A map follows what updates have since learnt of the lasting part."""
+        arrays, is_stale = self.maps[step].open(), self.anchors[step] != self.anchor
+        values, variances, loose = arrays["values"][corners], *np.zeros((2, len(shares)))
+        if se or is_stale:
+            now, then = self.anchor.open(), self.anchors[step].open()
+            own, ties = arrays["spread"][corners].astype(float), arrays["ties"][corners]
+            known, was_known = (part["variances"][corners] + 1e-30 for part in (now, then))
+            gains = np.minimum(ties * np.sqrt(own / was_known), 1)
+            values = values + gains[..., None] * (now["values"][corners] - then["values"][corners])
+            kept = 1 - ties**2 * np.maximum(1 - known / was_known, 0)
+            within = shares[:, [1, 2, 0]] * shares[:, [2, 0, 1]] * arrays["spread"][sides]
+            variances = np.maximum((shares * own - within).sum(axis=1), 0) * (shares * kept).sum(1)
+            loose = (shares * known * (1 - gains)).sum(axis=1)
+        return np.column_stack([np.einsum("ij,ijk->ik", shares, values), variances, loose])
 
 
 @dataclass(frozen=True)
@@ -49,8 +70,12 @@ class Blender:
     n_columns: int
 
     def at(self, places: Array, steps: Array, se: bool) -> Array:
-        """For points on the mesh at solved steps: the columns' values, and then the variance."""
-        result, rest = np.zeros((len(steps), self.n_columns + 1)), np.ones(len(steps))
+        """For points on the mesh at solved steps, a row each.
+
+        It holds the columns' values and then, with `se`, the variance, and that of the lasting
+        part less its covariance with the map.
+        """
+        result, rest = np.zeros((len(steps), self.n_columns + 2)), np.ones(len(steps))
         for level, unresolved in enumerate(self.unresolved):
             if not len(short := np.flatnonzero(rest > 1e-6)):
                 break
@@ -58,7 +83,7 @@ class Blender:
             for points, weights, found in self._parts(level, places[:, short], steps[short], se):
                 sums[points] += weights[:, None] * found
                 totals[points] += weights
-            sums[:, -1] += totals * unresolved
+            sums[:, -2] += totals * unresolved
             # Single precision leaves the weights a little short of 1.
             whole = np.where(totals > 1 - 1e-6, totals, 1.0)
             result[short] += (rest[short] / whole)[:, None] * sums
@@ -81,26 +106,9 @@ class Blender:
                     points = inside[some]
                     corners, sides = outline["places"][:, rows[points]]
                     weights = np.einsum("ij,ij->i", shares[points], outline["weights"][corners])
-                    found = _interpolated(own.maps[step].open(), corners, sides, shares[points], se)
-                    yield points, weights, found
+                    yield points, weights, own.at(step, corners, sides, shares[points], se)
 
 
 def tiles_reaching(atlas: Atlas, triangles: Array) -> list[int]:
     """The tiles that may have a weight in some triangles, ascending."""
     return [TOP] if atlas.is_top else reaching(atlas, atlas.corners(np.unique(triangles)).ravel())
-
-
-def _interpolated(
-    arrays: Mapping[str, Array], corners: Array, sides: Array, shares: Array, se: bool
-) -> Array:
-    values, variances = (
-        np.einsum("ij,ijk->ik", shares, arrays["values"][corners]),
-        np.zeros(len(shares)),
-    )
-    if se:
-        at_corners = np.einsum("ij,ij->i", shares, arrays["spread"][corners])
-        ends = shares[:, [1, 2, 0]] * shares[:, [2, 0, 1]]
-        # Chance in the spread could take all that a precise row leaves of its corners' variance.
-        variances = at_corners - np.einsum("ij,ij->i", ends, arrays["spread"][sides])
-        variances = np.maximum(variances, 1e-4 * at_corners)
-    return np.column_stack([values, variances])

@@ -69,10 +69,16 @@ class Bridges:
         """The values (steps, columns), from those at the ends and at `FAR`."""
         return far + (self.shares[..., None] * (at_ends - far)).sum(axis=0)
 
-    def variances(self, at_ends: Array, far: Array) -> Array:
-        """The same for the variances, which never fall with the distance from the rows."""
-        most = np.maximum(far, at_ends.max(axis=0))
-        return most + (self.kept * (at_ends - most)).sum(axis=0)
+    def variances(self, at_ends: Array, loose: Array, far: Array) -> Array:
+        """The same for the variances, given how `loose` the lasting part is of each end's map."""
+        # Chance can put an end a little above the far step, and errors are not to fall with time.
+        most = np.clip(at_ends.max(axis=0), far, 1.5 * far)
+        learnt = most - at_ends
+        crossed = 2 * self.shares * (1 - self.shares.sum(axis=0)) * np.clip(loose, 0, abs(learnt))
+        return np.maximum(
+            most - (self.kept * learnt + crossed).sum(axis=0),
+            np.minimum(at_ends.min(axis=0), far) / 2,
+        )
 
 
 @stored("stepped_posterior", steps="step", dof="step")
@@ -121,9 +127,9 @@ class SteppedPosterior:
         if len(others := np.flatnonzero(~is_solved)):
             bridges, far = self.bridges(steps[others]), found[others]
             ends = np.array([self.blender.at(places[:, others], own, se) for own in bridges.ends])
-            found[others, :-1] = bridges.values(ends[..., :-1], far[:, :-1])
-            found[others, -1] = bridges.variances(ends[..., -1], far[:, -1])
-        return found[:, :-1], found[:, -1]
+            found[others, :-2] = bridges.values(ends[..., :-2], far[:, :-2])
+            found[others, -2] = bridges.variances(ends[..., -2], ends[..., -1], far[:, -2])
+        return found[:, :-2], found[:, -2]
 
     def is_solved(self, steps: Array) -> Array:
         """Which of some steps have maps of their own."""

@@ -129,6 +129,7 @@ class Parts:
     Attributes
     ----------
     values : what the rest was made from, by the names of `Model.theta`, in this module's units.
+        ``slowest`` is the bound of the search for ``days``.
     lasting, passing, new_shares, memories : b, a, s and τ, by power.
     noise : the variance of a row of weight 1.
     detail : the variance of what the mesh cannot show, which a triangle's rows share in a step.

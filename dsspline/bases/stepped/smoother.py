@@ -144,7 +144,8 @@ class SteppedSmoother:
         posterior: SteppedPosterior = solution.posterior
         effects, places, weights = posterior.effects, [], []
         fixed = np.zeros(len(effects.columns))
-        for points, own in batches:
+        for batch, own in batches:
+            points = {**batch, self.term.time: np.zeros(len(own))}
             places.append(self._places(points))
             weights.append(own)
             fixed += own @ self._fixed(points, effects.columns, None)
@@ -153,7 +154,7 @@ class SteppedSmoother:
             return np.full((len(spans), 2), np.nan)
         means = RegionalMeans(posterior, self.materials(sums, posterior.parts), sums.steps, *region)
         smooths, variances = means.over(spans, self.term.period, crew)
-        loadings = smooths - fixed
+        loadings = smooths - fixed - self._trends(take(points, slice(1)), spans, effects.columns)
         variances = variances + np.einsum("ij,ij->i", loadings @ effects.covariance, loadings)
         errors = np.sqrt(posterior.scale * np.maximum(variances, 0))
         return np.column_stack(
@@ -181,6 +182,15 @@ class SteppedSmoother:
             for batch, own in errors.batches(n, int(rng.integers(2**62))):
                 draws[batch, inside] += spread * own.T
         return self.centre + self.size * draws
+
+    def _trends(self, point: Columns, spans: Array, columns: Array) -> Array:
+        """What a linear term in the time adds to the fixed columns of each span, since time 0."""
+        times = []
+        for first, last in spans.tolist():
+            edges = self.term.period.start_of(np.arange(first, last + 2))
+            times.append(np.average(edges[:-1], weights=np.diff(edges)))
+        moved = take(point, np.zeros(len(spans), int)) | {self.term.time: np.array(times)}
+        return self._fixed(moved, columns, None) - self._fixed(point, columns, None)
 
     def _places(self, points: Columns) -> Array:
         return self.ground.places(self.term.space.embed(points))

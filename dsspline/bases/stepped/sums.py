@@ -19,6 +19,7 @@ from dsspline.storage.packets import Packet
 from dsspline.storage.shelf import Shelf
 
 Tables = Mapping[tuple[int, int], Packet]
+_Order = tuple[int, tuple[tuple[int, Packet], ...], tuple[Packet, ...]]
 
 # So many steps share a loose table, so that rows in no order of time do not make too many.
 _STEPS_A_TABLE = 4
@@ -91,7 +92,7 @@ def settle_steps(
     return replace(sums, loose=(), tables=tuple(tables), tiles=tiles, pools=tuple(pools)), steps
 
 
-def _orders(loose: Loose, tables: Tables) -> Iterator[tuple[int, Loose, tuple[Packet, ...]]]:
+def _orders(loose: Loose, tables: Tables) -> Iterator[_Order]:
     """For a few steps of a tile at a time: the tile, its tables so far, and its loose ones."""
     pieces = defaultdict(list)
     for (step, tile), packet in loose:
@@ -119,9 +120,7 @@ class _SettlingSteps:
     atlas: Atlas
     shelf: Shelf = field(compare=False)
 
-    def __call__(
-        self, order: tuple[int, Loose, tuple[Packet, ...]]
-    ) -> tuple[Loose, Loose, tuple[int, ...]]:
+    def __call__(self, order: _Order) -> tuple[Loose, Loose, tuple[int, ...]]:
         atlas, tile, old = self.atlas, order[0], dict(order[1])
         new, totals = TriangleSums.merged(map(TriangleSums.unpack, order[2])), {}
         for step, lines in sorted(dict(indices_by_label(new.labels[:, 0])).items()):

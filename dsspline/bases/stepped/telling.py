@@ -63,6 +63,7 @@ def describe(state: State, smoother: SteppedSmoother) -> Description:
 def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
     solutions, given = list(state.solved.solutions.values()), state.tuning.theta or {}
     units = state.specification.response.attrs.get("units", "")
+    units = f"× {units}" if units[:1].isdigit() else units
     parts: list[Parts] = [solution.posterior.parts for solution in solutions]
 
     def told(name: str, unit: str) -> str:
@@ -74,18 +75,28 @@ def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
         for k in (0, -1)
     )
     scales = f"; {broad} for the broadest features, {fine} for the finest" * (broad != fine)
+    # A record cannot tell a time scale that is longer than itself.
+    least = "at least " * any(own.values["days"] > 0.99 * own.values["slowest"] for own in parts)
     yield "lasting part", f"sd {told('lasting', units)}"
-    yield "decaying part", f"sd {told('decaying', units)}, over {told('days', 'days')}{scales}"
+    yield (
+        "decaying part",
+        f"sd {told('decaying', units)}, over {least}{told('days', 'days')}{scales}",
+    )
     yield "new part", f"sd {told('new', units)}"
     if any(own.liveliness.unevenness for own in parts):
         sizes = span_text((x**0.5 for own in parts for x in own.liveliness.scales), ".2g")
         yield "uneven steps", f"each brings {sizes} times the usual change"
-    if len(verdicts := set(map(_verdict, parts))) == 1 and (verdict := verdicts.pop()):
+    if max(own.posterior.gauged[1] for own in solutions) < 3 and not given.keys() >= {
+        *SIZES,
+        "days",
+    }:
+        yield "in effect", "too few steps to tell the parts apart"
+    elif len(verdicts := set(map(_verdict, parts))) == 1 and (verdict := verdicts.pop()):
         yield "in effect", verdict
     wobble = max(solution.posterior.wobble for solution in solutions)
     yield (
         "errors",
-        f"partly from seeded draws, which leave them about {math.ceil(100 * wobble)}% off",
+        f"partly from seeded draws, with a scatter of about {math.ceil(100 * wobble)}%",
     )
 
 
@@ -94,8 +105,9 @@ def _verdict(parts: Parts) -> str:
     total = lasting + decaying + new
     if decaying + new < _STEADY * total:
         return "one steady map"
-    carried = lasting + decaying * parts.decay(np.array(1))
-    return "independent steps" * bool(carried < _INDEPENDENT * total)
+    if decaying * parts.decay(np.array(1)) >= _INDEPENDENT * (decaying + new):
+        return ""
+    return "independent steps" + " about the lasting part" * (lasting >= _INDEPENDENT * total)
 
 
 def _dates(term: SteppedMesh, ends: tuple[float, float]) -> str:

@@ -67,3 +67,22 @@ def test_a_rough_day_gets_wider_errors_than_a_calm_one():
     errors = model.predict({"x": 6, "y": 6, "time": at_days(np.arange(8))}).v_se.values
     assert errors[1::2].mean() / errors[::2].mean() == pytest.approx(3, rel=0.3)
     assert "uneven steps" in repr(model)
+
+
+def test_a_linear_term_that_dwarfs_the_field_leaves_it_as_it_was():
+    rows, points = cloudy_days(np.arange(4)), points_on(np.arange(4)) | {"z": 0.0}
+    rows["z"] = np.random.default_rng(0).normal(size=len(rows["v"]))
+    plain, steep = (
+        daily(rows | {"v": rows["v"] + slope * rows["z"]}, " + linear(z)", theta=None).predict(
+            points
+        )
+        for slope in (0, 1_000)
+    )
+    np.testing.assert_allclose(steep.v, plain.v, atol=0.01)
+    np.testing.assert_allclose(steep.v_se, plain.v_se, rtol=0.01)
+
+
+def test_what_a_short_record_cannot_tell_is_said():
+    assert "too few steps" in repr(daily(cloudy_days(np.arange(1)), theta=None))
+    slow = record(lasting=0, decaying=1.0, new=0, days=50.0, n_days=4, side=10)
+    assert "over at least 4 days" in repr(daily(slow, theta={"lasting": 0}, spacing=1.0))

@@ -133,8 +133,7 @@ def test_a_long_break_is_not_solved_and_is_bridged_much_as_a_dense_solve_would()
     dense, points = DenseRecord(model, rows, days), points_on(np.arange(5, 11))
     found, (values, errors) = model.predict(points), dense.at(points)
     assert rms((found.v - values) / errors) < 0.1
-    assert disagreement(found, (values, errors))[1] < 0.15
-    assert np.mean(found.v_se / errors) > 1  # The bridge errs on the wide side.
+    assert disagreement(found, (values, errors))[1] < 0.1
     mean = model.mean((2, 6, 2, 6), time=("2020-01-03", "2020-01-14"))
     value, error = dense.mean(box_on(np.arange(2, 14)))
     assert mean.v == pytest.approx(value, abs=0.2 * error)
@@ -153,6 +152,23 @@ def test_an_update_solves_only_the_last_days_and_revises_them():
     distance, errors = disagreement(after.predict(points), expected)
     assert distance < 0.15 and errors < 0.05
     assert np.abs((before.predict(points).v - expected[0]) / expected[1])[40:80].max() > 0.3
+
+
+def test_early_maps_follow_what_an_update_learns_of_the_lasting_part():
+    def field(x, y, days):
+        return 3 * np.sin(x / 2) + step_reference.drifting(x, y, days) / 4
+
+    rows = cloudy_days(np.r_[0:8, 90:92], field=field)
+    is_late, corner = day_of(rows) >= 90, (day_of(rows) == 7) & (rows["x"] + rows["y"] > 16)
+    theta = step_reference.THETA | {"lasting": 3.0, "decaying": 0.2, "new": 0.1}
+    early = ~is_late & ((rows["x"] < 3) | corner)
+    before = daily(where(rows, early), theta=theta)
+    after, points = before.update(where(rows, is_late)), points_on([1])
+    assert maps_of(after)[min(maps_of(after)) + 2] == maps_of(before)[min(maps_of(after)) + 2]
+    values, errors = DenseRecord(after, where(rows, early | is_late), np.r_[-1:9, 89:93]).at(points)
+    stale, found = before.predict(points), after.predict(points)
+    assert rms((found.v - values) / errors) < 1 < 3 < rms((stale.v - values) / errors)
+    assert 0.9 < np.median(found.v_se / errors) < 2 < np.median(stale.v_se / errors)
 
 
 def test_a_late_granule_joins_the_rows_of_its_day():

@@ -40,16 +40,24 @@ class PatchEvidence:
 
 
 class PatchLikelihood:
-    """That of some patches. The last `n_random` labels of their lines are random."""
+    """That of some patches. The last `n_random` labels of their lines are random.
+
+    Attributes
+    ----------
+    variance : that of the lines' means, without what the fixed effects explain.
+    squares, spare : the sum of the patches' `RecordPatch.scatter`.
+    """
 
     def __init__(
         self, patches: Sequence[RecordPatch], atlas: Atlas, waves: Waves, n_random: int
     ) -> None:
         lags = [np.minimum(abs(p.steps[:, None] - p.steps), LONGEST_LAG) for p in patches]
         self._lags, self._waves = np.unique(np.concatenate([own.ravel() for own in lags])), waves
+        values = _without_effects(patches, n_random)
+        self.variance = float(np.concatenate(values).var())
         self._patches = [
-            _DensePatch(patch, atlas, np.searchsorted(self._lags, own), n_random)
-            for patch, own in zip(patches, lags, strict=True)
+            _DensePatch(patch, left, atlas, np.searchsorted(self._lags, own), n_random)
+            for patch, left, own in zip(patches, values, lags, strict=True)
         ]
         self.squares, self.spare = np.sum([patch.scatter() for patch in patches], axis=0)
         self.n_lines = sum(len(patch.steps) for patch in patches)
@@ -87,6 +95,18 @@ class PatchLikelihood:
         return parts.by_lag(self._waves)[:, self._lags].T + parts.lasting_by_wave(self._waves)
 
 
+def _without_effects(patches: Sequence[RecordPatch], n_random: int) -> list[Array]:
+    """The lines' means less a least-squares fit of the fixed effects, which may dwarf the rest."""
+    means = np.vstack([patch.means for patch in patches])
+    labels = np.vstack([patch.lines.labels for patch in patches])
+    factors = labels[:, : labels.shape[1] - n_random].T
+    design = np.column_stack(
+        [np.ones(len(means)), means[:, 4:], *(own[:, None] == np.unique(own) for own in factors)]
+    )
+    left = means[:, 3] - design @ np.linalg.lstsq(design, means[:, 3])[0]
+    return np.split(left, np.cumsum([len(patch.steps) for patch in patches])[:-1])
+
+
 def _scalars(parts: Parts) -> Array:
     return np.array([parts.noise, parts.detail, *parts.spreads])
 
@@ -94,11 +114,13 @@ def _scalars(parts: Parts) -> Array:
 class _DensePatch:
     """The means of a patch's lines, and what their covariance is made from."""
 
-    def __init__(self, patch: RecordPatch, atlas: Atlas, lags: Array, n_random: int) -> None:
+    def __init__(
+        self, patch: RecordPatch, values: Array, atlas: Atlas, lags: Array, n_random: int
+    ) -> None:
         lines, means = patch.lines, patch.means
         self.corners = atlas.vertices(atlas.corners(lines.triangles).ravel()).reshape(-1, 3, 3)
         self._shares, self._lags = np.ascontiguousarray(means[:, :3]), lags.astype(np.int16)
-        self._values, self._amounts = means[:, 3] - means[:, 3].mean(), means[:, 4:]
+        self._values, self._amounts = values - values.mean(), means[:, 4:]
         self._weights, self._n_factors = lines.weights, lines.labels.shape[1] - n_random
         self._same_labels = [np.equal.outer(own, own) for own in lines.labels.T]
         self._same_cell = np.equal.outer(lines.triangles, lines.triangles) & (lags == 0)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dsspline.bases.mesh.solving import bounded_step
 from dsspline.bases.stepped.gauging.likelihood import PatchEvidence, PatchLikelihood
-from dsspline.bases.stepped.gauging.patches import PatchSource
+from dsspline.bases.stepped.gauging.patches import PatchSource, RecordPatch
 from dsspline.bases.stepped.ground import Ground
 from dsspline.bases.stepped.parameters import SIZES
 from dsspline.bases.stepped.prior import LONGEST_MEMORY, Parts, Waves
 from dsspline.bases.stepped.sums import Tables
 from dsspline.core.rows import Array
 
-# No part is smaller than this share of the response's spread, which keeps the equations regular.
+# No part is smaller than this share of the spread that the fixed effects leave,
+# which keeps the equations regular.
 LEAST_SIZE = 1e-3
 _MOST_FITS = 40
 # The search ends when a step promises to lower −2 log L by less than this.
@@ -53,6 +54,15 @@ class Searching:
         atlas, waves = self.ground.pyramid[0], self.ground.waves
         patches, steps = PatchSource(atlas, tables).anywhere(), sorted({step for step, _ in tables})
         whole = PatchLikelihood(patches, atlas, waves, self.n_random)
+        left = whole.variance + whole.squares / max(whole.spare, 1) / self.weight
+        return replace(self, variance=max(left, 1e-12 * self.variance))._searched(
+            patches, whole, steps
+        )
+
+    def _searched(
+        self, patches: list[RecordPatch], whole: PatchLikelihood, steps: list[int]
+    ) -> tuple[Parts, float]:
+        atlas, waves = self.ground.pyramid[0], self.ground.waves
         ranges = self._ranges(waves, whole, steps[-1] - steps[0] + 1)
         # A few patches find the way, at a small part of the cost.
         few = patches[1::_SCOUTS] if len(patches) > _SCOUTS else patches[-1:]
@@ -68,6 +78,7 @@ class Searching:
         passing = max(found.get(name, 0.0) for name in SIZES[1:])
         found |= {name: max(found[name], passing / 3) for name in found.keys() & SIZES}
         found, objective = _PartsSearch(self, waves, whole, ranges).run(found)
+        found["slowest"] = ranges["days"][2] if "days" in ranges else math.inf
         return self.parts(found, waves), objective / whole.n_lines
 
     def parts(self, found: Mapping[str, float], waves: Waves) -> Parts:

@@ -66,7 +66,7 @@ class ErrorDraws:
                 tiles = self._drawn(number, draws, seed, lasting)
                 blender = replace(self._posterior.blender, tiles=tiles, n_columns=len(draws))
                 errors[points] = blender.at(self._places[:, points], self._steps[points], False)[
-                    :, :-1
+                    :, :-2
                 ]
             yield batch, errors[:, :count]
         self._system.cache_clear()
@@ -97,7 +97,10 @@ class ErrorDraws:
                     int(span.steps[s]): Packet.of({"values": field[s, nodes]}) for s in span.core
                 }
                 stored = self._posterior.tiles[level][tile]
-                drawn[level][tile] = replace(stored, outline=Packet.of(outline), maps=maps)
+                anchors = dict.fromkeys(maps, stored.anchor)
+                drawn[level][tile] = replace(
+                    stored, outline=Packet.of(outline), maps=maps, anchors=anchors
+                )
         return drawn
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -30,6 +31,8 @@ from dsspline.io.decode.times import Period
 
 # A variance is solved to within about this share of itself.
 _TOLERANCE = 1e-3
+# A bridge that carries less than this of a solved step is taken to carry nothing.
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Timing:
     steps: Array
     weights: Array
     on_lasting: float = 0.0
+
+    @property
+    def key(self) -> tuple[tuple[int, float], ...]:
+        """Its steps and weights. The map of `FAR` has the values of the lasting part."""
+        pairs = zip(self.steps.tolist(), self.weights.tolist(), strict=True)
+        return (*pairs, (FAR, float(self.on_lasting)))
+
+
+_DEPARTURE = Timing(np.array([FAR]), np.ones(1), -1.0)
 
 
 @dataclass(frozen=True)
@@ -73,43 +85,39 @@ class RegionalMeans:
 
     def over(self, spans: Array, period: Period, crew: Crew) -> tuple[Array, Array]:
         """The smooths (spans, columns) and variances for rows of (first step, last step)."""
-        if (spans[:, 0] == spans[:, 1]).all():
-            return self._series(spans[:, 0], crew)
-        found = [self._over_span(np.arange(first, last + 1), period, crew) for first, last in spans]
-        return np.array([own for own, _ in found]), np.array([own for _, own in found])
-
-    def _series(self, steps: Array, crew: Crew) -> tuple[Array, Array]:
-        bridges, is_solved = self._posterior.bridges(steps), self._posterior.is_solved(steps)
-        ends = np.where(is_solved, steps, [*bridges.ends, np.full(len(steps), FAR)])
-        wanted, places = np.unique(ends, return_inverse=True)
-        values = self._values(wanted)[places]
-        variances = self._variances([Timing(own, np.ones(1)) for own in wanted[:, None]], crew)[
-            places
+        plans = [self._plan(np.arange(first, last + 1), period) for first, last in spans]
+        # The steps in the depth of a break all have one plan.
+        timings = {timing.key: timing for timing, _ in plans}
+        if any(unseen for _, unseen in plans):
+            timings[_DEPARTURE.key] = _DEPARTURE
+        variances = dict(zip(timings, self._variances(list(timings.values()), crew), strict=True))
+        on_step = cache(self._on_step)
+        values = [
+            sum(weight * on_step(step) for step, weight in timing.key if weight)
+            for timing, _ in plans
         ]
-        return bridges.values(values[:2], values[2]), bridges.variances(variances[:2], variances[2])
+        departure = variances.get(_DEPARTURE.key, 0.0)
+        return np.array(values), np.array([variances[t.key] + own * departure for t, own in plans])
 
-    def _over_span(self, steps: Array, period: Period, crew: Crew) -> tuple[Array, float]:
-        """A bridged step is what its ends carry over, plus a departure that no row has seen."""
-        weights, bridges = (
-            np.diff(period.start_of(np.append(steps, steps[-1] + 1))),
-            self._posterior.bridges(steps),
-        )
-        weights /= weights.sum()
-        wanted, places = np.unique(bridges.ends, return_inverse=True)
-        carried = np.bincount(places.ravel(), (bridges.shares * weights).ravel())
-        wanted, carried = wanted[carried > 0], carried[carried > 0]
-        timings = [Timing(wanted, carried, 1 - carried.sum())]
-        values = carried @ self._values(wanted)
+    def _plan(self, steps: Array, period: Period) -> tuple[Timing, float]:
+        """A mean over steps, as one over solved ones plus a share of a departure's variance.
+
+        A bridged step is what its ends carry over, plus a departure that no row has seen.
+        """
+        weights = np.diff(period.start_of(np.append(steps, steps[-1] + 1)))
+        weights, bridges = weights / weights.sum(), self._posterior.bridges(steps)
         if self._posterior.is_solved(steps).all():
-            return values, self._variances(timings, crew)[0]
-
-        parts, far = self._posterior.parts, np.array([FAR])
+            return Timing(steps, weights), 0.0
+        shares = np.where(bridges.shares > _LEAST_SHARE, bridges.shares, 0.0)
+        wanted, places = np.unique(bridges.ends, return_inverse=True)
+        carried = np.bincount(places.ravel(), (shares * weights).ravel())
+        wanted, carried = wanted[carried > 0], carried[carried > 0]
         unseen = self._shared(steps, weights) - self._shared(wanted, carried)
-        unseen += parts.new_share * (weights**2 @ (1 - bridges.kept.sum(axis=0)) - unseen)
+        alone = weights**2 @ (1 - bridges.kept.sum(axis=0))
+        unseen += self._posterior.parts.new_share * (alone - unseen)
         if not len(wanted):
-            timings = [Timing(far, np.zeros(1), 1.0)]
-        seen, departure = self._variances([*timings, Timing(far, np.ones(1), -1.0)], crew)
-        return values + timings[0].on_lasting * self._values(far)[0], seen + unseen * departure
+            return Timing(_DEPARTURE.steps, np.zeros(1), 1.0), unseen
+        return Timing(wanted, carried, 1 - carried.sum()), unseen
 
     def _shared(self, steps: Array, weights: Array) -> float:
         """Σ Σ weight × weight × the decaying part's correlation."""
@@ -120,12 +128,9 @@ class RegionalMeans:
             so_far = so_far * decay + weight
         return total
 
-    def _values(self, steps: Array) -> Array:
-        blender, n = self._posterior.blender, len(self._weights)
-        means = [
-            self._weights @ blender.at(self._places, np.full(n, step), False) for step in steps
-        ]
-        return np.reshape(means, (len(steps), blender.n_columns + 1))[:, :-1]
+    def _on_step(self, step: int) -> Array:
+        found = self._posterior.blender.at(self._places, np.full(len(self._weights), step), False)
+        return self._weights @ found[:, :-2]
 
     def _variances(self, timings: Sequence[Timing], crew: Crew) -> Array:
         posterior, plots = self._posterior, list(self._plots())

@@ -103,7 +103,10 @@ def _with_fits(
     tiles: dict[int, TileMaps] = {}
     for (tile, number), fit in fits.items():
         if number == 0:
-            outline, lasting = fit.shared
-            tiles[tile] = TileMaps(outline, lasting, dict(old[tile].maps) if tile in old else {})
-        tiles[tile].maps.update(zip(cores[number].tolist(), fit.maps, strict=True))
+            outline, lasting, anchor = fit.shared
+            earlier = (old[tile].maps, old[tile].anchors) if tile in old else ({}, {})
+            tiles[tile] = TileMaps(outline, lasting, anchor, *map(dict, earlier))
+        steps, own = cores[number].tolist(), tiles[tile]
+        own.maps.update(zip(steps, fit.maps, strict=True))
+        own.anchors.update(dict.fromkeys(steps, own.anchor))
     return tiles

@@ -39,8 +39,8 @@ class SpanFit:
 
     Attributes
     ----------
-    maps : for each step of its core, its ``values`` (nodes, columns) and its ``spread``.
-    shared : the tile's `Sheet.outline` and its lasting part, if this is its first span.
+    maps : for each step of its core, its map; see `TileMaps`.
+    shared : the tile's outline, lasting part and anchor, if this is its first span.
     guides : the means and the draws, for a finer level.
     summary : what the effects need of the core's own rows.
     dof : for each step of its core, the degrees of freedom in the tile's own rows.
@@ -92,10 +92,16 @@ class SpanTasks:
         (outline, places), values = sheet.outline, system.field(means)
         nodes = places[places < sheet.n_nodes]
         maps = [
-            {"values": values[place, nodes], "spread": spreads[place][places].astype(np.float32)}
+            {
+                "values": values[place, nodes],
+                "spread": spreads[place][places].astype(np.float32),
+                "ties": spreads.ties(place)[nodes].astype(np.float32),
+            }
             for place in span.core
         ]
-        shared = [outline, lasting_of(sheet, values[-1])] * (order[1] == 0)
+        variances = spreads[system.n_slices - 1][nodes].astype(np.float32)
+        anchor = {"values": values[-1, nodes], "variances": variances}
+        shared = [outline, lasting_of(sheet, values[-1]), anchor] * (order[1] == 0)
         guides = [guide_of(sheet, values), guide_of(sheet, draws)] if self.level else []
         summary = _summary(system, means, own, offset_variances, self.materials.columns)
         # Each kind has its own file, since a finished model keeps only some.
