@@ -57,7 +57,7 @@ def duacs(folder):
 
 def drifting(folder):
     """The same for each of several seeds. The waves are 4 to 120 long, and a third stand still."""
-    for seed in range(6):
+    for seed in range(4):
         rng, lengths = np.random.default_rng(seed), np.geomspace(4, 120, N_WAVES)
         numbers = 2 * np.pi / lengths * np.exp(2j * np.pi * rng.random(N_WAVES))
         speeds = (0.7 + 0.5 * rng.normal(size=N_WAVES)) * (np.arange(N_WAVES) % 3 > 0)

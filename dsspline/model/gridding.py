@@ -53,13 +53,9 @@ def grid(
     if region is not None:
         one_fit = replace(state, groups=(next(g for g in state.groups if g.solution is not None),))
         # The mesh's edge is the same at every step, and each step would read a map.
-        once = [
-            replace(a, values=a.values.ravel()[:1])
-            if _is_time(state, a)
-            else _outline(a, len(axes))
-            for a in axes
-        ]
-        evaluate(one_fit, as_points(state, once), False, lazy=False)
+        places = [_outline(axis, len(axes)) for axis in axes if not _is_time(state, axis)]
+        once = [replace(a, values=a.values.ravel()[:1]) for a in axes if _is_time(state, a)]
+        evaluate(one_fit, as_points(state, places + once), False, lazy=False)
     if data is None or Timeline.of(state):
         _warn_of_far_cells(state, outline)
     dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True)

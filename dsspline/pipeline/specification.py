@@ -102,11 +102,7 @@ def _through_time(
 ) -> Formula:
     """The formula whose mesh has a time: the one among the names in `x`, or else the data's own."""
     time, names = None, source.default_predictors(y) if x is None else x
-    if (
-        isinstance(names, list | tuple)
-        and len(names) == 3
-        and all(isinstance(n, str) for n in names)
-    ):
+    if isinstance(names, list | tuple) and [isinstance(n, str) for n in names] == [True] * 3:
         last_first = [source.variable(name) for name in reversed(names)]
         time = max(last_first, key=lambda own: (own.kind == "time", own.role == "time")).name
         names = [name for name in names if name != time]
@@ -217,11 +213,8 @@ def _check_term(term: Term, variables: list[Variable]) -> None:
             f"{term.name}({variables[1].name}, {variables[0].name})."
         )
     if term.time_step is not None and (time := variables[-1]).kind != "time":
-        held = (
-            "text"
-            if time.kind == "text"
-            else f"numbers with the units {time.attrs.get('units', '')!r}"
-        )
+        units = time.attrs.get("units", "")
+        held = "text" if time.kind == "text" else f"numbers with the units {units!r}"
         raise InputError(
             f"{term.label} needs dates, and {time.name!r} holds {held}. Convert it to dates, give "
             "it units such as 'seconds since 2020-01-01', or name another variable."

@@ -1,6 +1,6 @@
 """Models of format 2 must open whole in every later release.
 
-The files in format_2/ are never rewritten. expected.json and tiled.json have their predictions.
+The files in format_2/ are never rewritten. The JSON files there have their predictions.
 groups.ss and mesh_groups.ss have enough groups for their arrays to be laid end to end.
 """
 
@@ -16,6 +16,7 @@ import dsspline
 FOLDER = Path(__file__).parents[1] / "format_2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 TILED = json.loads((FOLDER / "tiled.json").read_text())
+STEPPED = json.loads((FOLDER / "stepped.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED["models"])
@@ -41,5 +42,16 @@ def test_a_stored_mesh_in_tiles_predicts_and_takes_more_rows(name):
     at = {"z": 0.5, "kind": "a"} if "z" in expected["points"] else None
     assert model.mean(at=at).v_se == pytest.approx(expected["mean_se"], rel=1e-6)
     # A new row must find its stored triangle and its stored level again.
+    updated = model.update(expected["more"]).predict(expected["points"])
+    assert (abs(updated.v - expected["v"]) < updated.v_se).all()
+
+
+def test_stored_maps_through_time_predict_and_take_another_day():
+    model, expected = dsspline.load(FOLDER / "stepped.ss"), STEPPED
+    for key, values in model.predict(expected["points"], noise=True).items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-6)
+    assert model.mean(time=(None, None), at={"z": 0.5}).v_se == pytest.approx(
+        expected["mean_se"], rel=1e-3
+    )
     updated = model.update(expected["more"]).predict(expected["points"])
     assert (abs(updated.v - expected["v"]) < updated.v_se).all()

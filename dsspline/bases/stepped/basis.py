@@ -86,7 +86,8 @@ class SteppedBasis(MeshBasis):
 
     def settled(self, surveyed: Surveyed) -> tuple[Basis, Surveyed]:
         term, survey = stepped_mesh_of(surveyed.formula), _spatial_survey(surveyed)
-        _check_rows(surveyed, surveyed.survey.extents[term.label])
+        times = surveyed.survey.extents[term.label]
+        _check_rows(surveyed, times.low[-1], times.high[-1])
         extent, run = survey.extents[term.space.label], surveyed.reading.run
         if not span_of(term.space, extent):
             raise InputError(
@@ -128,11 +129,9 @@ class SteppedBasis(MeshBasis):
 
     def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
         term = stepped_mesh_of(surveyed.formula)
-        extent, (first, last) = (
-            surveyed.survey.extents[term.label],
-            earlier.coverage.bounds[term.time],
-        )
-        _check_rows(surveyed, Extent(np.minimum(extent.low, first), np.maximum(extent.high, last)))
+        extent = surveyed.survey.extents[term.label]
+        first, last = earlier.coverage.bounds[term.time]
+        _check_rows(surveyed, min(extent.low[-1], first), max(extent.high[-1], last))
         self.check_memory(earlier, surveyed.reading.engine, 1)
         return earlier.smoother
 
@@ -218,11 +217,11 @@ def _sampled_steps(surveyed: Surveyed) -> Array:
     return np.unique(stepped_mesh_of(surveyed.formula).steps(surveyed.survey.sample.rows.x))
 
 
-def _check_rows(surveyed: Surveyed, extent: Extent) -> None:
+def _check_rows(surveyed: Surveyed, first_day: float, last_day: float) -> None:
     """Refuse too many steps, fixed effects, or random levels in a step."""
     formula, rows = surveyed.formula, surveyed.survey.sample.rows
     term = stepped_mesh_of(formula)
-    cost.check_steps(term, extent.low[-1], extent.high[-1])
+    cost.check_steps(term, first_day, last_day)
     if (n_fixed := len(fixed_effect_columns(formula)) - 1) > cost.MAX_FIXED_COLUMNS:
         raise InputError(
             f"Maps through time take up to {cost.MAX_FIXED_COLUMNS} linear terms and factor "

@@ -9,6 +9,7 @@ import numpy as np
 from dsspline.bases.mesh.basis import Outline, round_up
 from dsspline.bases.mesh.lattice import Globe
 from dsspline.bases.stepped.ground import Ground, tiles_of
+from dsspline.bases.stepped.prior import LONGEST_LAG
 from dsspline.bases.stepped.solver.spans import (
     EXTRA_SLICES,
     LEAST_STEPS,
@@ -93,8 +94,10 @@ def affordable_ground(
     return ground, tiles_in(ground, 0)
 
 
-def span_bytes(ground: Ground, n_steps: int, reach: int = 0, order: int | None = None) -> float:
-    """The memory of a task, for so many solved steps. The order may be still unknown."""
+def span_bytes(
+    ground: Ground, n_steps: int, reach: int = LONGEST_LAG, order: int | None = None
+) -> float:
+    """A task's memory, for so many solved steps. What is still unknown is taken at its worst."""
     order = order or 2 + affords_third_power(ground.pyramid, n_steps)
     n_slices = min(n_steps, Cutting.of(ground.pyramid, reach, order).length) + EXTRA_SLICES
     return _bytes_for(n_slices * largest_sheet(ground.pyramid), order)

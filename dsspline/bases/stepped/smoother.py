@@ -128,9 +128,9 @@ class SteppedSmoother:
         errors = self.size * np.sqrt(posterior.scale * np.maximum(variances, 0)) if se else None
         return self.size * values + intercept * self.centre, errors
 
-    def relative_noise(self, solution: Solution, points: Columns) -> float:
-        """The noise is the same everywhere."""
-        return 1.0
+    def relative_noise(self, solution: Solution, points: Columns) -> Array:
+        """The rows of a rough step stray further from its map than those of a calm one."""
+        return solution.posterior.parts.liveliness.at(self.term.steps(points))
 
     def means(
         self,

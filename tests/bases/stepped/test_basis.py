@@ -159,3 +159,12 @@ def test_too_little_memory_is_refused_before_the_long_pass(monkeypatch):
 
 def test_the_estimate_tells_the_cost_of_the_steps():
     assert "every 100 steps take about" in estimate(ROWS, "v", ["x", "y"], time_step="1D")
+
+
+def test_a_level_may_be_missing_from_whole_spans():
+    rows = cloudy_days(np.arange(14), n=40)
+    rows["sensor"] = np.where((day_of(rows) < 3) & (np.arange(len(rows["v"])) % 2 > 0), "b", "a")
+    with short_spans(9):
+        model = daily(rows | {"v": rows["v"] + 2 * (rows["sensor"] == "b")}, " + factor(sensor)")
+    found = model.predict({"x": 5, "y": 5, "time": "2020-01-13", "sensor": ["a", "b"]})
+    assert float(found.v[1] - found.v[0]) == pytest.approx(2, abs=0.15)

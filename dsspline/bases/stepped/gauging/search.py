@@ -19,10 +19,11 @@ from dsspline.core.rows import Array
 
 # No part is smaller than this share of the spread that the fixed effects leave,
 # which keeps the equations regular.
-LEAST_SIZE = 1e-3
+_LEAST_SIZE = 1e-3
 _MOST_FITS = 40
 # The search ends when a step promises to lower −2 log L by less than this.
 _SETTLED = 2.0
+# The search begins with one patch in so many.
 _SCOUTS = 5
 # The third power doubles the cost of the solve, so it must lower −2 log L by this much a line.
 _ROUNDING_GAIN = 0.008
@@ -55,9 +56,8 @@ class Searching:
         patches, steps = PatchSource(atlas, tables).anywhere(), sorted({step for step, _ in tables})
         whole = PatchLikelihood(patches, atlas, waves, self.n_random)
         left = whole.variance + whole.squares / max(whole.spare, 1) / self.weight
-        return replace(self, variance=max(left, 1e-12 * self.variance))._searched(
-            patches, whole, steps
-        )
+        searching = replace(self, variance=max(left, 1e-12 * self.variance))
+        return searching._searched(patches, whole, steps)
 
     def _searched(
         self, patches: list[RecordPatch], whole: PatchLikelihood, steps: list[int]
@@ -83,7 +83,7 @@ class Searching:
 
     def parts(self, found: Mapping[str, float], waves: Waves) -> Parts:
         """The parts with the given parameters, and these others."""
-        values, least = {**found, **self.given}, LEAST_SIZE * math.sqrt(self.variance)
+        values, least = {**found, **self.given}, _LEAST_SIZE * math.sqrt(self.variance)
         values |= {name: max(values[name], least) for name in SIZES}
         if self.noise_ratio is not None:
             values["noise"] = math.sqrt(self.noise_ratio * sum(values[name] ** 2 for name in SIZES))
@@ -99,7 +99,7 @@ class Searching:
         if likelihood.spare > 100:
             noise = max(math.sqrt(likelihood.squares / likelihood.spare), 2e-4 * size * unit)
         slowest = min(max(n_steps, 4.0), LONGEST_MEMORY)
-        ranges = dict.fromkeys(SIZES, (LEAST_SIZE * size, size / 2, 100 * size, 8.0))
+        ranges = dict.fromkeys(SIZES, (_LEAST_SIZE * size, size / 2, 100 * size, 8.0))
         ranges |= {
             "noise": (1e-4 * size * unit, noise, 100 * size * unit, 8.0),
             "detail": (1e-4 * size, size / 20, 10 * size, 8.0),

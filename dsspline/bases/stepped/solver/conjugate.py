@@ -69,12 +69,9 @@ def converge(
         # What is left is taken as a geometric series, at the slowest of the last few rates.
         rates.append(float(_ratio(product, before).max()))
         rate = min(max(rates[-3:]), 0.95)
-        is_near = (
-            lengths * product / (1 - rate) <= tolerance.energies + tolerance.relative * gained
-        ).all()
-        if (
-            is_near and moved * rate <= (tolerance.share * (1 - rate**0.5)) ** 2
-        ) or not product.any():
+        left, allowed = lengths * product / (1 - rate), tolerance.relative * gained
+        has_stopped = moved * rate <= (tolerance.share * (1 - rate**0.5)) ** 2
+        if (has_stopped and (left <= tolerance.energies + allowed).all()) or not product.any():
             return
         _redirect(direction, work, _ratio(product, before))
     raise UnconvergedError.after(len(rates) - 1)

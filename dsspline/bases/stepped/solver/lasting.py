@@ -125,7 +125,7 @@ class _Moving:
         step = pooled.field(_solve_pooled(pooled, right, x))[-1]
         now = {"lasting": lasting, "imbalance": imbalance, "step": step}
         moved, energies = _accelerated(now, [packet.open() for packet in order.history])
-        sizes = np.maximum(column_sizes(_total(order.pulls, "raw")), 1e-300)
+        sizes = column_sizes(_total(order.pulls, "raw"))
         # A map is less well known than the lasting part, by about the worth of all steps.
         assert self.record.worth is not None
         size = np.sqrt((energies / sizes).max() / sheet.is_free.sum() / self.record.worth.max())

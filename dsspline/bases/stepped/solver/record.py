@@ -84,10 +84,8 @@ class RecordSolver:
                 tasks = replace(
                     tasks, lasting=share_lasting(tasks, tiles, record, balance, self._crew)
                 )
-            keys, label = (
-                list(product(tiles, range(len(spans)))),
-                "solving" + " coarse" * (level > 0) + " maps",
-            )
+            keys = list(product(tiles, range(len(spans))))
+            label = "solving coarse maps" if level else "solving maps"
             fits = dict(zip(keys, self._crew.each(tasks.fit, keys, label), strict=True))
             levels[level] = _with_fits(old[level], fits, cores)
         dof: Counter[int] = Counter()

@@ -29,7 +29,7 @@ from dsspline.storage.shelf import Shelf
 _TOLERANCE = 0.01
 # Draws go on until chance moves the standard errors by this share, or they cost too much.
 _WOBBLE, _MOST_DRAWN_VALUES = 0.03, 16e6
-LEAST_DRAWS = 32
+_LEAST_DRAWS = 32
 
 
 @stored("span_fit")
@@ -88,7 +88,8 @@ class SpanTasks:
         sheet, span = self.materials.sheet(self.level, order[0]), self.spans[order[1]]
         system = self.materials.system(sheet, span)
         means, own = self._means(system, order), self._own_rows(system, span)
-        spreads, draws, dof, offset_variances = self._drawn(system, order, own)
+        tally = self._drawn(system, order, own)
+        spreads, n_draws = tally.spreads, tally.spreads.n_draws
         (outline, places), values = sheet.outline, system.field(means)
         nodes = places[places < sheet.n_nodes]
         maps = [
@@ -102,13 +103,14 @@ class SpanTasks:
         variances = spreads[system.n_slices - 1][nodes].astype(np.float32)
         anchor = {"values": values[-1, nodes], "variances": variances}
         shared = [outline, lasting_of(sheet, values[-1]), anchor] * (order[1] == 0)
-        guides = [guide_of(sheet, values), guide_of(sheet, draws)] if self.level else []
-        summary = _summary(system, means, own, offset_variances, self.materials.columns)
+        fields = [values, np.concatenate(tally.kept, axis=2)] if self.level else []
+        guides = [guide_of(sheet, own) for own in fields]
+        summary = _summary(system, means, own, tally.squares / n_draws, self.materials.columns)
         # Each kind has its own file, since a finished model keeps only some.
         kept, common, guiding, (told,) = (
             tuple(self.shelf.put(own)) for own in (maps, shared, guides, [summary])
         )
-        dof_by_step = tuple(dof.get(place, 0.0) for place in span.core)
+        dof_by_step = tuple(energy / n_draws for energy in tally.energies.values())
         return SpanFit(kept, common, guiding, told, dof_by_step, spreads.wobble)
 
     def coarse(self, sheet: Sheet, order: tuple[int, int], which: int = 0) -> Array | None:
@@ -141,40 +143,55 @@ class SpanTasks:
 
     def _drawn(
         self, system: SpanSystem, order: tuple[int, int], own: Mapping[int, Observed]
-    ) -> tuple[Spreads, Array, dict[int, float], Array]:
-        """The spreads, the draws for a finer level, each step's dof and the offsets' variances."""
-        spreads, size = Spreads(system, self.spans[order[1]].core), batch_size(system)
-        coarse, kept = self.coarse(system.sheet, order, 1), []
-        energies, squares = dict.fromkeys(own, 0.0), np.zeros(len(system.levels))
-        most = (
-            _MOST_DRAWN_VALUES // len(system.zeros(0)) * (not self.materials.ground.pyramid.depth)
-        )
-        while (n := spreads.n_draws) < LEAST_DRAWS or (
-            n + size <= most and spreads.wobble > _WOBBLE
+    ) -> _DrawTally:
+        tally = _DrawTally(system, self.spans[order[1]].core, own, keeps=self.level > 0)
+        coarse, size = self.coarse(system.sheet, order, 1), batch_size(system)
+        # Every level of a pyramid makes the same draws.
+        is_whole = not self.materials.ground.pyramid.depth
+        most = is_whole * _MOST_DRAWN_VALUES // len(system.zeros(0)) - size
+        while (n := tally.spreads.n_draws) < _LEAST_DRAWS or (
+            n <= most and tally.spreads.wobble > _WOBBLE
         ):
-            right = noise(system, 0, n, size)
-            start = started(system, size, None if coarse is None else coarse[..., n : n + size])
-            errors = system.solve(right, start, draw_tolerance(system))
-            spreads.add(right, errors)
-            for place, rows in own.items():
-                energies[place] += rows.energy(
-                    system.field(errors)[place], _offsets(system, errors, rows)
-                )
-            squares += (system.offsets(errors) ** 2).sum(axis=1)
-            kept += [system.field(errors).astype(np.float32)] if self.level else []
-            del right, start, errors  # Or they would outlast the making of the next.
-        dof = {place: energy / n for place, energy in energies.items()}
-        return (
-            spreads,
-            np.concatenate(kept or [np.empty((0, 0, 0), np.float32)], axis=2),
-            dof,
-            squares / n,
-        )
+            guide = None if coarse is None else coarse[..., n : n + size]
+            tally.draw(noise(system, 0, n, size), started(system, size, guide))
+        return tally
+
+
+class _DrawTally:
+    """What a span's draws tell. It `keeps` the draws themselves for a finer level.
+
+    Attributes
+    ----------
+    energies, squares : over the draws, each step's Σ w (fitted value)² and each level's Σ offset².
+    """
+
+    def __init__(
+        self, system: SpanSystem, core: list[int], own: Mapping[int, Observed], keeps: bool
+    ) -> None:
+        self._system, self._own, self._keeps = system, own, keeps
+        self.spreads, self.kept = Spreads(system, core), list[Array]()
+        self.energies, self.squares = dict.fromkeys(core, 0.0), np.zeros(len(system.levels))
+
+    def draw(self, right: Array, start: Array) -> None:
+        """Solve for some more, and take them up."""
+        system = self._system
+        errors = system.solve(right, start, draw_tolerance(system))
+        self.spreads.add(right, errors)
+        field = system.field(errors)
+        for place, rows in self._own.items():
+            self.energies[place] += rows.energy(field[place], _offsets(system, errors, rows))
+        self.squares += (system.offsets(errors) ** 2).sum(axis=1)
+        if self._keeps:
+            self.kept.append(field.astype(np.float32))
 
 
 def column_sizes(raw: Array) -> Array:
-    """Each column's weighted sum of squares over the response's, to put tolerances in its units."""
-    return np.append(1.0, raw[1:] / max(raw[0], 1.0))
+    """Each column's weighted sum of squares over the response's, to put tolerances in its units.
+
+    A level that these rows lack still has a smooth, which comes from other steps and tiles.
+    """
+    others = np.maximum(raw[1:], raw[1:].max(initial=0) / 100) / max(raw[0], 1.0)
+    return np.append(1.0, np.maximum(others, 1e-8))
 
 
 def lasting_of(sheet: Sheet, values: Array) -> dict[str, Array]:
@@ -201,22 +218,20 @@ def _summary(
     m, weights = len(columns), np.zeros(len(system.levels))
     weight, sums, (raw, unexplained) = 0.0, np.zeros(m), np.zeros((2, m, m))
     for place, rows in own.items():
-        weight, sums, raw = (
-            weight + rows.gram.sum(),
-            sums + rows.moments.sum(axis=0),
-            raw + rows.raw,
-        )
+        weight += rows.gram.sum()
+        sums += rows.moments.sum(axis=0)
+        raw += rows.raw
         unexplained += rows.unexplained(system.field(means)[place], _offsets(system, means, rows))
         weights[np.searchsorted(system.levels, rows.levels)] += rows.level_gram.diagonal()
     seen = weights > 0
-    return {
+    # The draws give the mesh's degrees of freedom. With these two, each fixed effect adds one.
+    dof = {"trace": np.array(0.0), "residual": unexplained}
+    return dof | {
         "columns": columns,
         "weight": np.array(weight),
-        "trace": np.array(0.0),
         "sums": sums,
         "raw": raw,
         "unexplained": unexplained,
-        "residual": unexplained,
         "levels": system.levels[seen],
         "level_weights": weights[seen],
         "offsets": system.offsets(means)[seen],
