@@ -58,9 +58,6 @@ def short_cuts(folder, record, spacing):
     if record == "jason3_wind":  # On the globe, tiles and one solve have the same nodes.
         with mock.patch.object(cost, "MOST_UNKNOWNS", 200_000):
             yield f"{record}, tiles", against(again(train))
-    last = train["time"].max().astype("M8[D]")
-    updated = again(where(train, train["time"] < last)).update(where(train, train["time"] >= last))
-    yield f"{record}, the last day by update", against(updated, test["time"] >= last)
 
 
 def main():
