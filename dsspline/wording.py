@@ -75,3 +75,14 @@ def span_text(values: Iterable[float], style: str = ".3g") -> str:
     """The least and the greatest of some numbers, or just one where they read the same."""
     listed = list(values)
     return " to ".join(dict.fromkeys(format(end, style) for end in (min(listed), max(listed))))
+
+
+def units_text(units: str) -> str:
+    """Units as they follow a number. Those that start with one, such as "1e-3", get a ×."""
+    return f"× {units}" if units[:1].isdigit() else units
+
+
+def mesh_text(n_nodes: int, n_tiles: int, spacing: str, reason: str) -> str:
+    """The size of a mesh. One that is solved whole has 0 tiles, and a given spacing no reason."""
+    tiles = f" in {counted(n_tiles, 'tile')}" * bool(n_tiles)
+    return f"{n_nodes:,} nodes{tiles}, spacing {spacing}" + f" (auto: {reason})" * bool(reason)

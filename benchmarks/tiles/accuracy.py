@@ -13,6 +13,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+import vecchia
 from scenes import SCENES, in_space, read, split
 from scipy.spatial import cKDTree
 from scipy.stats import gmean, norm
@@ -32,25 +33,9 @@ def ours(scene, train, test):
 
 
 def gpboost(scene, train, test):
-    """A Matérn process by Vecchia's approximation, with parameters from at most 30,000 rows."""
-    from gpboost import GPModel
-
-    def process(places):
-        shape = 1.5 if scene in SMOOTH_SCENES else 0.5
-        options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": 1}
-        return GPModel(gp_coords=places, cov_function="matern", cov_fct_shape=shape, **options)
-
-    places, mean, size = in_space(train), train["v"].mean(), train["v"].std()
-    values = (train["v"] - mean) / size
-    some = np.random.default_rng(0).permutation(len(values))[:30_000]
-    search, whole = process(places[some]), process(places)
-    search.fit(y=values[some], params={"maxit": 25})
-    whole.set_prediction_data(num_neighbors_pred=60)
-    parameters = np.ravel(search.get_cov_pars())[:3]
-    found = whole.predict(
-        y=values, gp_coords_pred=in_space(test), cov_pars=parameters, predict_var=True
-    )
-    return mean + size * found["mu"], size * np.sqrt(found["var"])
+    """A Matérn process by Vecchia's approximation."""
+    shape = 1.5 if scene in SMOOTH_SCENES else 0.5
+    return vecchia.predicted(in_space(train), train["v"], in_space(test), "matern", shape, 3)
 
 
 def inverse_distance(scene, train, test):

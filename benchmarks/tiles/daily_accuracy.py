@@ -14,6 +14,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+import vecchia
 from records import RECORDS, trials
 from scipy.stats import norm
 from threadpoolctl import threadpool_limits
@@ -32,29 +33,12 @@ def ours(record, train, test):
 
 def gpboost(record, train, test):
     """A Matérn process with a range in time, by Vecchia's approximation."""
-    from gpboost import GPModel
 
     def places(rows):
         days = (rows["time"] - train["time"].min()) / np.timedelta64(1, "D")
         return np.column_stack([days, EARTH_RADIUS_KM * unit_vectors(rows["lon"], rows["lat"]).T])
 
-    def process(coordinates):
-        options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": 1}
-        return GPModel(
-            gp_coords=coordinates, cov_function="matern_space_time", cov_fct_shape=0.5, **options
-        )
-
-    mean, size = train["v"].mean(), train["v"].std()
-    values = (train["v"] - mean) / size
-    some = np.random.default_rng(0).permutation(len(values))[:30_000]
-    search, whole = process(places(train)[some]), process(places(train))
-    search.fit(y=values[some], params={"maxit": 25})
-    whole.set_prediction_data(num_neighbors_pred=60)
-    parameters = np.ravel(search.get_cov_pars())[:4]
-    found = whole.predict(
-        y=values, gp_coords_pred=places(test), cov_pars=parameters, predict_var=True
-    )
-    return mean + size * found["mu"], size * np.sqrt(found["var"])
+    return vecchia.predicted(places(train), train["v"], places(test), "matern_space_time", 0.5, 4)
 
 
 def scored(method, record, train, test):

@@ -166,7 +166,7 @@ def default_range(state: State, name: str) -> tuple[tuple[float, float], bool]:
 
 
 def grid_axes(
-    state: State, step: Any, region: Any, at: Mapping[str, Any] | None, time: Any = None
+    state: State, step: Any, region: Any, at: Mapping[str, Any] | None, time: Any
 ) -> list[Axis]:
     """The axes in the order that CF recommends: latitude and longitude last."""
     fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)

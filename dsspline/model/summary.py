@@ -12,7 +12,7 @@ from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
 from dsspline.storage.state import State
-from dsspline.wording import shortlist, span_text
+from dsspline.wording import shortlist, span_text, units_text
 
 _MOST_SHARING_GROUPS = 12
 
@@ -72,7 +72,7 @@ def _lines(state: State) -> Iterator[Line]:
     yield "smoothing", f"λ = {span_text(s.smoothing for s in solutions)} ({how})"
     yield "effective_dof", span_text((s.effective_dof for s in solutions), ",.1f")
     request = state.specification.request
-    units = f"× {units}" if units[:1].isdigit() else units
+    units = units_text(units)
     units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
     yield "residual sd", f"{span_text(s.sigma2**0.5 for s in solutions)} {units}".strip()
     yield from ((name, span_text(values)) for name, values in (description.tuned or {}).items())

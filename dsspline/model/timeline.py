@@ -77,8 +77,7 @@ class Timeline:
 
     def text(self, span: tuple[int, int]) -> str:
         """The starts of a span's first and last steps."""
-        starts = from_days(self.period.start_of(np.array(span)))
-        return " to ".join(np.datetime_as_string(starts, unit="auto"))
+        return self.period.text(np.array(span))
 
     def taken_from(self, given: Any) -> tuple[Any, Any]:
         """A mapping of predictors without its entry for the time, and that entry."""

@@ -210,15 +210,16 @@ def outline(
 ) -> Outline | None:
     """The box around all rows; None if they lie further than `reach` km from its centre."""
     region = _sampled_region(term, survey)
-    for is_whole in (survey.positions.complete, True):
-        if region.centre is None:
-            break
-        if np.hypot(*np.maximum(-region.low, region.high)) > reach:
-            return None
-        if is_whole:
-            break
+    if region.centre is None:
+        return region
+    # A sample that already lies too far out saves the pass over all rows.
+    if not survey.positions.complete and _farthest(region) <= reach:
         region = run(_Outlining(term, region.centre))
-    return region
+    return None if _farthest(region) > reach else region
+
+
+def _farthest(region: Outline) -> float:
+    return float(np.hypot(*np.maximum(-region.low, region.high)))
 
 
 def check_span(term: Mesh, span: float) -> None:

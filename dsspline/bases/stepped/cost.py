@@ -23,6 +23,7 @@ from dsspline.bases.stepped.solver.spans import (
 )
 from dsspline.bases.stepped.solver.variances import draws_a_batch
 from dsspline.bases.stepped.term import SteppedMesh
+from dsspline.bases.tiles.cost import MOST_CELLS_ACROSS
 from dsspline.core.memory import MORE_MEMORY
 from dsspline.core.rows import Array, from_days
 from dsspline.core.survey import Survey
@@ -35,7 +36,6 @@ MAX_STEPS = 50_000
 MAX_FIXED_COLUMNS = 32
 # Beyond both of these, the maps are nearly all gap, and the spacing or the step most likely a slip.
 _MOST_UNKNOWNS_A_ROW, _ALWAYS_ALLOWED = 200, 50_000_000
-_MOST_CELLS_ACROSS = 2**27
 
 # Seconds on a 2.2 GHz AMD EPYC core, and bytes, from benchmarks/tiles/daily_scaling.py.
 _SECONDS_AN_UNKNOWN = 100e-6
@@ -73,7 +73,7 @@ def affordable_ground(
         return np.unique(tiles_of(atlas, atlas.locate(ground.places(embedded))[0]))
 
     def unknowns(spacing: float) -> float:
-        if across / spacing > _MOST_CELLS_ACROSS:
+        if across / spacing > MOST_CELLS_ACROSS:
             return math.inf
         ground = ground_for(region, spacing, n_steps)
         levels = range(ground.pyramid.depth + 1)
@@ -83,7 +83,7 @@ def affordable_ground(
 
     finest = term.space.step
     while unknowns(finest) > allowed and finest < across:
-        finest = round_up(max(finest * 1.2, across / _MOST_CELLS_ACROSS))
+        finest = round_up(max(finest * 1.2, across / MOST_CELLS_ACROSS))
     if finest > term.space.step:
         raise ResourceError(
             f"{term} is far finer than {survey.n_obs:,} rows can support: its {n_steps:,} maps "

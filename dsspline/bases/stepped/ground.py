@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from dsspline.bases.mesh.basis import Outline
-from dsspline.bases.mesh.lattice import HEIGHT, Globe, Rectangle, from_stereographic, stereographic
+from dsspline.bases.mesh.lattice import HEIGHT, Globe, from_stereographic, stereographic
 from dsspline.bases.stepped.prior import Waves
 from dsspline.bases.tiles.atlas import RATIO, Atlas, Pyramid
 from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude, unit_vectors
@@ -54,10 +54,7 @@ class Ground:
 
     def coordinates(self, nodes: Array) -> tuple[Array, Array]:
         """Nodes of the finest level, in the user's coordinates."""
-        top, vertices = self.pyramid.top, self.pyramid[0].vertices(nodes)
-        if not isinstance(top, Rectangle):
-            return longitude_latitude(vertices.T)
-        u, v = (vertices[:, :2] * self.pyramid.spacing + top.origin).T
+        u, v = self.pyramid.coordinates(nodes)
         return (u, v) if self.centre is None else from_stereographic(u, v, self.centre)
 
 

@@ -167,9 +167,7 @@ class SteppedSmoother:
         """`n` joint posterior draws with shape (n, points); NaN beyond the mesh."""
         posterior: SteppedPosterior = solution.posterior
         effects, spread = posterior.effects, math.sqrt(posterior.scale)
-        contrasts = effects.contrast + spread * rng.multivariate_normal(
-            np.zeros(len(effects.columns)), effects.covariance, n, "ignore", method="eigh"
-        )
+        contrasts = effects.draws(n, spread, rng)
         draws = np.full((n, length(points)), np.nan)
         for slab, some in self._slabs(points, True):
             smooths = posterior.at(self._places(some), self.term.steps(some), False)[0]

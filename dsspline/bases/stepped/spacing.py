@@ -25,10 +25,7 @@ MAX_NODES_A_MAP = 300_000
 # Many steps tell the lasting part pixel by pixel, which needs a finer mesh than one step would.
 _FINER = 1.5
 # Rows along tracks would ask for a mesh that is nearly all gap.
-_MOST_NODES_A_POSITION, _LEAST_NODES = (
-    2,
-    15_000,
-)
+_MOST_NODES_A_POSITION, _LEAST_NODES = 2, 15_000
 
 
 @stored("occupying_steps")

@@ -13,10 +13,10 @@ from dsspline.bases.stepped.parameters import SIZES
 from dsspline.bases.stepped.prior import LONGEST_MEMORY, Parts
 from dsspline.bases.stepped.smoother import SteppedSmoother
 from dsspline.bases.stepped.term import SteppedMesh
-from dsspline.core.rows import Array, Columns, from_days
+from dsspline.core.rows import Array, Columns
 from dsspline.errors import warn
 from dsspline.storage.state import State
-from dsspline.wording import counted, span_text
+from dsspline.wording import mesh_text, span_text, units_text
 
 # Below these shares of the variance, the maps are as good as one, or as unrelated.
 _STEADY, _INDEPENDENT = 0.01, 0.05
@@ -32,11 +32,11 @@ class Forecasts(Extrapolation):
     def warn_of_points(self, points: Columns) -> None:
         if self.term.time not in points:
             return
-        steps, (first, last) = self.term.steps(points), self.term.period.number(np.array(self.ends))
-        if ((steps < first) | (steps > last)).any():
+        steps, record = self.term.steps(points), self.term.period.number(np.array(self.ends))
+        if ((steps < record[0]) | (steps > record[1])).any():
             warn(
                 "Some times lie beyond the record, whose steps run from "
-                f"{_dates(self.term, self.ends)}. There the map is a forecast, which relaxes to "
+                f"{self.term.period.text(record)}. There the map is a forecast, which relaxes to "
                 "the lasting part with growing errors."
             )
 
@@ -49,21 +49,19 @@ class Forecasts(Extrapolation):
 def describe(state: State, smoother: SteppedSmoother) -> Description:
     """The mesh, the steps and the three parts."""
     term = smoother.term
-    tiles = f" in {counted(len(smoother.tiles), 'tile')}" * (smoother.ground.pyramid.depth > 0)
+    n_tiles = len(smoother.tiles) if smoother.ground.pyramid.depth else 0
     spacing = state.specification.distance_text(term, smoother.spacing)
-    size = f"{smoother.n_knots:,} nodes{tiles}, spacing {spacing}"
-    size += f" (auto: {smoother.reason})" * bool(smoother.reason)
-    ends = state.coverage.bounds[term.time]
-    n_steps = int(np.ptp(term.period.number(np.array(ends)))) + 1
+    size = mesh_text(smoother.n_knots, n_tiles, spacing, smoother.reason)
+    record = term.period.number(np.array(state.coverage.bounds[term.time]))
+    n_steps = int(np.ptp(record)) + 1
     with_rows = len({step for sums in state.solved.sums.values() for step in sums.steps.tolist()})
-    steps = f"{n_steps:,} of {term.step} from {_dates(term, ends)}, {with_rows:,} with rows"
+    steps = f"{n_steps:,} of {term.step} from {term.period.text(record)}, {with_rows:,} with rows"
     return Description(("mesh", size), None, (("steps", steps), *_part_lines(state, term)))
 
 
 def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
     solutions, given = list(state.solved.solutions.values()), state.tuning.theta or {}
-    units = state.specification.response.attrs.get("units", "")
-    units = f"× {units}" if units[:1].isdigit() else units
+    units = units_text(state.specification.response.attrs.get("units", ""))
     parts: list[Parts] = [solution.posterior.parts for solution in solutions]
 
     def told(name: str, unit: str) -> str:
@@ -108,8 +106,3 @@ def _verdict(parts: Parts) -> str:
     if decaying * parts.decay(np.array(1)) >= _INDEPENDENT * (decaying + new):
         return ""
     return "independent steps" + " about the lasting part" * (lasting >= _INDEPENDENT * total)
-
-
-def _dates(term: SteppedMesh, ends: tuple[float, float]) -> str:
-    starts = from_days(term.period.start(np.array(ends)))
-    return " to ".join(np.datetime_as_string(starts, unit="auto"))

@@ -23,7 +23,7 @@ from dsspline.bases.mesh.lattice import (
     triangle_on_globe,
 )
 from dsspline.core.compiled import compiled, inlined
-from dsspline.core.geometry import EARTH_RADIUS_KM
+from dsspline.core.geometry import EARTH_RADIUS_KM, longitude_latitude
 from dsspline.core.rows import Array
 from dsspline.core.stored import stored
 
@@ -107,6 +107,14 @@ class Pyramid:
         if isinstance(self.top, Globe):
             return Globe(self.top.divisions * RATIO**self.depth).spacing
         return self.top.spacing / RATIO**self.depth
+
+    def coordinates(self, nodes: Array) -> tuple[Array, Array]:
+        """Nodes of the finest level: as longitudes and latitudes, or on the plane."""
+        vertices = self[0].vertices(nodes)
+        if isinstance(self.top, Globe):
+            return longitude_latitude(vertices.T)
+        u, v = (vertices[:, :2] * self.spacing + self.top.origin).T
+        return u, v
 
     def __getitem__(self, level: int) -> Atlas:
         return Atlas(self, level)

@@ -41,7 +41,7 @@ from dsspline.engine.reading import Reading
 from dsspline.errors import InputError
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
-from dsspline.wording import counted
+from dsspline.wording import mesh_text
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,8 @@ class TiledBasis(MeshBasis):
         smoother, solutions = state.smoother, state.solved.solutions.values()
         assert isinstance(smoother, TiledSmoother)
         spacing = state.specification.distance_text(smoother.term, smoother.pyramid.spacing)
-        tiles = f" in {counted(len(smoother.tiles), 'tile')}" * (smoother.pyramid.depth > 0)
-        size = f"{smoother.n_knots:,} nodes{tiles}, spacing {spacing}"
-        size += f" (auto: {smoother.reason})" * bool(smoother.reason)
+        n_tiles = len(smoother.tiles) if smoother.pyramid.depth else 0
+        size = mesh_text(smoother.n_knots, n_tiles, spacing, smoother.reason)
         tuned = {"tension": [solution.theta["tension"] for solution in solutions]}
         fields = [solution.posterior.roughness for solution in solutions]
         if not any(roughness.grids for roughness in fields):

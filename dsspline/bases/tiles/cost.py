@@ -24,7 +24,7 @@ LEAST_BUDGET = 10_000
 # Beyond both of these, a mesh is nearly all gap, and its spacing most likely a slip.
 _MOST_NODES_A_ROW, _ALWAYS_ALLOWED = 200, 7_000_000
 # Node numbers must fit in 64 bits.
-_MOST_CELLS_ACROSS = 2**27
+MOST_CELLS_ACROSS = 2**27
 
 # Seconds on one core of a 2.2 GHz AMD EPYC, and bytes, from benchmarks/tiles/scaling.py.
 _ONE_SOLVE_SECONDS_A_NODE = 150e-6
@@ -83,14 +83,14 @@ def affordable_pyramid(term: Mesh, survey: Survey) -> tuple[Pyramid, tuple[int, 
         return np.unique(atlas.tiles_of(atlas.locate(embedded)[0]))
 
     def least_nodes(spacing: float) -> float:
-        if across / spacing > _MOST_CELLS_ACROSS:
+        if across / spacing > MOST_CELLS_ACROSS:
             return math.inf
         pyramid = pyramid_of(spacing)
         return sum(len(tiles_in(pyramid[k])) * pyramid[k].side ** 2 for k in range(pyramid.depth))
 
     finest = term.step
     while least_nodes(finest) > allowed:
-        finest = round_up(max(finest * 1.2, across / _MOST_CELLS_ACROSS))
+        finest = round_up(max(finest * 1.2, across / MOST_CELLS_ACROSS))
     if finest > term.step:
         raise ResourceError(
             f"{term} is far finer than {survey.n_obs:,} rows can support: its tiles would have "

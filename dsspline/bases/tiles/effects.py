@@ -103,6 +103,12 @@ class Effects:
         """How much each column may weigh in the surface."""
         return np.sqrt(self.contrast**2 + self.covariance.diagonal())
 
+    def draws(self, n: int, spread: float, rng: np.random.Generator) -> Array:
+        """`n` draws of `contrast`, with its errors times `spread`."""
+        return self.contrast + spread * rng.multivariate_normal(
+            np.zeros(len(self.columns)), self.covariance, n, "ignore", method="eigh"
+        )
+
 
 class _Totals:
     """The tiles' summaries, added up over all columns."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dsspline.bases.mesh.lattice import Rectangle
 from dsspline.bases.mesh.smoother import beyond_the_mesh
 from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.tiles.atlas import Pyramid
@@ -17,7 +16,6 @@ from dsspline.bases.tiles.layers import interpolation
 from dsspline.bases.tiles.posterior import Located, TiledPosterior, fixed_columns
 from dsspline.bases.tiles.solver.problems import Ingredients
 from dsspline.bases.tiles.sums import TileSums, shelved, table_of
-from dsspline.core.geometry import longitude_latitude
 from dsspline.core.rows import Array, Columns, Rows, length, slabs
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
@@ -73,14 +71,8 @@ class TiledSmoother:
     @property
     def knots(self) -> Columns:
         """The nodes of the finest level's tiles."""
-        top = self.pyramid.top
         nodes = np.concatenate([self.pyramid[0].nodes_of(tile) for tile in self.tiles])
-        vertices = self.pyramid[0].vertices(nodes)
-        if isinstance(top, Rectangle):
-            places = tuple((vertices[:, :2] * self.pyramid.spacing + top.origin).T)
-        else:
-            places = longitude_latitude(vertices.T)
-        return dict(zip(self.term.variables, places, strict=True))
+        return dict(zip(self.term.variables, self.pyramid.coordinates(nodes), strict=True))
 
     def accumulate(self, rows: Rows) -> TileSums:
         """The sums of a batch. Their tables go on the shelf."""
@@ -143,9 +135,7 @@ class TiledSmoother:
         posterior: TiledPosterior = solution.posterior
         effects, located = posterior.effects, self._located(points, None)
         spread, draws = math.sqrt(posterior.scale), np.full((n, length(points)), np.nan)
-        contrasts = effects.contrast + spread * rng.multivariate_normal(
-            np.zeros(len(effects.columns)), effects.covariance, n, "ignore", method="eigh"
-        )
+        contrasts = effects.draws(n, spread, rng)
         for slab in posterior.slabs(located.triangles):
             places, loadings, _ = posterior.loadings(located[slab])
             draws[:, slab] = self.centre + contrasts[:, places] @ loadings.T

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from dsspline.core.rows import Array, to_days
+from dsspline.core.rows import Array, from_days, to_days
 
 _MICROSECONDS_A_DAY = 86_400e6
 _UNITS_A_DAY = {
@@ -150,12 +150,8 @@ class Period:
     def start(self, days: Array) -> Array:
         """The start of each time's period, in days since 1970."""
         usable = np.abs(days) < 1e8
-        instants = microseconds(np.where(usable, days, 0.0))
-        if self.months:
-            starts = self._month_start(np.floor(instants / _MICROSECONDS_A_DAY))
-        else:
-            number = np.floor((instants - self.origin) / self.length)
-            starts = (number * self.length + self.origin) / _MICROSECONDS_A_DAY
+        days = np.where(usable, days, 0.0)
+        starts = self._month_start(days) if self.months else self.start_of(self.number(days))
         return np.where(usable, starts, np.nan)
 
     @property
@@ -177,6 +173,11 @@ class Period:
             return to_days(np.multiply(numbers, self.months).astype("M8[M]").astype("M8[D]"))
         return (np.multiply(numbers, self.length) + self.origin) / _MICROSECONDS_A_DAY
 
+    def text(self, numbers: Array) -> str:
+        """The starts of a first and a last numbered period, as dates."""
+        starts = from_days(self.start_of(numbers))
+        return " to ".join(np.datetime_as_string(starts, unit="auto"))
+
     def starts_between(self, first: float, last: float, most: int) -> Array:
         """The starts of the periods from one start to another; none if there are over `most`."""
         shortest = 28.0 * self.months or self.length / _MICROSECONDS_A_DAY
@@ -186,7 +187,5 @@ class Period:
 
     def _month_start(self, days: Array) -> Array:
         # Calendar arithmetic is slow, and a block holds few distinct days.
-        codes, distinct = pd.factorize(days.reshape(-1))
-        months = distinct.astype(np.int64).astype("M8[D]").astype("M8[M]").astype(np.int64)
-        first = (months - months % self.months).astype("M8[M]").astype("M8[D]")
-        return first.astype(np.int64)[codes].reshape(days.shape)
+        codes, distinct = pd.factorize(np.floor(microseconds(days) / _MICROSECONDS_A_DAY).ravel())
+        return self.start_of(self.number(distinct))[codes].reshape(days.shape)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dsspline.bases.stepped.ground import TOP, Ground
 from dsspline.bases.stepped.prior import Parts
 from dsspline.bases.stepped.solver.observed import Observed
-from dsspline.bases.stepped.solver.sheet import Sheet, only, sheet_of
+from dsspline.bases.stepped.solver.sheet import Sheet, sheet_of
 from dsspline.bases.stepped.solver.spans import Span
 from dsspline.bases.stepped.solver.system import SpanSystem
 from dsspline.bases.stepped.sums import Tables, added_up, lines_of, visits
@@ -93,7 +94,7 @@ class Materials:
         return 1 / (self.parts.noise + (self.parts.detail + unresolved / 2) * weights)
 
     def _lines(self, sheet: Sheet, step: int) -> tuple[TriangleSums, Array] | None:
-        tables = only(self.tables[sheet.window.atlas.level], [(step, t) for t in sheet.tiles])
+        tables = _only(self.tables[sheet.window.atlas.level], [(step, t) for t in sheet.tiles])
         found = sheet.within(TriangleSums.joined(list(map(lines_of, tables)))) if tables else None
         return found if found and len(found[0]) else None
 
@@ -104,7 +105,7 @@ class Materials:
                 if (found := self._lines(sheet, step)) is not None:
                     yield visits(found[0], -1.0)
 
-        pools = only(self.pools[sheet.window.atlas.level], sheet.tiles)
+        pools = _only(self.pools[sheet.window.atlas.level], sheet.tiles)
         return pool if pools and len(pool := added_up(parts())) else None
 
     def _pooled(self, sheet: Sheet, pool: TriangleSums | None) -> Observed | None:
@@ -112,6 +113,10 @@ class Materials:
             return None
         scales = self._scales(sheet, np.maximum(pool.weights, 0) / pool.sums[:, 0])
         return Observed(sheet, *sheet.within(pool), scales, self.columns, 0)
+
+
+def _only(mapping: Mapping[Any, Packet], keys: Iterable[Any]) -> list[Packet]:
+    return [mapping[key] for key in keys if key in mapping]
 
 
 def _worth(span: Span, pool: TriangleSums | None) -> Array:

@@ -5,9 +5,7 @@ With G the stiffness and C the lumped mass, Q_k = C (C⁻¹G)^k.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,8 +19,6 @@ from dsspline.bases.tiles.solver.equations import elements, on_pattern
 from dsspline.bases.tiles.windows import Twins, Window, whole
 from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array
-
-Key = TypeVar("Key")
 
 
 class Sheet:
@@ -144,11 +140,6 @@ def sheet_of(atlas: Atlas, tile: int, order: int) -> Sheet:
         return Sheet(whole(atlas), order)
     twins = Twins.of(atlas, tile)
     return Sheet(twins.fine, order, twins)
-
-
-def only(mapping: Mapping[Key, Any], keys: list[Key]) -> list[Any]:
-    """The values of those of some keys that a mapping has."""
-    return [mapping[key] for key in keys if key in mapping]
 
 
 @compiled

@@ -63,10 +63,9 @@ class SpanSystem:
         self._places = {s: np.searchsorted(self.levels, own.levels) for s, own in observed.items()}
         self._constants: dict[int, Course] = {}
 
-    def zeros(self, n_columns: int, n_slices: int | None = None) -> Array:
-        """A vector of all slices, or of the first few."""
-        n_rows = (n_slices or self.n_slices) * self.sheet.n_nodes + len(self.levels)
-        return np.zeros((n_rows, n_columns))
+    def zeros(self, n_columns: int) -> Array:
+        """A vector of all slices and levels."""
+        return np.zeros((self.n_slices * self.sheet.n_nodes + len(self.levels), n_columns))
 
     def field(self, vector: Array) -> Array:
         """A view (slices, nodes, columns) of a vector."""
