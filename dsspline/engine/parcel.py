@@ -11,6 +11,7 @@ import platform
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -103,38 +104,56 @@ class Parcel(Generic[Content]):
         return _size(self.content, set())
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        buffers: list[pickle.PickleBuffer] = []
-        head = cloudpickle.dumps(self.content, protocol=5, buffer_callback=buffers.append)
-        return _unpack, (
-            PYTHON,
-            head,
-            *(np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers),
-        )
+        return _unpack, _pack(self.content)
 
 
-class _Foreign:
-    """A parcel from another Python, which stays shut because it may hold bytecode.
+class SealedParcel(Parcel[Content]):
+    """One that travels shut, and is opened only in a process that asks for its content.
+
+    A scheduler can remember a task for ever, as it does that of a killed worker. In the client's
+    process, an opened copy would then keep a model's scratch folder on the disk.
+    """
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _Shut, _pack(self.content)
+
+
+class _Shut:
+    """A parcel as it arrived. One from another Python stays shut, because it may hold bytecode.
 
     It refuses only when a task asks for its content: an error in unpickling would close the
     worker instead of reaching the client.
     """
 
-    def __init__(self, python: str, *packed: Any) -> None:
-        self._python, self._packed = python, packed
+    def __init__(self, python: str, head: bytes, *buffers: Array) -> None:
+        self._python, self._head, self._buffers = python, head, buffers
 
-    @property
+    @cached_property
     def content(self) -> Any:
-        raise python_mismatch("A worker", PYTHON, self._python)
+        if self._python != PYTHON:
+            raise python_mismatch("A worker", PYTHON, self._python)
+        aligned = [own.copy() if own.ctypes.data % 16 else own for own in self._buffers]
+        return pickle.loads(self._head, buffers=aligned)
+
+    def __repr__(self) -> str:
+        return "<dsspline parcel>"
+
+    def __sizeof__(self) -> int:
+        return len(self._head) + sum(own.nbytes for own in self._buffers)
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return _unpack, (self._python, *self._packed)
+        return _Shut, (self._python, self._head, *self._buffers)
 
 
-def _unpack(python: str, head: bytes, *buffers: Array) -> Parcel[Any] | _Foreign:
-    if python != PYTHON:
-        return _Foreign(python, head, *buffers)
-    aligned = [buffer.copy() if buffer.ctypes.data % 16 else buffer for buffer in buffers]
-    return Parcel(pickle.loads(head, buffers=aligned))
+def _pack(content: Any) -> tuple[Any, ...]:
+    buffers: list[pickle.PickleBuffer] = []
+    head = cloudpickle.dumps(content, protocol=5, buffer_callback=buffers.append)
+    return PYTHON, head, *(np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers)
+
+
+def _unpack(python: str, head: bytes, *buffers: Array) -> Parcel[Any] | _Shut:
+    shut = _Shut(python, head, *buffers)
+    return Parcel(shut.content) if python == PYTHON else shut
 
 
 def _size(value: Any, seen: set[int]) -> int:

@@ -18,7 +18,7 @@ from dsspline.core.blocks import Blocks, Reader, Reduction, Tally
 from dsspline.core.rows import Rows, slabs
 from dsspline.engine import chunks
 from dsspline.engine.chunks import Inlined
-from dsspline.engine.parcel import Parcel
+from dsspline.engine.parcel import Parcel, SealedParcel
 from dsspline.engine.resources import blas_threads, reusing_memory
 from dsspline.engine.tree import Node, TaskTree
 from dsspline.errors import ResourceError
@@ -231,7 +231,7 @@ class Pass:
     def graph(self, known: Mapping[Node, Partial]) -> dict[Key, Any]:
         """The tasks that remain when some nodes are known."""
         job = TaskRef(f"dsspline-job-{self.name}")
-        graph = {**self._linked.graph, job.key: DataNode(job.key, Parcel(self._job))}
+        graph = {**self._linked.graph, job.key: DataNode(job.key, SealedParcel(self._job))}
         for node in self.tree.walk(self.tree.root, known):
             key = self.key(node)
             if node in known:

@@ -8,7 +8,8 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from clusters import DiesOnce, local_cluster, using
+from clusters import DiesOnce, eventually, local_cluster, using
+from distributed import SchedulerPlugin
 from released_fits import Tasks, WalltimeError
 from tile_reference import cloudy_plane, small_tiles
 
@@ -72,6 +73,26 @@ def test_workers_give_the_same_bits_even_if_one_is_killed(store, model, tmp_path
     del remote, client
     gc.collect()
     assert not list(folder.iterdir())
+
+
+class Remembering(SchedulerPlugin):
+    """Keeps every task, as Dask keeps those of a killed worker."""
+
+    def start(self, scheduler):
+        self.scheduler, self.tasks = scheduler, []
+
+    def transition(self, key, *_, **__):
+        self.tasks.append(getattr(self.scheduler.tasks.get(key), "run_spec", None))
+
+
+def test_tasks_that_a_scheduler_remembers_do_not_keep_the_scratch_folder(store, tmp_path, large):
+    with local_cluster(1) as client, dask.config.set({"dsspline.scratch": str(tmp_path)}):
+        client.register_plugin(Remembering(), name="remembering")
+        remote = fit(store)
+        assert any(client.cluster.scheduler.plugins["remembering"].tasks)
+        assert list(tmp_path.iterdir())
+        del remote
+        eventually(lambda: gc.collect() >= 0 and not list(tmp_path.iterdir()), 20)
 
 
 def test_threads_give_the_same_bits_and_a_small_model_needs_no_file(store, model, tmp_path):
