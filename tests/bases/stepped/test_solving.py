@@ -18,7 +18,7 @@ from step_reference import (
 )
 
 from dsspline.bases.stepped import cost
-from dsspline.bases.stepped.solver import conjugate, lasting
+from dsspline.bases.stepped.solver import conjugate, lasting, spans
 from dsspline.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some times lie beyond the record")
@@ -205,3 +205,18 @@ def test_a_solve_that_does_not_converge_is_an_error(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 2)
     with short_spans(12), pytest.raises(InputError, match="did not converge in 2 iterations"):
         daily(ROWS)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return daily(ROWS)
+
+
+@pytest.mark.parametrize("n_steps", [37, 100, 300, 1_000])
+def test_no_span_of_a_long_record_has_more_slices_than_30_days_have(small, n_steps):
+    parts = small._state.groups[0].solution.posterior.parts
+    solved = spans.solved_steps(with_rows := np.arange(n_steps))
+    cut = spans.Cutting(spans.USUAL_STEPS, 4).spans(solved, solved, with_rows, parts)
+    assert np.concatenate([own.steps[own.is_core] for own in cut]).tolist() == solved.tolist()
+    # 30 days, one on each side, a remote one and the lasting part. A cut span also pools the rest.
+    assert max(len(own.steps) for own in cut) + 2 <= 30 + 4

@@ -20,6 +20,8 @@ MOST_UNKNOWNS = 760_000
 WEIGHT_OF_ORDER = {2: 1.0, 3: 1.6}
 # A span holds a month and its borders, unless its mesh is large or its memory long.
 USUAL_STEPS, LEAST_STEPS, _MOST_STEPS = 36, 10, 96
+# A longer record is cut into spans of so many steps, which need no more memory than 30 days do.
+_CUT_STEPS = 31
 # A span has up to so many slices besides its steps.
 EXTRA_SLICES = 3
 # Steps beyond the overlap move a map by about this many standard errors.
@@ -77,9 +79,12 @@ class Cutting:
         """Spans whose cores share out the `wanted` among the `solved` steps."""
         lows = np.searchsorted(solved, wanted - self.overlap)
         highs = np.searchsorted(solved, wanted + self.overlap, side="right")
-        n_spans = len(self._firsts(lows, highs, len(wanted)))
+        length = self.length
+        if len(solved) > length + 1:
+            length = min(length, max(_CUT_STEPS, 4 * self.overlap))
+        n_spans = len(_firsts(lows, highs, length, len(wanted)))
         # As many again, but of even sizes.
-        firsts = self._firsts(lows, highs, math.ceil(len(wanted) / n_spans))
+        firsts = _firsts(lows, highs, length, math.ceil(len(wanted) / n_spans))
         cores = np.split(wanted, firsts[1:])
         return [Span.of(self.near(solved, core), core, with_rows, parts) for core in cores]
 
@@ -91,14 +96,16 @@ class Cutting:
             return self.spans(wanted, solved, with_rows, parts)
         return [Span.of(solved, wanted, with_rows, parts)]
 
-    def _firsts(self, lows: Array, highs: Array, most_core: int) -> list[int]:
-        firsts, size, reached = [0], 0, 0
-        for place, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
-            size += high - max(low, reached)
-            if size > self.length + 1 or place - firsts[-1] == most_core:
-                firsts, size = [*firsts, place], high - low
-            reached = high
-        return firsts
+
+def _firsts(lows: Array, highs: Array, length: int, most_core: int) -> list[int]:
+    """Where each core begins, given the range of solved steps that each wanted one needs."""
+    firsts, size, reached = [0], 0, 0
+    for place, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
+        size += high - max(low, reached)
+        if size > length + 1 or place - firsts[-1] == most_core:
+            firsts, size = [*firsts, place], high - low
+        reached = high
+    return firsts
 
 
 def sheet_nodes(atlas: Atlas) -> int:
