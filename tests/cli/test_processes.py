@@ -81,8 +81,9 @@ def test_the_demo_prints_the_true_error_of_its_map(tmp_path):
     assert spline < min(binned) / 2
     covered = 100 * np.average(abs(misfit) < 1.96 * cells.ozone_se, weights=area)
     assert float(re.search(r"over ([\d.]+)%", done.stdout)[1]) == pytest.approx(covered, abs=0.06)
-    # This field is smoother than the mesh's penalty expects, so its bands are on the wide side.
-    assert 92 < covered < 99
+    # A band allows for noise and for bias, which is 1/m of the variance for a penalty of order m.
+    # So smooth a field leaves no bias, and with m = 3 the bands hold 2Φ(1.96 √1.5) − 1 = 98.4%.
+    assert 92 < covered < 98.5
     assert (tmp_path / "dsspline-demo/map.png").read_bytes().startswith(b"\x89PNG")
 
 
