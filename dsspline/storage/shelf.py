@@ -9,10 +9,10 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from dsspline.errors import ResourceError
 from dsspline.storage.packets import Arrays, Packet
@@ -77,6 +77,19 @@ class Shelf:
                 file.flush()
                 os.fsync(file.fileno())
         os.replace(partial, path)
+
+
+@dataclass(frozen=True)
+class Shelving:
+    """A base for what puts its sums on a shelf. The shelf is not stored, and copies leave it."""
+
+    shelf: Shelf = field(default_factory=Shelf, init=False, compare=False)
+
+    def using(self, shelf: Shelf) -> Self:
+        """The same, putting its sums on another shelf."""
+        copy = replace(self)
+        object.__setattr__(copy, "shelf", shelf)
+        return copy
 
 
 @dataclass(frozen=True)

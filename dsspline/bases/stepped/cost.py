@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from dsspline.bases.mesh.basis import Outline, round_up
+from dsspline.bases.mesh.basis import Outline
 from dsspline.bases.mesh.lattice import Globe
 from dsspline.bases.stepped.ground import Ground, tiles_of
 from dsspline.bases.stepped.prior import LONGEST_LAG
@@ -23,7 +21,7 @@ from dsspline.bases.stepped.solver.spans import (
 )
 from dsspline.bases.stepped.solver.variances import draws_a_batch
 from dsspline.bases.stepped.term import SteppedMesh
-from dsspline.bases.tiles.cost import MOST_CELLS_ACROSS
+from dsspline.bases.tiles.cost import finest_spacing
 from dsspline.core.memory import MORE_MEMORY
 from dsspline.core.rows import Array, from_days
 from dsspline.core.survey import Survey
@@ -73,17 +71,13 @@ def affordable_ground(
         return np.unique(tiles_of(atlas, atlas.locate(ground.places(embedded))[0]))
 
     def unknowns(spacing: float) -> float:
-        if across / spacing > MOST_CELLS_ACROSS:
-            return math.inf
         ground = ground_for(region, spacing, n_steps)
         levels = range(ground.pyramid.depth + 1)
         return n_steps * sum(
             len(tiles_in(ground, k)) * sheet_nodes(ground.pyramid[k]) for k in levels
         )
 
-    finest = term.space.step
-    while unknowns(finest) > allowed and finest < across:
-        finest = round_up(max(finest * 1.2, across / MOST_CELLS_ACROSS))
+    finest = finest_spacing(term.space.step, across, lambda spacing: unknowns(spacing) <= allowed)
     if finest > term.space.step:
         raise ResourceError(
             f"{term} is far finer than {survey.n_obs:,} rows can support: its {n_steps:,} maps "

@@ -25,14 +25,14 @@ from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import INTERCEPT, Formula
-from dsspline.storage.shelf import Shelf
+from dsspline.storage.shelf import Shelving
 
 _SLAB_POINTS = 2**17
 
 
 @stored("stepped_smoother")
 @dataclass(frozen=True)
-class SteppedSmoother:
+class SteppedSmoother(Shelving):
     """One mesh through time, with added linear, factor and random terms: a `Smoother`.
 
     Attributes
@@ -48,13 +48,6 @@ class SteppedSmoother:
     size: float
     reason: str = ""
     tiles: tuple[int, ...] = field(default=(), compare=False)
-    shelf: Shelf = field(default_factory=Shelf, init=False, compare=False)
-
-    def using(self, shelf: Shelf) -> SteppedSmoother:
-        """The same, putting its sums on another shelf."""
-        smoother = replace(self)
-        object.__setattr__(smoother, "shelf", shelf)
-        return smoother
 
     @property
     def term(self) -> SteppedMesh:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -67,6 +67,14 @@ def solve_text(workload: Workload, term: Mesh, is_local: bool, max_nodes: int) -
     return f"{case} {n_nodes:,} nodes, the solve takes about {solve}{groups}."
 
 
+def finest_spacing(asked: float, across: float, is_affordable: Callable[[float], bool]) -> float:
+    """The spacing asked for, or else a round one that can be afforded over so long an extent."""
+    spacing = asked
+    while across / spacing > MOST_CELLS_ACROSS or (spacing < across and not is_affordable(spacing)):
+        spacing = round_up(max(spacing * 1.2, across / MOST_CELLS_ACROSS))
+    return spacing
+
+
 def affordable_pyramid(term: Mesh, survey: Survey) -> tuple[Pyramid, tuple[int, ...]]:
     """The pyramid for a term's spacing, and the tiles that the survey's sample lies in."""
     extent = survey.extents[term.label]
@@ -83,14 +91,10 @@ def affordable_pyramid(term: Mesh, survey: Survey) -> tuple[Pyramid, tuple[int, 
         return np.unique(atlas.tiles_of(atlas.locate(embedded)[0]))
 
     def least_nodes(spacing: float) -> float:
-        if across / spacing > MOST_CELLS_ACROSS:
-            return math.inf
         pyramid = pyramid_of(spacing)
         return sum(len(tiles_in(pyramid[k])) * pyramid[k].side ** 2 for k in range(pyramid.depth))
 
-    finest = term.step
-    while least_nodes(finest) > allowed:
-        finest = round_up(max(finest * 1.2, across / MOST_CELLS_ACROSS))
+    finest = finest_spacing(term.step, across, lambda spacing: least_nodes(spacing) <= allowed)
     if finest > term.step:
         raise ResourceError(
             f"{term} is far finer than {survey.n_obs:,} rows can support: its tiles would have "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dsspline.core.rows import Array, Columns, Rows, length, slabs
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import INTERCEPT, Formula
-from dsspline.storage.shelf import Shelf
+from dsspline.storage.shelf import Shelving
 
 # A batch of draws times the nodes that it may hold.
 _BATCH_ENTRIES = 2**23
@@ -28,7 +28,7 @@ _BATCH_ENTRIES = 2**23
 
 @stored("tiled_smoother")
 @dataclass(frozen=True)
-class TiledSmoother:
+class TiledSmoother(Shelving):
     """One mesh in tiles, with added linear, factor and random terms: a `Smoother`.
 
     Attributes
@@ -45,13 +45,6 @@ class TiledSmoother:
     is_local: bool
     reason: str = ""
     tiles: tuple[int, ...] = field(default=(), compare=False)
-    shelf: Shelf = field(default_factory=Shelf, init=False, compare=False)
-
-    def using(self, shelf: Shelf) -> TiledSmoother:
-        """The same, putting its sums on another shelf."""
-        smoother = replace(self)
-        object.__setattr__(smoother, "shelf", shelf)
-        return smoother
 
     @property
     def term(self) -> Mesh:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,14 @@ class Materials:
 
     def _scales(self, sheet: Sheet, weights: Array) -> Array:
         """What turns weights into precisions, in triangles that have so much weight in a step."""
-        unresolved = self.parts.unresolved(self.ground.waves, sheet.window.atlas.spacing)
-        return 1 / (self.parts.noise + (self.parts.detail + unresolved / 2) * weights)
+        return 1 / (self.parts.noise + self._shared_noises[sheet.window.atlas.level] * weights)
+
+    @cached_property
+    def _shared_noises(self) -> list[float]:
+        """By level, the variance of what its mesh cannot show."""
+        pyramid, parts, waves = self.ground.pyramid, self.parts, self.ground.waves
+        spacings = (pyramid[level].spacing for level in range(pyramid.depth + 1))
+        return [parts.detail + parts.unresolved(waves, spacing) / 2 for spacing in spacings]
 
     def _lines(self, sheet: Sheet, step: int) -> tuple[TriangleSums, Array] | None:
         tables = _only(self.tables[sheet.window.atlas.level], [(step, t) for t in sheet.tiles])
