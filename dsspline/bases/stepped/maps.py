@@ -30,7 +30,8 @@ class TileMaps:
     outline : its ``triangles``, ascending; the ``places`` (2, triangles, 3) in a map of their
         corners, and of the sides opposite those; and the corners' ``weights`` in the blend.
     lasting : the ``values`` of the lasting part at its window's ``nodes``.
-    anchor : its ``values`` and ``variances`` at the corners.
+    anchor : its ``variances`` at the corners, and ``values`` that each update moves by as much of
+        its change as the earlier rows allow.
     maps : by step, the ``values`` (corners, columns); the ``spread``, which is the variance at each
         corner and then that of the difference along each side; and the ``ties``, which are the
         correlations at the corners between its errors and those of the lasting part.

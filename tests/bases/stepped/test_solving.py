@@ -171,6 +171,16 @@ def test_early_maps_follow_what_an_update_learns_of_the_lasting_part():
     assert 0.9 < np.median(found.v_se / errors) < 2 < np.median(stale.v_se / errors)
 
 
+def test_a_warm_season_leaves_the_maps_of_a_cold_one_as_its_rows_saw_them():
+    rows = cloudy_days(np.r_[0:8, 90:96], n=30)
+    is_late = day_of(rows) >= 90
+    rows["v"] = rows["v"] + 30 * is_late
+    after = daily(where(rows, ~is_late)).update(where(rows, is_late))
+    points = points_on([1, 3, 5])
+    values, errors = DenseRecord(after, rows, np.r_[-1:9, 89:97]).at(points)
+    assert rms((after.predict(points).v - values) / errors) < 0.5
+
+
 def test_a_late_granule_joins_the_rows_of_its_day():
     late = (day_of(ROWS) == 1) & (ROWS["x"] < 5)
     model, points = daily(where(ROWS, ~late)).update(where(ROWS, late)), points_on([0, 1, 2])

@@ -14,7 +14,7 @@ from dsspline.bases.stepped.prior import FAR
 from dsspline.bases.stepped.solver.lasting import Balance, share_lasting
 from dsspline.bases.stepped.solver.materials import Materials
 from dsspline.bases.stepped.solver.spans import Cutting, Span, solved_steps
-from dsspline.bases.stepped.solver.tasks import SpanFit, SpanTasks
+from dsspline.bases.stepped.solver.tasks import EarlierMaps, SpanFit, SpanTasks
 from dsspline.bases.tiles.sums import Crew
 from dsspline.core.rows import Array
 from dsspline.storage.packets import Packet
@@ -78,7 +78,10 @@ class RecordSolver:
             if before is not None:
                 lasting = {tile: own.lasting for tile, own in old[level].items()}
                 earlier = replace(tasks, materials=before.for_spans(spans), lasting=lasting)
-                balance = Balance(earlier, self._outside(np.concatenate(cores)))
+                outside = self._outside(np.concatenate(cores))
+                anchors = {tile: own.anchor for tile, own in old[level].items()}
+                balance = Balance(earlier, outside)
+                tasks = replace(tasks, earlier=EarlierMaps(lasting, anchors, outside))
             if before is not None or len(spans) > 1:
                 record = self._outside(self.solved[:0])
                 tasks = replace(

@@ -55,6 +55,15 @@ class SpanFit:
 
 
 @dataclass(frozen=True)
+class EarlierMaps:
+    """Each tile's lasting part and anchor before an update, whose maps lie `outside` a span."""
+
+    lasting: Mapping[int, Packet]
+    anchors: Mapping[int, Packet]
+    outside: Span
+
+
+@dataclass(frozen=True)
 class SpanTasks:
     """Solves orders (tile, place among the `spans`) on one level.
 
@@ -62,6 +71,7 @@ class SpanTasks:
     ----------
     guides : `SpanFit.guides` of the next coarser level, by the same keys.
     lasting : that of each tile, unless one span is the whole record and finds it.
+    earlier : in an update, what the maps that are not solved again need.
     """
 
     materials: Materials
@@ -70,6 +80,7 @@ class SpanTasks:
     guides: Mapping[tuple[int, int], tuple[Packet, ...]]
     lasting: Mapping[int, Packet]
     shelf: Shelf = field(compare=False)
+    earlier: EarlierMaps | None = None
 
     def pull(self, order: tuple[int, int]) -> Packet:
         """How the core's residuals pull at the lasting part: Σ XᵀW (Y − fitted values)."""
@@ -102,6 +113,8 @@ class SpanTasks:
         ]
         variances = spreads[system.n_slices - 1][nodes].astype(np.float32)
         anchor = {"values": values[-1, nodes], "variances": variances}
+        if self.earlier is not None and order[0] in self.earlier.anchors and order[1] == 0:
+            anchor["values"] = self._moved_anchor(self.earlier, sheet, order[0], values[-1], nodes)
         shared = [outline, lasting_of(sheet, values[-1]), anchor] * (order[1] == 0)
         fields = [values, np.concatenate(tally.kept, axis=2)] if self.level else []
         guides = [guide_of(sheet, own) for own in fields]
@@ -123,6 +136,19 @@ class SpanTasks:
     @property
     def _n_columns(self) -> int:
         return len(self.materials.columns)
+
+    def _moved_anchor(
+        self, earlier: EarlierMaps, sheet: Sheet, tile: int, lasting: Array, nodes: Array
+    ) -> Array:
+        """The earlier maps follow only that part of the lasting part's move which their rows allow.
+
+        A warm month raises the lasting part everywhere, and must leave a cold month as it was seen.
+        """
+        system = self.materials.others(sheet, earlier.outside)
+        move = system.zeros(self._n_columns)
+        system.field(move)[-1] = lasting - lasting_on(sheet, earlier.lasting[tile])
+        followed = system.singles[0].factor.solve(-system.field(system.times(move))[0])
+        return earlier.anchors[tile].open()["values"] + followed[nodes]
 
     def _means(self, system: SpanSystem, order: tuple[int, int]) -> Array:
         x, n_free = started(system, self._n_columns, self.coarse(system.sheet, order)), None
