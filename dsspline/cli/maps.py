@@ -56,9 +56,23 @@ def _are_numbers(text: str) -> bool:
 
 
 def _span(text: str | None) -> Any:
-    if text is None or "," not in text:
-        return text
-    return tuple(part.strip() or None for part in text.split(","))
+    """The dates of --time, checked now, since `map` would use them only after its fit."""
+    if text is None:
+        return None
+    import pandas as pd
+
+    ends = tuple(part.strip() or None for part in text.split(","))
+    dates = pd.to_datetime(list(filter(None, ends)), utc=True, format="ISO8601", errors="coerce")
+    # A last date such as 2020-01 runs to its end, so it may begin before the first.
+    is_backwards = (
+        len(dates) == 2 and dates[1] < dates[0] and len(set(map(len, map(str, ends)))) == 1
+    )
+    if len(ends) > 2 or dates.hasnans or is_backwards:
+        raise click.BadParameter(
+            f"{text!r} is not a date, or two in order. Give one such as 2020-01, or "
+            "2020-01-05,2020-01-09."
+        )
+    return ends if len(ends) == 2 else text
 
 
 cell_options = together(

@@ -232,6 +232,8 @@ class _Sampler:
         found = evaluate(self.state, self.solution, view.effect, points, True)
         if Timeline.of(self.state):
             basis_of(self.state).extrapolation(self.state).warn_of_points(points)
+        if np.isnan(found[0]).all():
+            basis_of(self.state).warn_of_missing()
         values, errors = (array.reshape(-1, grids[0].shape[-1]) for array in found)
         x, *y = (self._scale(view, name, steps) for name, steps in along.items())
         response = self.state.specification.response

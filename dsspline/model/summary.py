@@ -91,7 +91,8 @@ def _data_lines(state: State) -> Iterator[Line]:
     yield "data", shortlist(origin.sources, "; ")
     if len(origin.ledger) > 1:
         statuses = Counter(record.status for record in origin.ledger)
-        yield "files", ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+        kind = "files" if any(record.path for record in origin.ledger) else "data sets"
+        yield kind, ", ".join(f"{count:,} {status}" for status, count in statuses.items())
     for option in ("where", "weights", "sigma"):
         if getattr(request, option) is not None:
             yield option, getattr(request, option)

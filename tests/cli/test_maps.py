@@ -87,3 +87,9 @@ def test_daily_maps_are_made_updated_and_cut_to_a_span(run):
     late = xr.load_dataset("late.zarr")
     assert late.time.dt.day.values.tolist() == [2, 3] and Path("late.png").exists()
     assert float((late.ozone - ozone(late.longitude, late.latitude)).std()) < 15
+
+
+@pytest.mark.parametrize("text", ["banana", "2024-10-03,2024-10-01", "2024-10,2024-11,2024-12"])
+def test_a_span_that_is_no_span_is_refused_before_any_fit(run, text):
+    result = run(f"map nowhere ozone --time-step 1D -o daily.nc --time {text}", status=2)
+    assert "--time" in result.output and "is not a date, or two in order" in result.output

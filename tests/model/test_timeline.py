@@ -125,18 +125,35 @@ def test_validation_withholds_days_orbits_and_blocks(model):
 def test_a_picture_shows_a_day_or_a_series(model):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     assert model.plot(at={"time": "2020-01-04"}).axes[0].get_title() == "at time = 2020-01-04"
-    assert len(model.plot().axes[0].get_title()) == len("at time = 2020-01-04")
+    median = np.sort(ROWS["time"])[len(ROWS["time"]) // 2].astype("M8[D]")
+    assert model.plot().axes[0].get_title() == f"at time = {median}"
     figure = model.plot(at={"x": 3, "y": 5}, region={"time": ("2020-01-01", "2020-01-06")})
     expected = model.predict({"x": 3, "y": 5, "time": at_days(np.arange(6))}).v
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), np.repeat(expected.values, 2))
     pyplot.close("all")
 
 
-def test_a_trend_in_time_is_part_of_the_means():
-    rows = cloudy_days(np.arange(4))
-    model = daily(rows | {"v": rows["v"] + 5 * day_of(rows)}, " + linear(time)")
-    maps = model.grid(0.1, (2, 6, 2, 6)).v.mean(["x", "y"])
-    np.testing.assert_allclose(model.mean((2, 6, 2, 6)).v, maps, atol=1e-3)
-    assert model.mean((2, 6, 2, 6), time=(None, None)).v == pytest.approx(
-        float(maps.mean()), abs=1e-3
-    )
+def test_a_series_beyond_the_mesh_says_why_it_is_empty(model):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    with pytest.warns(dsspline.DssplineWarning, match="beyond the mesh"):
+        model.plot(at={"x": 300, "y": 5})
+    pyplot.close("all")
+
+
+def test_a_trend_in_time_has_its_mean_over_each_step():
+    rows, box = cloudy_days(np.arange(4), field=lambda x, y, days: 0 * x), (2, 6, 2, 6)
+    days = (rows["time"] - at_days(0)) / np.timedelta64(1, "D")
+    model, noons = daily(rows | {"v": rows["v"] + days}, " + linear(time)"), np.arange(4) + 0.5
+    maps = model.grid(0.1, box).v.mean(["x", "y"])
+    np.testing.assert_allclose(maps, noons, atol=0.15)
+    np.testing.assert_allclose(model.mean(box).v, maps, atol=1e-3)
+    assert model.mean(box, time=(None, None)).v == pytest.approx(float(maps.mean()), abs=1e-3)
+    early, late = model.predict({"x": 3, "y": 3, "time": at_days([1.01, 1.99])}).v
+    assert early == late
+
+
+def test_a_forecast_for_one_group_is_announced():
+    rows = cloudy_days(np.arange(6))
+    model = daily(rows | {"half": day_of(rows) // 3}, by="half")
+    with pytest.warns(dsspline.DssplineWarning, match="of a group, .* 2020-01-01 to 2020-01-03"):
+        model.predict(points_on([5]))

@@ -182,7 +182,8 @@ class SteppedBasis(MeshBasis):
 
     def extrapolation(self, state: State) -> Extrapolation:
         term = stepped_mesh_of(state.specification.formula)
-        return Forecasts(term, state.coverage.bounds[term.time])
+        ends = {(int(own.steps[0]), int(own.steps[-1])) for own in state.solved.sums.values()}
+        return Forecasts(term, tuple(sorted(ends)))
 
 
 def _smoother(smoother: Smoother) -> SteppedSmoother:

@@ -91,7 +91,7 @@ class SteppedSmoother(Shelving):
         located = atlas.locate(self._places(rows.x))
         if located[0].min() < 0:
             raise beyond_the_mesh(self.term.space, rows, int(located[0].argmin()))
-        scaled = replace(rows, y=(rows.y - self.centre) / self.size)
+        scaled = replace(rows, x=self._as_mapped(rows.x), y=(rows.y - self.centre) / self.size)
         table = table_of(self.ordered, scaled, 0.0, located, self.term.steps(rows.x))
         return StepSums.of(self.formula, rows, shelved_by_step(table, atlas, self.shelf))
 
@@ -176,12 +176,17 @@ class SteppedSmoother(Shelving):
 
     def _trends(self, point: Columns, spans: Array, columns: Array) -> Array:
         """What a linear term in the time adds to the fixed columns of each span, since time 0."""
-        times = []
+        means = []
         for first, last in spans.tolist():
             edges = self.term.period.start_of(np.arange(first, last + 2))
-            times.append(np.average(edges[:-1], weights=np.diff(edges)))
-        moved = take(point, np.zeros(len(spans), int)) | {self.term.time: np.array(times)}
-        return self._fixed(moved, columns, None) - self._fixed(point, columns, None)
+            moved = take(point, np.zeros(len(edges) - 1, int)) | {self.term.time: edges[:-1]}
+            means.append(np.average(self._fixed(moved, columns, None), 0, np.diff(edges)))
+        return means - self._fixed(point, columns, None)
+
+    def _as_mapped(self, points: Columns) -> Columns:
+        """A map stands for its whole step, so a term in the time has one value there."""
+        has_trend = any(term.variables == (self.term.time,) for term in self.formula.fixed.terms)
+        return self.term.at_middles(points) if has_trend else points
 
     def _places(self, points: Columns) -> Array:
         return self.ground.places(self.term.space.embed(points))
@@ -201,7 +206,7 @@ class SteppedSmoother(Shelving):
     def _fixed(self, points: Columns, columns: Array, terms: Sequence[str] | None) -> Array:
         """The values (points, columns) of the linear and factor terms among `terms`."""
         n = length(points)
-        own, values = fixed_columns(self.formula.fixed, points, n, terms)
+        own, values = fixed_columns(self.formula.fixed, self._as_mapped(points), n, terms)
         result = np.zeros((n, len(columns)))
         result[np.arange(n)[:, None], np.searchsorted(columns, own)] = values
         return result

@@ -24,21 +24,23 @@ _STEADY, _INDEPENDENT = 0.01, 0.05
 
 @dataclass(frozen=True)
 class Forecasts(Extrapolation):
-    """Warns of times beyond the record, whose first and last rows lie at `ends`."""
+    """Warns of times beyond a group's record. `records` are their first and last steps."""
 
     term: SteppedMesh
-    ends: tuple[float, float]
+    records: tuple[tuple[int, int], ...]
 
     def warn_of_points(self, points: Columns) -> None:
         if self.term.time not in points:
             return
-        steps, record = self.term.steps(points), self.term.period.number(np.array(self.ends))
-        if ((steps < record[0]) | (steps > record[1])).any():
-            warn(
-                "Some times lie beyond the record, whose steps run from "
-                f"{self.term.period.text(record)}. There the map is a forecast, which relaxes to "
-                "the lasting part with growing errors."
-            )
+        steps, whose = self.term.steps(points), " of a group" * (len(self.records) > 1)
+        for record in self.records:
+            if ((steps < record[0]) | (steps > record[1])).any():
+                warn(
+                    f"Some times lie beyond the record{whose}, whose steps run from "
+                    f"{self.term.period.text(np.array(record))}. There the map is a forecast, "
+                    "which relaxes to the lasting part with growing errors."
+                )
+                return
 
     def warn_of_region(
         self, points: Columns, weights: Array, least: float, what: str, remedy: str

@@ -84,6 +84,11 @@ class SteppedMesh(Term):
         """The number of each point's step."""
         return self.period.number(points[self.time])
 
+    def at_middles(self, points: Columns) -> Columns:
+        """The points with their times in the middles of their steps, for a linear term's sake."""
+        edges = self.period.start_of(self.steps(points) + np.array([[0], [1]]))
+        return {**points, self.time: edges.mean(axis=0)}
+
     def bind(self, knots: Columns) -> Margin:
         return self.space.bind(knots)
 

@@ -55,7 +55,10 @@ def test_the_sphere_has_no_dateline(reach):
 
 @pytest.mark.parametrize(
     ("step", "starts"),
-    [("1MS", ["2020-01-01", "2020-02-01", "2020-03-01"]), ("4W", ["2019-12-16", "2020-01-13"])],
+    [
+        ("1MS", ["2020-01-01", "2020-02-01", "2020-03-01"]),
+        ("4W", ["2019-12-30", "2020-01-27", "2020-02-24"]),
+    ],
 )
 def test_steps_are_the_periods_of_by(step, starts):
     rows = cloudy_days(np.array([3, 31, 60]))
@@ -65,7 +68,7 @@ def test_steps_are_the_periods_of_by(step, starts):
         {"x": [1], "y": [1]}
     )
     np.testing.assert_array_equal(times, by.time)
-    assert step != "1MS" or times.astype("M8[D]").astype(str).tolist() == starts
+    assert times.astype("M8[D]").astype(str).tolist() == starts
 
 
 def test_a_filter_and_a_robust_fit_remove_bad_rows():
