@@ -43,12 +43,19 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     data : Dataset, DataFrame, mapping, path, glob, list of paths or Granules
         In memory or chunked. Variables broadcast by dimension name.
     y : str
-        The response: a variable's name or group path.
+        The response: a variable's name or group path, or an expression such as ``"sst - bias"``.
     x : formula or names, optional
         The predictors. A formula joins the `dsspline.terms`, as in
         ``"sphere(lon, lat) + random(orbit)"``. One name gives ``cubic``, a longitude and a latitude
         give ``sphere``, and other names give all main effects and two-way interactions. By default
-        the longitude and latitude of `y`, else its dimension coordinates.
+        the longitude and latitude of `y`, else its dimension coordinates. A term's variables may be
+        expressions, as in ``"cubic(log(depth))"``.
+    name : str, optional
+        What results call the response. By default its own name, or its expression in words.
+    transform : {"log", "sqrt", "logit"}, optional
+        Fit on this scale, so that results stay above 0, or between 0 and 1. They come back in the
+        data's units: the median, with its 95% band as ``<y>_lower`` and ``<y>_upper``. `sigma` is
+        on the fitted scale. A row outside the transform's domain is an error.
     knots : int, "auto", mapping, DataFrame or Dataset, optional
         The knots are the positions on which the spline's basis functions are centred. Give how
         many, or the points themselves. By default ⌈20 n^(2/9)⌉ for n rows, and never more than the
@@ -68,8 +75,8 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         With `time_step`, any of the standard deviations ``lasting``, ``decaying`` and ``new``, the
         time scale ``days``, and the shapes.
     weights, sigma : str, optional
-        The name of a variable of weights, or of one of standard deviations, which give the weights
-        1/sigma². Give at most one of the two. By default all rows weigh the same.
+        A variable or an expression of weights, or one of standard deviations, which give the
+        weights 1/sigma². Give at most one of the two. By default all rows weigh the same.
     where : str, optional
         A filter that keeps the rows which pass, such as ``"qa >= 0.75 and (flags & 1) == 0"``.
     by : str, optional

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -36,6 +37,8 @@ class Options:
     local: bool | None = None
     max_nodes: int | None = None
     time_step: str | None = None
+    name: str | None = None
+    transform: str | None = None
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:
@@ -52,6 +55,13 @@ class Options:
         if self.method not in METHODS:
             known = " or ".join(map(repr, METHODS))
             raise InputError(f"method={self.method!r} is not known. Give {known}.")
+        if self.name is not None and not (
+            isinstance(self.name, str) and re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", self.name)
+        ):
+            raise InputError(
+                f"name={self.name!r} cannot name a variable in a file. Give text that starts with "
+                "a letter and has no slash, such as 'sst'."
+            )
         if self.theta is not None and not (
             isinstance(self.theta, Mapping)
             and all(isinstance(v, Real) for v in self.theta.values())

@@ -70,8 +70,9 @@ class EarlierTable:
                 return True
         old, specification = _head(path), self.model._state.specification
         names, response = list(old.columns), specification.response.short_name
-        if names[-1:] == [f"{response}_noise"]:
-            old, names = old.iloc[:, :-1], names[:-1]
+        for suffix in ("noise", "upper", "lower"):
+            if names[-1:] == [f"{response}_{suffix}"]:
+                old, names = old.iloc[:, :-1], names[:-1]
         if len(names) < 2 or _is_rounded(old.iloc[:, -1]):
             return False
         is_renamed = f"{response}_input" in names

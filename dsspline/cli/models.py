@@ -33,11 +33,20 @@ from dsspline.cli.reporting import say
 from dsspline.errors import StorageError
 from dsspline.options import METHODS
 
+_SCALES = ("log", "sqrt", "logit")
+
 # No flag has a default of its own: one that is not given is not passed on.
 row_options = together(
     where_option,
-    click.option("--weights", metavar="NAME", help="A variable of weights."),
-    click.option("--sigma", metavar="NAME", help="A variable of standard deviations."),
+    click.option("--name", help="What to call the result.  [default: after Y]"),
+    click.option(
+        "--transform",
+        multiple=True,
+        type=click.Choice([*_SCALES, "none", "ranks", "sliced", "pursuit"]),
+        help="Fit Y on one of the first three scales. The others place the knots of sbs.",
+    ),
+    click.option("--weights", metavar="NAME", help="A variable or expression of weights."),
+    click.option("--sigma", metavar="NAME", help="The same, of standard deviations."),
     click.option("--by", metavar="NAME", help="One fit for each value or period, as in time.1D."),
 )
 _knot_options = together(
@@ -58,7 +67,6 @@ _knot_options = together(
         metavar="NAME",
         help="For sbs: farthest, projection, sobol, halton, lhs, centred or maxpro.",
     ),
-    click.option("--transform", metavar="NAME", help="For sbs: none, ranks, sliced or pursuit."),
     click.option("--slices", type=int, metavar="N", help="For abs: the slices of the response."),
 )
 mesh_options = together(
@@ -138,7 +146,9 @@ def fit_arguments(
 def fit_keywords(flags: dict[str, Any], storage_options: Any) -> dict[str, Any]:
     """The keywords of `dsspline.fit` for the values of `fit_options`."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
-    details = {name: given.pop(name) for name in given.keys() & {"design", "transform", "slices"}}
+    details = {name: given.pop(name) for name in given.keys() & {"design", "slices"}}
+    for name in given.pop("transform", ()):  # One flag serves the response and the knots.
+        (given if name in _SCALES else details)["transform"] = name
     if details:
         given["selection"] = _selection(given.get("selection"), details)
     for name in given.keys() & {"resolution", "smoothing"}:

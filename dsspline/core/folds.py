@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
@@ -158,11 +159,15 @@ class SolvingFolds:
 
 @dataclass(frozen=True)
 class Scoring:
-    """The reduction that gives each group's (rows, Σ error, Σ|error|, Σ error², rows covered)."""
+    """The reduction that gives each group's (rows, Σ error, Σ|error|, Σ error², rows covered).
+
+    The errors are in the data's units, to which `inverse` brings a transformed response back.
+    """
 
     folds: Folds
     smoother: Smoother
     solutions: dict[tuple[int, Any], Solution]
+    inverse: Callable[[Array], Array] | None = None
 
     def summarise(self, rows: Rows) -> dict[Any, Array]:
         """Score one batch."""
@@ -184,5 +189,7 @@ class Scoring:
         noise /= 1.0 if rows.weights is None else rows.weights
         miss = values + offsets - rows.y
         covered = miss**2 <= _NORMAL_95**2 * (errors**2 + unseen + noise)
+        if self.inverse is not None:
+            miss = self.inverse(values + offsets) - self.inverse(rows.y)
         miss = miss[np.isfinite(miss)]
         return np.array([len(miss), miss.sum(), np.abs(miss).sum(), miss @ miss, covered.sum()])

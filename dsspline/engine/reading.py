@@ -9,6 +9,7 @@ from typing import Any
 from dsspline.core.blocks import Blocks, Reduction
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, warn
+from dsspline.io.decode.transforms import check_domain
 from dsspline.io.request import Request, Review, Source
 
 
@@ -42,10 +43,13 @@ def audit(
         source = former
     while True:
         summary, tally = engine.reduce(source.blocks(request, audit=True), reduction, label)
+        if not tally.n_used:  # The review would only say that no row is usable.
+            check_domain(tally.dropped, source.description)
         review = source.review(request, tally)
         source = review.source
         if not review.repeat:
             break
+    check_domain(review.dropped, source.description)
     if review.warning:
         warn(review.warning)
     return summary, Reading(engine, source.blocks(request), review, tally.n_used)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, from_days, to_days
 from dsspline.errors import InputError
 from dsspline.io.catalog import SPELLINGS
+from dsspline.io.decode.filters import Operand, parse_expression
 from dsspline.io.decode.times import days_of_objects
 from dsspline.io.request import Request, Variable
 
@@ -75,13 +77,43 @@ class Points:
 def read_points(points: Any, variables: Sequence[Variable], request: Request, what: str) -> Points:
     """Find the variables in a mapping, Dataset, DataArray or DataFrame."""
     if len(variables) == 1 and isinstance(points, np.ndarray | list | tuple | range | Real):
-        points = {variables[0].name: points}
+        only = variables[0].inputs[0] if len(variables[0].inputs) == 1 else variables[0]
+        points = {only.name: points}
     table = _as_mapping(points, what)
-    keys = [_find(table, variable, what) for variable in variables]
-    arrays = tuple(
-        _labelled(table[key], key).rename(variable.short_name if key == variable.name else key)
-        for key, variable in zip(keys, variables, strict=True)
-    )
+    arrays = tuple(_array_of(table, variable, what) for variable in variables)
+    _check_aligned(arrays, what)
+    return Points(arrays, PointDecoder(tuple(variables), request.positions))
+
+
+def _array_of(table: Mapping[Any, Any], variable: Variable, what: str) -> xr.DataArray:
+    """A variable's values. An expression's come from its inputs, which become its coordinates."""
+    if variable.inputs and _key(table, variable) is None:
+        inputs = [_array_of(table, own, what) for own in variable.inputs]
+        _check_aligned(inputs, what)
+        options: dict[str, Any] = {"dask": "parallelized", "output_dtypes": [float]}
+        found = xr.apply_ufunc(partial(computed, variable), *inputs, keep_attrs=False, **options)
+        given = {own.name: own.variable for own in inputs if own.name not in found.coords}
+        return found.assign_coords(given).rename(variable.short_name)
+    if (key := _key(table, variable)) is None:
+        names = ", ".join(map(repr, list(table)[:20])) or "nothing"
+        raise InputError(
+            f"The {what} lack the predictor {variable.short_name!r}; they have {names}. Add it, "
+            "or rename one of those."
+        )
+    return _labelled(table[key], key).rename(variable.short_name if key == variable.name else key)
+
+
+def computed(variable: Variable, *inputs: Any) -> Array:
+    """The values of an expression, given those of its `Variable.inputs` as a user has them."""
+    expression, operands = parse_expression(variable.name), {}
+    assert expression is not None
+    for own, given in zip(variable.inputs, inputs, strict=True):
+        values = encode(own, given)
+        operands[own.name] = Operand(values, own.kind, pd.notna(values))
+    return expression.amounts(operands)
+
+
+def _check_aligned(arrays: Sequence[xr.DataArray], what: str) -> None:
     try:
         xr.align(*arrays, join="exact", copy=False)
     except ValueError as error:
@@ -90,7 +122,6 @@ def read_points(points: Any, variables: Sequence[Variable], request: Request, wh
             f"The {what} do not line up: {shapes}. Give one value of each for every point, or "
             "DataArrays along different dimensions for a grid."
         ) from error
-    return Points(arrays, PointDecoder(tuple(variables), request.positions))
 
 
 def _as_mapping(points: Any, what: str) -> Mapping[Any, Any]:
@@ -117,15 +148,12 @@ def names_for(variable: Variable) -> tuple[str, ...]:
     return (variable.name, variable.short_name, *SPELLINGS.get(variable.role or "", ()))
 
 
-def _find(table: Mapping[Any, Any], variable: Variable, what: str) -> Any:
+def _key(table: Mapping[Any, Any], variable: Variable) -> Any:
     loose = {str(key).strip().lower(): key for key in table}
     for name in names_for(variable):
         if name in table or name.lower() in loose:
             return name if name in table else loose[name.lower()]
-    raise InputError(
-        f"The {what} lack the predictor {variable.short_name!r}; they have "
-        f"{', '.join(map(repr, list(table)[:20])) or 'nothing'}. Add it, or rename one of those."
-    )
+    return None
 
 
 def _labelled(values: Any, name: str) -> xr.DataArray:

@@ -21,6 +21,7 @@ class Variable:
     role : "longitude", "latitude", "time" or None.
     attrs : those of units, long_name and standard_name that it has; never its packing.
     alias : the name of its results, where that is not the last part of `name`.
+    inputs : the variables that it is made from, if `name` is an expression.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Variable:
     role: str | None
     attrs: dict[str, str]
     alias: str = ""
+    inputs: tuple[Variable, ...] = ()
 
     @property
     def short_name(self) -> str:
@@ -46,7 +48,7 @@ class Request:
     x : all predictors, those of random effects included.
     labels : those of `x` that are only labels, and so may be text.
     positions : the (longitude, latitude) pairs among `x` that lie on the sphere.
-    weights, sigma, where, by : as in `dsspline.fit`.
+    weights, sigma, where, by, transform : as in `dsspline.fit`.
     """
 
     y: str
@@ -57,6 +59,7 @@ class Request:
     sigma: str | None = None
     where: str | None = None
     by: str | None = None
+    transform: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
 from dsspline.io.audit.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.catalog import Catalog
-from dsspline.io.decode.columns import Excerpt, Names
+from dsspline.io.decode.columns import Excerpt, Names, response_field
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
@@ -115,10 +115,10 @@ class _StoreReader:
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
         excerpt, remarks = self.fetcher.fetch(block, chunks)
-        rows, tally, findings = self.extractor.extract(excerpt)
+        rows, as_read, tally, findings = self.extractor.extract(excerpt)
         if not self.audit and not self.expected:
             return rows, tally
-        mark = None if rows is None else Fingerprint.of_rows(rows, self.sought)
+        mark = None if as_read is None else Fingerprint.of_rows(as_read, self.sought)
         note: tuple[Any, ...] = (findings + remarks, mark)
         is_other = self.expected and self.expected[block].total != _Checksum.of(note).total
         if self.computed and rows is not None and (self.audit or is_other):
@@ -168,7 +168,7 @@ class SingleSource:
         return Names(self.store.catalog).group_variable(by)
 
     def default_predictors(self, y: str) -> list[str]:
-        return Names(self.store.catalog, self.store.catalog.find(y)).default_predictors()
+        return Names(self.store.catalog, response_field(self.store.catalog, y)).default_predictors()
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
         extractor = Extractor.of(self.store.catalog, request)

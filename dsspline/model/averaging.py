@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.bases.register import basis_of
-from dsspline.core.rows import Array, Columns, length, slabs, thinned
+from dsspline.core.rows import Array, Columns, length, slabs, take, thinned
 from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for
@@ -26,9 +26,10 @@ from dsspline.model.axes import (
     time_axis,
 )
 from dsspline.model.labelling import estimate_dataset
+from dsspline.model.natural_means import NaturalMeans
 from dsspline.model.prediction import find_points
 from dsspline.model.timeline import Timeline, span_asked
-from dsspline.storage.state import State
+from dsspline.storage.state import Group, State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
 _POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
@@ -54,7 +55,9 @@ def mean(state: State, region: Any, at: Mapping[str, Any] | None, time: Any) -> 
     kept = fixed if span else times + fixed
     along = [axis for axis in kept if axis.values.ndim]
     means, errors = np.moveaxis(results, -1, 0).reshape(2, -1, *(a.values.size for a in along))
-    result = estimate_dataset(state, means, errors, [a.name for a in along], _coordinates(kept))
+    transform, dims = state.specification.transform, [axis.name for axis in along]
+    band = () if transform is None else transform.band_of_mean(means, errors)
+    result = estimate_dataset(state, means, errors, dims, _coordinates(kept), band=band)
     extents = [f"{name} {own.min():.4g} to {own.max():.4g}" for name, own in points.items()]
     if timeline and span:
         extents.append(f"{times[0].name} {timeline.text(span)}")
@@ -93,11 +96,24 @@ def _means(
         held = {axis.variable.name: value for axis, value in zip(fixed, values, strict=True)}
         for row, group in enumerate(state.groups):
             if group.solution is not None:
-                batches = _batches(points, held, weights)
-                results[row, :, column] = basis.means(state, group, batches, spans)
+                results[row, :, column] = _group_means(state, group, points, held, weights, spans)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
         basis.warn_of_missing()
     return results
+
+
+def _group_means(
+    state: State, group: Group, points: Columns, held: Columns, weights: Array, spans: Array | None
+) -> Array:
+    def linear(weights: Array, spans: Array | None) -> Array:
+        kept = np.flatnonzero(weights)
+        batches = _batches(take(points, kept), held, weights[kept])
+        return basis_of(state).means(state, group, batches, spans)
+
+    if (transform := state.specification.transform) is None or group.solution is None:
+        return linear(weights, spans)
+    whole = {**points, **{name: np.broadcast_to(own, len(weights)) for name, own in held.items()}}
+    return NaturalMeans(state, transform, group.solution, whole, weights, linear).over(spans)
 
 
 def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:

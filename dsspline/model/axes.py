@@ -18,7 +18,7 @@ from dsspline.core.rows import Array
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
-from dsspline.io.points import PointDecoder, Points, encode, names_for
+from dsspline.io.points import PointDecoder, Points, computed, encode, names_for
 from dsspline.io.request import Variable
 from dsspline.model.labelling import coordinate
 from dsspline.model.timeline import Timeline, span_asked
@@ -73,12 +73,30 @@ def by_predictor(state: State, given: Mapping[str, Any] | None, what: str) -> di
     predictors = state.specification.predictors
     spellings = {n: v.name for v in predictors.values() for n in names_for(v)}
     spellings |= {name: name for name in predictors}
+    if isinstance(given, Mapping) and what != "step":
+        given = _with_expressions(state, given, set(spellings), what == "region")
     if not isinstance(given, Mapping | None) or any(key not in spellings for key in given or ()):
         raise InputError(
             f"{what}={given!r} must map predictors to values; the predictors are "
             f"{', '.join(predictors)}."
         )
     return {spellings[key]: value for key, value in (given or {}).items()}
+
+
+def _with_expressions(
+    state: State, given: Mapping[str, Any], predictors: set[str], are_ranges: bool
+) -> dict[str, Any]:
+    """The mapping with each expression, such as log(depth), in place of its inputs."""
+    found, spent = {}, set()
+    for variable in state.specification.predictors.values():
+        keys = [next((n for n in names_for(own) if n in given), "") for own in variable.inputs]
+        if keys and all(keys) and given.keys().isdisjoint(names_for(variable)):
+            inputs = [given[key] for key in keys]
+            inputs = [(own.start, own.stop) if isinstance(own, slice) else own for own in inputs]
+            values = computed(variable, *inputs)
+            found[variable.name] = np.sort(values, axis=None) if are_ranges else values
+            spent |= set(keys) - predictors
+    return {key: value for key, value in given.items() if key not in spent} | found
 
 
 def fixed_axes(state: State, at: Mapping[str, Any] | None) -> list[Axis]:

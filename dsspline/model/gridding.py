@@ -22,7 +22,7 @@ from dsspline.io.points import Points
 from dsspline.io.sources import open_source
 from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
-from dsspline.model.labelling import grouped, portable
+from dsspline.model.labelling import grouped, portable, units_in
 from dsspline.model.prediction import evaluate
 from dsspline.model.timeline import Timeline
 from dsspline.pipeline.specification import check_compatible
@@ -120,8 +120,8 @@ def _observations(
     )
     distance = stacked(distances, np.nan)
     dims, response = [axis.name for axis in along], state.specification.response
-    name, units = response.short_name, _units(response.attrs)
-    distance_units = _units(next(iter(cells.values())).variable.attrs)
+    name, units = response.short_name, units_in(response.attrs)
+    distance_units = units_in(next(iter(cells.values())).variable.attrs)
     return {
         f"{name}_count": grouped(
             state,
@@ -152,7 +152,8 @@ def _bin(
 ) -> tuple[list[Any], list[Any]]:
     """The bins and the distances by group: for each step of the `times`, or else for all rows."""
     with Engine(progress) as engine:
-        source, request = check_compatible(state, open_source(data)), state.specification.request
+        source = check_compatible(state, open_source(data))
+        request = replace(state.specification.request, transform=None)
         if (timeline := Timeline.of(state)) is None:
             bins, reading = audit(engine, source, request, Binning(cells), "binning")
             return [bins], [reading.run(Nearing.after(cells, bins), "measuring distances")]
@@ -163,7 +164,3 @@ def _bin(
         nearing = each({step: Nearing.after(cells, own, centres) for step, own in bins.items()})
         distances = reading.run(nearing, "measuring distances")
         return [bins.get(step, {}) for step in steps], [distances.get(step, {}) for step in steps]
-
-
-def _units(attrs: Mapping[str, str]) -> dict[str, str]:
-    return {"units": attrs["units"]} if "units" in attrs else {}

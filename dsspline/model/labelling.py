@@ -73,24 +73,35 @@ def estimate_dataset(
     dims: Sequence[str],
     coordinates: Mapping[Any, Any],
     noise: Any = None,
+    band: Sequence[Any] = (),
+    response: Variable | None = None,
 ) -> xr.Dataset:
-    """``<y>``, ``<y>_se`` and ``<y>_noise``, from arrays whose first axis is the group."""
-    response = state.specification.response
+    """``<y>``, ``<y>_se``, ``<y>_noise`` and the ends of a band, from arrays by group."""
+    response = response or state.specification.response
     name, attrs = response.short_name, {"long_name": response.short_name, **response.attrs}
     variables = {name: grouped(state, values, dims, **attrs)}
     variables[name].attrs[RESULT_MARK] = str(state.specification.formula)
     if errors is not None:
         variables[name].attrs["ancillary_variables"] = f"{name}_se"
         variables[f"{name}_se"] = grouped(state, errors, dims, **_error_attrs(attrs))
+    for end, limits in zip(("lower", "upper"), band, strict=False):
+        described = {"long_name": f"{end} end of the 95% band of the fitted {attrs['long_name']}"}
+        variables[f"{name}_{end}"] = grouped(state, limits, dims, **described, **units_in(attrs))
+        variables[name].attrs["ancillary_variables"] += f" {name}_{end}"
     if noise is not None:
         described = {"long_name": f"standard deviation of a new row of {attrs['long_name']}"}
-        described |= {"units": attrs["units"]} if "units" in attrs else {}
+        described |= units_in(attrs)
         described["comment"] = "about the true surface, for an observation of weight 1"
         variables[f"{name}_noise"] = grouped(state, noise, dims, **described)
     dataset = xr.Dataset(variables, attrs=provenance(state))
     dataset.encoding[SOURCES] = Sources.of(state.provenance.ledger)
     free = {key: value for key, value in coordinates.items() if key not in dataset.variables}
     return dataset.assign_coords(free)
+
+
+def units_in(attrs: Mapping[str, str]) -> dict[str, str]:
+    """The attribute of the units alone, if there is one."""
+    return {"units": attrs["units"]} if "units" in attrs else {}
 
 
 def _error_attrs(attrs: dict[str, str]) -> dict[str, str]:
@@ -107,7 +118,9 @@ def provenance(state: State) -> dict[str, Any]:
     """Global attributes that say where a result comes from."""
     request, origin = state.specification.request, state.provenance
     formula, name = str(state.specification.formula), state.specification.response.short_name
-    options = {key: getattr(request, key) for key in ("where", "weights", "sigma", "by")}
+    options = {
+        key: getattr(request, key) for key in ("where", "weights", "sigma", "by", "transform")
+    }
     return {
         "title": f"Smoothing spline of {name}",
         "source": "; ".join(origin.sources),

@@ -209,7 +209,8 @@ class Model:
         Dataset
             ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, even where the
             points have times or levels of their own. With ``time_step=``, each point has the value
-            of the map whose step holds its time.
+            of the map whose step holds its time. With ``transform=``, ``<y>`` is the median, and
+            ``<y>_lower`` and ``<y>_upper`` are its 95% band; `terms` stay on the fitted scale.
         """
         return prediction.predict(self._state, points, se, terms, noise)
 
@@ -267,6 +268,9 @@ class Model:
         A model with ``time_step=`` gives a series, with a mean for each step. With `time`, which
         is as for `grid`, it gives one mean over that span, whose error allows for the correlation
         between the steps.
+
+        With ``transform=`` it is the mean of the quantity itself, which for a skewed one lies above
+        the mean of the map's medians.
         """
         return averaging.mean(self._state, region, at, time)
 

@@ -207,6 +207,8 @@ def _title(state: State, group: Group, views: list[View]) -> str:
     else:
         total = len(formula.fixed.effects)
         which = "Effects" if len(views) == total else f"The {len(views)} largest of {total} effects"
+        scale = specification.request.transform
+        name = name if scale is None else f"{scale}({name})"
         title = f"{which} on {name}, with 95% bands or standard errors"
     if specification.group is None:
         return title
@@ -236,7 +238,11 @@ class _Sampler:
             basis_of(self.state).warn_of_missing()
         values, errors = (array.reshape(-1, grids[0].shape[-1]) for array in found)
         x, *y = (self._scale(view, name, steps) for name, steps in along.items())
-        response = self.state.specification.response
+        specification, band = self.state.specification, None
+        response = specification.response if view.effect is None else specification.fitted
+        if view.effect is None and (transform := specification.transform) is not None:
+            band, errors = transform.band(values, errors), transform.spread(values, errors)
+            values = transform.inverse(values)
         return Panel(
             title=self._caption(view),
             quantity=response.short_name,
@@ -247,6 +253,7 @@ class _Sampler:
             errors=errors,
             centred=view.effect is not None,
             aspect=aspect,
+            band=band,
         )
 
     def _steps(self, view: View, aspect: float | None) -> list[Array]:

@@ -18,6 +18,7 @@ from dsspline.engine.parcel import check_default_cluster
 from dsspline.engine.resources import within_configured_memory
 from dsspline.engine.results.lazy import chunk_shape, is_lazy, map_points, square_chunks
 from dsspline.errors import InputError
+from dsspline.io.decode.transforms import Transform
 from dsspline.io.points import PointDecoder, Points, read_points
 from dsspline.model.labelling import estimate_dataset
 from dsspline.options import check_seed
@@ -38,6 +39,7 @@ class Predictor:
     components : the effects to evaluate one by one; None stands for the whole surface.
     filler : a valid value for each predictor that those effects do not use.
     extrapolation : for points that are not known until their task runs, what warns of far ones.
+    transform : that from which the results are brought back to the data's units.
     """
 
     smoother: Smoother
@@ -49,9 +51,15 @@ class Predictor:
     warn_of_missing: Callable[[], None] | None
     extrapolation: Extrapolation | None
     noise: bool = False
+    transform: Transform | None = None
+
+    @property
+    def n_results(self) -> int:
+        """The values and then, as far as wanted, the errors, the noise and a band's two ends."""
+        return 1 + self.se + self.noise + 2 * (self.se and self.transform is not None)
 
     def __call__(self, group: int, *blocks: Array) -> Array:
-        """Values and, if wanted, errors and noise, with shape (1 to 3, components, *points)."""
+        """The results, with shape (results, components, *points)."""
         columns, valid = self.decoder(*blocks)
         result = np.full((1 + self.se + self.noise, len(self.components), len(valid)), np.nan)
         solution, n_valid = self.solutions[group], int(valid.sum())
@@ -68,6 +76,11 @@ class Predictor:
                 result[-1, 0, valid] = np.where(np.isnan(found[0]), np.nan, np.sqrt(variances))
             if self.warn_of_missing and np.isnan(result[0, :, valid]).any():
                 self.warn_of_missing()
+        if self.transform is not None:
+            centres, *deviations = result
+            spreads = [self.transform.spread(centres, own) for own in deviations]
+            band = self.transform.band(centres, deviations[0]) if self.se else ()
+            result = np.array([self.transform.inverse(centres), *spreads, *band])
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
         return result.reshape(*result.shape[:2], *shape)
 
@@ -127,10 +140,11 @@ def evaluate(
         None if quiet else basis.warn_of_missing,
         basis.extrapolation(state) if lazy and not quiet else None,
         noise,
+        state.specification.transform if components is None else None,
     )
     arrays, n_groups = points.expanded(), len(state.groups)
     if lazy:
-        shape = 1 + bool(se) + noise, len(predictor.components)
+        shape = predictor.n_results, len(predictor.components)
         chunking = square_chunks if basis.reads_by_place else chunk_shape
         stack = map_points(predictor, arrays, n_groups, shape, chunking)
     else:
@@ -140,8 +154,10 @@ def evaluate(
         stack = stack[:, :, 0]
     else:
         dims, coordinates = ("term", *dims), coordinates | {"term": list(components)}
-    errors, noises = stack[:, 1] if se else None, stack[:, -1] if noise else None
-    return estimate_dataset(state, stack[:, 0], errors, dims, coordinates, noises)
+    values, *rest = (stack[:, place] for place in range(predictor.n_results))
+    errors, noises = rest.pop(0) if se else None, rest.pop(0) if noise else None
+    response = None if components is None else state.specification.fitted
+    return estimate_dataset(state, values, errors, dims, coordinates, noises, rest, response)
 
 
 def _components(formula: Formula, terms: Terms) -> tuple[str, ...] | None:
@@ -192,5 +208,7 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
             if np.isnan(values).any():
                 basis_of(state).warn_of_missing()
     _warn_of_far_points(state, found)
+    if (transform := state.specification.transform) is not None:
+        draws = transform.inverse(draws)
     dims = ("draw", *found.sizes)
     return estimate_dataset(state, draws.reshape(shape), None, dims, found.coordinates())

@@ -63,7 +63,7 @@ def _lines(state: State) -> Iterator[Line]:
     description = basis_of(state).describe(state)
     yield description.size
     solutions = list(state.solved.solutions.values())
-    tuning, units = state.tuning, state.specification.response.attrs.get("units", "")
+    tuning, units = state.tuning, state.specification.fitted.attrs.get("units", "")
     how = f"by {tuning.criterion}" if tuning.smoothing is None else "given"
     if restrained := sum(solution.restraint in (FLOOR, TETHER) for solution in solutions):
         how += "; restrained away from the rows" + f" in {restrained:,} groups" * (
@@ -93,7 +93,9 @@ def _data_lines(state: State) -> Iterator[Line]:
         statuses = Counter(record.status for record in origin.ledger)
         kind = "files" if any(record.path for record in origin.ledger) else "data sets"
         yield kind, ", ".join(f"{count:,} {status}" for status, count in statuses.items())
-    for option in ("where", "weights", "sigma"):
+    if (response := state.specification.response).short_name != request.y.rpartition("/")[2]:
+        yield "response", response.name
+    for option in ("transform", "where", "weights", "sigma"):
         if getattr(request, option) is not None:
             yield option, getattr(request, option)
     yield "rows used", f"{origin.n_obs:,}"

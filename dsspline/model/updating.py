@@ -83,7 +83,7 @@ def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
     warn_of_odd_levels(state)
     for sentence in extreme_weights(state, survey, earlier):
         warn(sentence)
-    if robustness is None and (extreme := extreme_response(state.specification.response, survey)):
+    if robustness is None and (extreme := extreme_response(state.specification.fitted, survey)):
         warn(f"{extreme}. Such values drag the fit. If they are faults, update without them.")
     return state
 

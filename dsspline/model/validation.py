@@ -30,6 +30,7 @@ from dsspline.errors import InputError, warn
 from dsspline.io.request import Request, Source
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
+from dsspline.model.labelling import units_in
 from dsspline.model.timeline import Timeline
 from dsspline.options import check_seed
 from dsspline.pipeline.specification import check_compatible
@@ -57,7 +58,8 @@ def validate(
             )
         dealer = replace(dealer, listed=listed, n_folds=min(folds, len(listed)))
         solutions = _solutions(state, reading, dealer, leave_out is None)
-        totals = reading.run(Scoring(dealer, state.smoother, solutions), "scoring")
+        inverse = getattr(state.specification.transform, "inverse", None)
+        totals = reading.run(Scoring(dealer, state.smoother, solutions, inverse), "scoring")
     return _report(state, sum(totals.values(), np.zeros(5)), reading.n_obs).assign_attrs(
         leave_out=str(leave_out), folds=0 if leave_out is None else dealer.n_folds
     )
@@ -146,8 +148,7 @@ def _report(state: State, totals: Any, n_obs: int) -> xr.Dataset:
             f"{n_obs - int(n):,} of {n_obs:,} rows are not scored: without them their group has "
             "too few rows, or they lie beyond the mesh."
         )
-    attrs = state.specification.response.attrs
-    units = {"units": attrs["units"]} if "units" in attrs else {}
+    units = units_in(state.specification.response.attrs)
     return xr.Dataset(
         {
             "rmse": ((), math.sqrt(squares / n), units),

@@ -107,7 +107,7 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
     warn_of_odd_levels(state)
     causes = [
         *extreme_weights(state, survey),
-        *angle_response(state.specification.response, survey),
+        *angle_response(state.specification.fitted, survey),
     ]
     for sentence in causes:
         warn(sentence)
@@ -143,7 +143,7 @@ def _warn_of_patterns(state: State, survey: Survey, rows: Rows, residuals: Array
 
 
 def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> bool:
-    finding = extreme_response(state.specification.response, survey)
+    finding = extreme_response(state.specification.fitted, survey)
     if finding is None or state.robustness is not None:
         return False
     warn(
@@ -156,11 +156,16 @@ def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> boo
 def _warn_of_skew(state: State, is_high: bool) -> None:
     if state.robustness is not None:
         effect = "the robust fit has thrown that tail away and is biased: use least squares"
+    elif state.specification.transform is not None:
+        effect = "keep it, but take the bands as rough"
     else:
         effect = "keep it: the means hold, but the bands do not, and the map can leave the range"
-    transform = " The square root or the logarithm has more nearly normal errors." * is_high
+    transform = (
+        " With transform='sqrt' or 'log' the map stays positive, with more nearly normal errors."
+    )
+    transform *= is_high and state.specification.transform is None
     warn(
-        f"{state.specification.response.name!r} is strongly skewed, with a long tail of "
+        f"{state.specification.fitted.name!r} is strongly skewed, with a long tail of "
         f"{'high' if is_high else 'low'} values. If that is real, as in rain, {effect}.{transform} "
         "If it comes from bad retrievals, filter by their quality flag with where=."
     )

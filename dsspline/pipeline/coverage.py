@@ -46,13 +46,16 @@ def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
             ends = zip(extent.low.tolist(), extent.high.tolist(), strict=True)
             bounds.update(zip(term.variables, ends, strict=True))
     if earlier is None:
-        return Coverage(bounds, probe)
+        weights = survey.sample.rows.weights
+        return Coverage(bounds, probe, 1.0 if weights is None else float(np.median(weights)))
     longitudes = {term.variables[0] for term in formula.terms if term.spherical}
     for name in bounds.keys() - longitudes:
         ends_seen = bounds[name] + earlier.bounds[name]
         bounds[name] = min(ends_seen), max(ends_seen)
     half = slice(_PROBE_ROWS // 2)
-    return Coverage(bounds, join([take(earlier.probe, half), take(probe, half)]))
+    return Coverage(
+        bounds, join([take(earlier.probe, half), take(probe, half)]), earlier.usual_weight
+    )
 
 
 def _shortest_arc(longitudes: Array) -> tuple[float, float]:

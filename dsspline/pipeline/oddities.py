@@ -32,7 +32,7 @@ _ANGLE_UNITS = re.compile(r"(deg|degrees?|°)([_ ]?(t|true|e|east))?|rad|radians
 
 def check_extremes(specification: Specification, survey: Survey) -> None:
     """Refuse values that would overflow, and warn of a predictor's that would spoil the basis."""
-    _check_size(specification.response, *survey.y_range, _LARGEST_RESPONSE)
+    _check_size(specification.fitted, *survey.y_range, _LARGEST_RESPONSE)
     for term in _measured_terms(specification):
         extent = survey.extents[term.label]
         for name, low, high in zip(term.variables, extent.low, extent.high, strict=False):

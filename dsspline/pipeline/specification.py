@@ -23,7 +23,9 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
-from dsspline.io.audit.ledger import same_unit
+from dsspline.io.decode.filters import parse_expression
+from dsspline.io.decode.transforms import transform_named
+from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.options import Options
 from dsspline.storage.state import Specification, State
@@ -42,7 +44,9 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     """What a call fits to what, checked against the metadata."""
     reading = {name: getattr(options, name) for name in ("weights", "sigma", "where", "by")}
     request_for(Formula(()), y, **reading)  # Checks the names' types before any is looked up.
+    transform_named(options.transform)
     response = source.variable(y)
+    response = replace(response, alias=options.name or response.alias)
     if options.time_step is None:
         formula = choose_formula(source, y, x, options.resolution)
     else:
@@ -51,11 +55,14 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     formula = formula.replace_terms({term: _suited(term, source) for term in formula.knot_terms})
     if y in formula.variables:
         raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
+    predictors = describe_predictors(source, formula, response)
+    if options.name in {name.rpartition("/")[2] for name in predictors}:
+        raise InputError(f"name={options.name!r} is that of a predictor. Give another.")
     return Specification(
         formula,
-        request_for(formula, y, **reading),
+        request_for(formula, y, **reading, transform=options.transform),
         response,
-        describe_predictors(source, formula, y),
+        predictors,
         None if options.by is None else source.group_variable(options.by),
     )
 
@@ -90,6 +97,11 @@ def choose_formula(
     else:
         names = source.default_predictors(y) if x is None else _names(x)
         variables = [source.variable(name) for name in names]
+        if isinstance(x, str) and variables[0].inputs and not _is_one_call(x):
+            raise InputError(
+                f"x={x!r} would be one predictor. For several, give a list of names or a formula, "
+                f"as in 'cubic(a) + cubic(b)'. For that one, write 'cubic({x})'."
+            )
         if resolution is not None and len(variables) == 2:
             u, v = sorted(variables, key=lambda variable: variable.role == "latitude")
             return Formula.of(terms.mesh(u.name, v.name, spacing=resolution))
@@ -134,6 +146,10 @@ def _is_variable(source: Source, text: str) -> bool:
     return False
 
 
+def _is_one_call(text: str) -> bool:
+    return isinstance(getattr(parse_expression(text), "tree", None), ast.Call)
+
+
 def _names(x: object) -> list[str]:
     names: list[Any] = list(x) if isinstance(x, Iterable) and not isinstance(x, str) else [x]
     if not names or not all(isinstance(name, str) for name in names):
@@ -170,14 +186,16 @@ def _on_mesh(formula: Formula, resolution: str | float) -> Formula:
     return formula.replace_terms({surfaces[0]: terms.mesh(u, v, spacing=resolution)})
 
 
-def describe_predictors(source: Source, formula: Formula, y: str) -> dict[str, Variable]:
+def describe_predictors(
+    source: Source, formula: Formula, response: Variable
+) -> dict[str, Variable]:
     """Each predictor's metadata, once the formula is known to suit them."""
     _check_structure(formula)
     variables = {name: source.variable(name) for name in formula.fixed.variables}
     for term in formula.fixed.terms:
         _check_term(term, [variables[name] for name in term.variables])
     # Results are named after the last part of a path, which two groups may share.
-    taken = Counter([y.rpartition("/")[2], *(v.short_name for v in variables.values())])
+    taken = Counter([response.short_name, *(v.short_name for v in variables.values())])
     return {
         name: variable if taken[variable.short_name] == 1 else _named_in_full(variable)
         for name, variable in variables.items()
@@ -185,7 +203,7 @@ def describe_predictors(source: Source, formula: Formula, y: str) -> dict[str, V
 
 
 def _named_in_full(variable: Variable) -> Variable:
-    full = variable.name.strip("/").replace("/", "_")
+    full = variable.alias if variable.inputs else variable.name.strip("/").replace("/", "_")
     return replace(variable, alias=full if full != variable.short_name else f"{full}_predictor")
 
 
@@ -231,7 +249,7 @@ def _check_term(term: Term, variables: list[Variable]) -> None:
 
 
 def request_for(formula: Formula, y: str, **options: str | None) -> Request:
-    """The request for a formula's rows; `options` are weights, sigma, where and by."""
+    """The request for a formula's rows; `options` are its fields from `weights` on."""
     for option, value in {"y": y, **options}.items():
         if not isinstance(value, str) and (value is not None or option == "y"):
             raise InputError(
@@ -314,12 +332,23 @@ def _variable(node: ast.expr) -> str:
     match node:
         case ast.Name(name) | ast.Constant(str(name)):
             return name
-        case ast.BinOp(left, ast.Div(), right):
+        case ast.BinOp(left, ast.Div(), right) if _is_path(node):
             return f"{_variable(left)}/{_variable(right)}"
+        case ast.BinOp() | ast.UnaryOp() | ast.Call() | ast.Compare() | ast.BoolOp():
+            return ast.unparse(node)
     raise InputError(
-        f"{ast.unparse(node)!r} in the formula is not a variable's name. Put names that are not "
-        "identifiers in quotes, and give options by keyword."
+        f"{ast.unparse(node)!r} in the formula is not a variable's name or an expression. Put "
+        "names that are not identifiers in quotes, and give options by keyword."
     )
+
+
+def _is_path(node: ast.expr) -> bool:
+    match node:
+        case ast.BinOp(left, ast.Div(), ast.Name() | ast.Constant(str())):
+            return _is_path(left)
+        case ast.Name() | ast.Constant(str()):
+            return True
+    return False
 
 
 def check_compatible(state: State, source: Source) -> Source:
@@ -344,6 +373,8 @@ def _compare(old: Variable, new: Variable, source: Source) -> None:
             f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
             f"{source.description}. Convert it, or fit again from the start."
         )
+    for old_input, new_input in zip(old.inputs, new.inputs, strict=False):
+        _compare(old_input, new_input, source)
     before, now = old.attrs.get("units"), new.attrs.get("units")
     if old.role is None and before and now and not same_unit(before, now):
         raise InputError(

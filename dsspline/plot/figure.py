@@ -79,14 +79,16 @@ def draw_curves(ax: Axes, panel: Panel) -> None:
     """One curve and its 95% band for each row of the panel; for levels, points and bars."""
     x, margins = positions(panel.x, panel.x.values), _Z_95 * panel.errors
     handles: list[Any] = []
-    for row, (values, margin) in enumerate(zip(panel.values, margins, strict=True)):
+    ends = panel.band or (panel.values - margins, panel.values + margins)
+    for row, (values, low, high) in enumerate(zip(panel.values, *ends, strict=True)):
         colour = f"C{row}"
         if panel.x.kind == "levels":
             shift = 0.6 * ((row + 0.5) / len(margins) - 0.5)
-            handles.append(ax.errorbar(x + shift, values, margin, fmt="o", ms=4, color=colour))
+            bars = values - low, high - values
+            handles.append(ax.errorbar(x + shift, values, bars, fmt="o", ms=4, color=colour))
             ax.set_xlim(-0.5, len(x) - 0.5)
         else:
-            band = ax.fill_between(x, values - margin, values + margin, fc=colour, alpha=0.25)
+            band = ax.fill_between(x, low, high, fc=colour, alpha=0.25)
             handles.append((band, *ax.plot(x, values, color=colour, lw=1.4)))
             ax.set_xlim(x[0], x[-1])
     if panel.centred:

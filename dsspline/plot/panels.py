@@ -36,6 +36,7 @@ class Panel:
     values, errors : with shape (y, x), where a `y` of None has length 1.
     centred : whether it is a departure from zero, as an effect is.
     aspect : a map's height over its width, if its axes have a natural one.
+    band : the ends of the 95% band, if it is not the same on both sides.
     """
 
     title: str
@@ -47,6 +48,7 @@ class Panel:
     errors: Array
     centred: bool = False
     aspect: float | None = None
+    band: tuple[Array, Array] | None = None
 
     @property
     def is_map(self) -> bool:

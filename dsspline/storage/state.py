@@ -13,6 +13,7 @@ from dsspline.core.rows import Array, from_days
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula, Term
+from dsspline.io.decode.transforms import Transform, transform_named
 from dsspline.io.request import Request, Variable
 
 
@@ -26,6 +27,23 @@ class Specification:
     response: Variable
     predictors: dict[str, Variable]
     group: Variable | None
+
+    @property
+    def transform(self) -> Transform | None:
+        """That of the response, if it has one."""
+        return transform_named(self.request.transform)
+
+    @property
+    def fitted(self) -> Variable:
+        """The response on the scale of the fit, which has no units if it is transformed."""
+        response, transform = self.response, self.request.transform
+        if transform is None:
+            return response
+        attrs = {
+            "long_name": f"{transform} of {response.attrs.get('long_name', response.short_name)}"
+        }
+        name = f"{transform}({response.name})"
+        return replace(response, name=name, attrs=attrs, alias=response.short_name)
 
     def distance_text(self, term: Term, distance: float) -> str:
         """A distance in one term, with its units."""
@@ -50,10 +68,12 @@ class Coverage:
     ----------
     bounds : each continuous predictor's range; a longitude's runs east, and may pass 180.
     probe : the predictors of a few random rows, over which the terms' shares are taken.
+    usual_weight : the median weight of a row.
     """
 
     bounds: dict[str, tuple[float, float]]
     probe: dict[str, Array]
+    usual_weight: float = 1.0
 
 
 @stored("provenance")

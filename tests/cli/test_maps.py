@@ -93,3 +93,13 @@ def test_daily_maps_are_made_updated_and_cut_to_a_span(run):
 def test_a_span_that_is_no_span_is_refused_before_any_fit(run, text):
     result = run(f"map nowhere ozone --time-step 1D -o daily.nc --time {text}", status=2)
     assert "--time" in result.output and "is not a date, or two in order" in result.output
+
+
+def test_an_expression_is_mapped_on_another_scale_under_its_own_name(run, granules):
+    options = "--name share --transform logit --transform ranks --knots 30 -o share.ss"
+    run(f"fit -y 'ozone / 1000' {options}", *granules)
+    run("grid share.ss --step 30 -o share.nc")
+    cells = xr.load_dataset("share.nc")
+    assert ((cells.share_lower > 0) & (cells.share < cells.share_upper)).all()
+    assert 0.25 < cells.share.median() < 0.35
+    assert "rank" in repr(dsspline.load("share.ss"))

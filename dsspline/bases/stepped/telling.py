@@ -63,7 +63,7 @@ def describe(state: State, smoother: SteppedSmoother) -> Description:
 
 def _part_lines(state: State, term: SteppedMesh) -> Iterator[Line]:
     solutions, given = list(state.solved.solutions.values()), state.tuning.theta or {}
-    units = units_text(state.specification.response.attrs.get("units", ""))
+    units = units_text(state.specification.fitted.attrs.get("units", ""))
     parts: list[Parts] = [solution.posterior.parts for solution in solutions]
 
     def told(name: str, unit: str) -> str:

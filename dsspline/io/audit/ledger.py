@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,25 +10,11 @@ from dataclasses import dataclass
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io.decode.extractor import Extractor
+from dsspline.io.decode.units import canonical
 from dsspline.wording import listed
 
 USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
 MAP = "map"
-
-_SYNONYMS = {
-    spelling: spellings[0]
-    for spellings in [
-        ("K", "k", "kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"),
-        ("degC", "degc", "°c", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius"),
-        ("m", "meter", "meters", "metre", "metres"),
-        ("s", "sec", "second", "seconds"),
-        ("1", "none", "nounits", "unitless", "dimensionless"),
-        ("%", "percent"),
-        ("ppm", "ppmv", "1e-6"),
-        ("ppb", "ppbv", "1e-9"),
-    ]
-    for spelling in spellings
-}
 
 
 @stored("granule_record")
@@ -112,7 +97,7 @@ def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
     found: dict[str, dict[object, tuple[str, list[str]]]] = defaultdict(dict)
     for units, names in by_units.items():
         for variable, unit in json.loads(units).items():
-            found[variable].setdefault(_canonical(unit), (unit, []))[1].extend(names)
+            found[variable].setdefault(canonical(unit), (unit, []))[1].extend(names)
     for variable, kinds in found.items():
         if len(kinds) > 1:
             rarest_first = sorted(kinds.values(), key=lambda kind: len(kind[1]))
@@ -121,22 +106,3 @@ def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
                 f"The units of {variable!r} differ: {uses}. Convert them to one unit, or leave "
                 "out the data that differ."
             )
-
-
-def same_unit(first: str, second: str) -> bool:
-    """Whether two spellings mean one unit."""
-    return _canonical(first) == _canonical(second)
-
-
-def _canonical(unit: str) -> tuple[tuple[str, int], ...]:
-    """Equal for spellings of one unit, such as "m/s" and "m s-1"; nothing is converted."""
-    squeezed = re.sub(r"[ _]", "", unit.lower())
-    if squeezed in _SYNONYMS and len(squeezed) > 1:
-        unit = _SYNONYMS[squeezed]
-    factors = []
-    for divided, factor in re.findall(r"(/?)\s*([^\s/.*]+)", re.sub(r"\^|\*\*", "", unit)):
-        match = re.fullmatch(r"(\D+?)(-?\d+)?", factor)
-        name, power = (match[1], int(match[2] or 1)) if match else (factor, 1)
-        name = _SYNONYMS.get(name.lower(), name) if len(name) > 1 else name
-        factors.append((name, -power if divided else power))
-    return tuple(sorted(factors))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -10,8 +11,10 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
-from dsspline.io.audit.findings import ABSENT_CHUNK, NOT_A_DATE
+from dsspline.io.audit.findings import ABSENT_CHUNK, NOT_A_DATE, UNDEFINED
 from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field
+from dsspline.io.decode.expressions import describe
+from dsspline.io.decode.filters import Expression, Operand, parse_expression
 from dsspline.io.decode.times import Period, units_a_day
 from dsspline.io.decode.values import Decoded, Decoder, decoder
 from dsspline.io.request import Variable
@@ -180,6 +183,49 @@ class PeriodColumn:
 
 
 @dataclass(frozen=True)
+class ExpressionColumn:
+    """An expression of other columns, which are its `inputs` by name."""
+
+    variable: Variable
+    expression: Expression
+    inputs: dict[str, Column]
+
+    @property
+    def needs(self) -> tuple[StoredColumn, ...]:
+        return tuple(need for column in self.inputs.values() for need in column.needs)
+
+    def decode(self, excerpt: Excerpt) -> Decoded:
+        return self.of({name: column.decode(excerpt) for name, column in self.inputs.items()})
+
+    def of(self, decoded: Mapping[str, Decoded]) -> Decoded:
+        """Its values from those of its inputs. It is undefined where they leave it unknown."""
+        values = np.atleast_1d(self.expression.amounts(operands(self.inputs, decoded)))
+        undefined = ~np.isfinite(values)
+        return Decoded(values, {UNDEFINED: undefined} if undefined.any() else {})
+
+
+def operands(columns: Mapping[str, Column], decoded: Mapping[str, Decoded]) -> dict[str, Operand]:
+    """Some decoded columns as an expression takes them."""
+    found = {}
+    for name, column in columns.items():
+        faulty = decoded[name].faulty()
+        known = np.True_ if faulty is None else ~faulty
+        found[name] = Operand(decoded[name].values, column.variable.kind, known)
+    return found
+
+
+def response_field(catalog: Catalog, y: str) -> Field:
+    """The field whose values are the rows: the response, or the largest in its expression."""
+    if catalog.matches(y) or (expression := parse_expression(y)) is None:
+        return catalog.find(y)
+    Names(catalog, None, "").column(y)  # Raises the error for what is no expression after all.
+    fields = [catalog.find(name) for name in expression.names.values() if catalog.matches(name)]
+    if not fields:
+        raise InputError(f"The response {y!r} uses no variable of {catalog.name}. Name one.")
+    return max(fields, key=lambda item: (item.size, item.role is None))
+
+
+@dataclass(frozen=True)
 class Names:
     """Resolves names for the rows of `response`; with None, only to describe them."""
 
@@ -188,7 +234,16 @@ class Names:
     granule: str | None = None
 
     def column(self, name: str, as_time: bool = False) -> Column:
-        """The column that a name stands for, or an error that lists what there is."""
+        """The column that a name or an expression stands for, or an error that lists the names."""
+        if (column := self._named(name, as_time)) is not None:
+            return column
+        if (expression := parse_expression(name)) is not None:
+            return self._computed(expression)
+        if "." in name:
+            return self._period(name)
+        raise self._unknown(name)
+
+    def _named(self, name: str, as_time: bool = False) -> Column | None:
         if found := self.catalog.matches(name):
             return self.stored(name, self._nearest(name, found), as_time)
         if name == GRANULE and self.granule is not None:
@@ -199,14 +254,27 @@ class Names:
             return IndexColumn(Variable(name, "number", None, {}), axis)
         if name in self.catalog.attrs and np.size(self.catalog.attrs[name]) == 1:
             return self._constant(name, self.catalog.attrs[name], as_time)
-        if "." in name:
-            return self._period(name)
+        return None
+
+    def _computed(self, expression: Expression) -> ExpressionColumn:
+        found = {name: self._named(name) for name in expression.names.values()}
+        inputs = {name: column for name, column in found.items() if column is not None}
+        if unknown := [name for name in found if name not in inputs]:
+            # A misspelt name such as PRODUCT/ozone or depth(m) also reads as an expression.
+            is_meant = expression.calls_a_function or inputs
+            is_name = re.fullmatch(r"[\w/-]+", expression.text) or not is_meant
+            raise self._unknown(expression.text if is_name else unknown[0])
+        expression.check({name: column.variable.kind for name, column in inputs.items()})
+        variable = describe(expression, [column.variable for column in inputs.values()])
+        return ExpressionColumn(variable, expression, inputs)
+
+    def _unknown(self, name: str) -> InputError:
         if name == GRANULE:
-            raise InputError(
+            return InputError(
                 f"'granule' stands for each row's file, and {self.catalog.name} is not a set of "
                 "files. Pass the files themselves, or name a variable that tells them apart."
             )
-        raise self.catalog.unknown(name)
+        return self.catalog.unknown(name)
 
     def group_variable(self, by: str) -> Variable:
         """Describe the labels of ``by=`` under the name of the dimension that they become."""

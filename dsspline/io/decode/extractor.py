@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pandas as pd
 from dsspline.core.blocks import Tally
 from dsspline.core.geometry import LONGITUDE_RANGE
 from dsspline.core.rows import Array, Rows
-from dsspline.core.survey import MAX_GROUPS
+from dsspline.core.survey import MAX_GROUPS, hash_rows
 from dsspline.errors import InputError
 from dsspline.io.audit.findings import (
     ABSENT_CHUNK,
@@ -28,8 +28,17 @@ from dsspline.io.audit.findings import (
     about,
 )
 from dsspline.io.catalog import Catalog, Field
-from dsspline.io.decode.columns import Column, Excerpt, Names, StoredColumn
-from dsspline.io.decode.filters import Filter, Operand, parse_filter
+from dsspline.io.decode.columns import (
+    Column,
+    Excerpt,
+    ExpressionColumn,
+    Names,
+    StoredColumn,
+    operands,
+    response_field,
+)
+from dsspline.io.decode.filters import Expression, parse_filter
+from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.values import Decoded
 from dsspline.io.request import Request
 from dsspline.io.tiling import region_shape
@@ -40,6 +49,19 @@ _USUAL_FILLS += [9999.0, 99999.0, 1e20, 1e30, -1e30]
 _SIGMA_RANGE = (1e-150, 1e150)
 
 
+class Extracted(NamedTuple):
+    """The usable rows of an excerpt, their account, and what else a review should know.
+
+    `as_read` stands for the rows in checksums. It holds no value that a function has computed,
+    since the last bits of those differ between CPUs.
+    """
+
+    rows: Rows | None
+    as_read: Rows | None
+    tally: Tally
+    findings: Findings
+
+
 @dataclass(frozen=True)
 class Extractor:
     """A request resolved against one catalog. It holds no data and no open file."""
@@ -48,17 +70,19 @@ class Extractor:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     columns: dict[str, Column]
-    filter: Filter | None
+    filter: Expression | None
 
     @staticmethod
     def of(catalog: Catalog, request: Request, granule: str | None = None) -> Extractor:
         """Resolve every name, raising at once any error that the metadata reveal."""
-        response = catalog.find(request.y)
+        response = response_field(catalog, request.y)
         names = Names(catalog, response, granule)
         where = None if request.where is None else parse_filter(request.where)
         filtered = [] if where is None else list(where.names.values())
         wanted = [request.y, *request.x, request.weights, request.sigma, request.by, *filtered]
         columns = {name: names.column(name) for name in dict.fromkeys(wanted) if name is not None}
+        for column in list(columns.values()):
+            columns |= column.inputs if isinstance(column, ExpressionColumn) else {}
         if where is not None:
             where.check({name: columns[name].variable.kind for name in filtered})
         _check_kinds(catalog, request, columns)
@@ -67,7 +91,17 @@ class Extractor:
     @property
     def needs(self) -> dict[str, StoredColumn]:
         """The stored arrays to read, by path; the response's comes first."""
-        return needed(self.columns.values())
+        return {self.anchor.path: self.anchor} | needed(self.columns.values())
+
+    @property
+    def anchor(self) -> StoredColumn:
+        """The stored array whose values are the rows."""
+        return max(self.columns[self.request.y].needs, key=lambda own: len(set(own.axes) - {None}))
+
+    @property
+    def plain(self) -> dict[str, Column]:
+        """The columns that no expression computes."""
+        return {n: c for n, c in self.columns.items() if not isinstance(c, ExpressionColumn)}
 
     def chunks(self, fields: Mapping[str, Field]) -> list[list[int]]:
         """The stored chunks of the arrays that are as large as the response, along its axes."""
@@ -80,28 +114,58 @@ class Extractor:
 
     def decode(self, excerpt: Excerpt) -> dict[str, Decoded]:
         """Every column of an excerpt, before any row is left out."""
-        return {name: column.decode(excerpt) for name, column in self.columns.items()}
+        plain = {name: column.decode(excerpt) for name, column in self.plain.items()}
+        return {
+            name: column.of(plain) if isinstance(column, ExpressionColumn) else plain[name]
+            for name, column in self.columns.items()
+        }
 
-    def extract(
-        self, excerpt: Excerpt, decoded: Mapping[str, Decoded] | None = None
-    ) -> tuple[Rows | None, Tally, Findings]:
-        """The usable rows of an excerpt, their account, and what else a review should know."""
+    def extract(self, excerpt: Excerpt, decoded: Mapping[str, Decoded] | None = None) -> Extracted:
+        """What an excerpt gives."""
         sieve = _Sieve(region_shape(excerpt.region) or (1,))
         if not sieve.n_kept:
-            return None, Tally(), Findings()
+            return Extracted(None, None, Tally(), Findings())
         decoded = decoded or self.decode(excerpt)
         for reason, mask in self._faults(decoded):
             sieve.drop(reason, mask)
         findings = Findings()
         for lon, lat in self.request.positions:
             findings += _screen_position(sieve, lon, lat, decoded)
+        if (transform := transform_named(self.request.transform)) is not None:
+            y = self.request.y
+            sieve.drop(self._reason(y, transform.phrase), transform.refuses(decoded[y].values))
         tally = Tally(sieve.n_kept, dict(sieve.dropped))
         if sieve.dropped:
             findings += Findings(groups=self._groups(decoded))
         if not sieve.n_kept:
-            return None, tally, findings
+            return Extracted(None, None, tally, findings)
         rows = self._rows(sieve, decoded)
-        return rows, tally, findings + _suspect_fills(self.request.y, decoded[self.request.y], rows)
+        as_read = rows
+        if len(self.plain) < len(self.columns):
+            as_read = self._as_read(sieve, decoded)
+        for name in self._inputs(self.request.y):
+            values = rows.y if as_read is rows else sieve.take(decoded[name].values)
+            findings += _suspect_fills(name, decoded[name], values)
+        if transform is not None:
+            rows = replace(rows, y=transform.forward(rows.y))
+        return Extracted(rows, as_read, tally, findings)
+
+    def _inputs(self, name: str) -> list[str]:
+        """The plain columns behind a name."""
+        column = self.columns[name]
+        return list(column.inputs) if isinstance(column, ExpressionColumn) else [name]
+
+    def _as_read(self, sieve: _Sieve, decoded: Mapping[str, Decoded]) -> Rows:
+        used = dict.fromkeys(own for name in self._used for own in self._inputs(name))
+        x = {name: _widened(sieve.take(decoded[name].values)) for name in used}
+        hashes = hash_rows([x[name] for name in self._inputs(self.request.y)], sieve.n_kept, 0)
+        return Rows(x, (hashes >> np.uint64(11)).astype(float))
+
+    @property
+    def _used(self) -> list[str]:
+        request = self.request
+        names = request.y, *request.x, request.weights, request.sigma, request.by
+        return list(filter(None, dict.fromkeys(names)))
 
     def _groups(self, decoded: Mapping[str, Decoded]) -> frozenset[Any]:
         """The labels of ``by=`` in an excerpt, unless the filter chooses among them on purpose."""
@@ -122,35 +186,37 @@ class Extractor:
     def _faults(self, decoded: Mapping[str, Decoded]) -> Iterator[tuple[str, Array]]:
         """Declared gaps and the filter come first: what they remove deserves no warning."""
         request = self.request
-        for fault in (ABSENT_CHUNK, MISSING):
-            if fault in decoded[request.y].faults:
-                yield about(request.y, fault), decoded[request.y].faults[fault]
+        for name in self._inputs(request.y):
+            for fault in (ABSENT_CHUNK, MISSING):
+                if fault in decoded[name].faults:
+                    yield about(name, fault), decoded[name].faults[fault]
         if self.filter is not None:
             yield from self._filtered(self.filter, decoded)
-        used = [request.y, *request.x, request.weights, request.sigma, request.by]
-        for name in filter(None, dict.fromkeys(used)):
-            yield from ((about(name, fault), mask) for fault, mask in decoded[name].faults.items())
+        for name in dict.fromkeys(own for n in self._used for own in (*self._inputs(n), n)):
+            for fault, mask in decoded[name].faults.items():
+                yield self._reason(name, fault), mask
         for name in filter(None, (request.weights, request.sigma)):
             least, most = _extremes(decoded[name])
             if not least > 0:
-                yield about(name, NOT_POSITIVE), decoded[name].values <= 0
+                yield self._reason(name, NOT_POSITIVE), decoded[name].values <= 0
             if name == request.sigma and not _SIGMA_RANGE[0] <= least <= most <= _SIGMA_RANGE[1]:
                 sigma = decoded[name].values.astype(float, copy=False)
-                yield about(name, NO_WEIGHT), _outside(sigma, *_SIGMA_RANGE)
+                yield self._reason(name, NO_WEIGHT), _outside(sigma, *_SIGMA_RANGE)
+
+    def _reason(self, name: str, phrase: str) -> str:
+        return f"{name} {phrase}" if self._inputs(name) != [name] else about(name, phrase)
 
     def _filtered(
-        self, where: Filter, decoded: Mapping[str, Decoded]
+        self, where: Expression, decoded: Mapping[str, Decoded]
     ) -> Iterator[tuple[str, Array]]:
-        operands = {}
-        for name in where.names.values():
-            faulty = decoded[name].faulty()
-            known = np.True_ if faulty is None else ~faulty
-            operands[name] = Operand(decoded[name].values, self.columns[name].variable.kind, known)
-        verdict = where(operands)
+        columns = {name: self.columns[name] for name in where.names.values()}
+        verdict = where(operands(columns, decoded))
         yield FILTERED, verdict.false
-        for name in operands:
+        for name in columns:
             for fault, mask in decoded[name].faults.items():
                 yield about(name, fault), mask & ~verdict.true
+        if where.calls_a_function:  # Outside its domain, a function leaves the verdict unknown.
+            yield FILTERED, ~verdict.true
 
     def _rows(self, sieve: _Sieve, decoded: Mapping[str, Decoded]) -> Rows:
         request = self.request
@@ -160,9 +226,7 @@ class Extractor:
         amounts = sieve.take_floats({name: decoded[name].values for name in names})
 
         def labels(name: str) -> Array:
-            values = sieve.take(decoded[name].values)
-            wide = {"f": float, "O": object}.get(values.dtype.kind, np.int64)
-            return np.ascontiguousarray(values, dtype=wide)
+            return _widened(sieve.take(decoded[name].values))
 
         weights = None if request.weights is None else amounts[request.weights]
         if request.sigma is not None:
@@ -250,6 +314,11 @@ class _Sieve:
         return taken
 
 
+def _widened(values: Array) -> Array:
+    wide = {"f": float, "O": object}.get(values.dtype.kind, np.int64)
+    return np.ascontiguousarray(values, dtype=wide)
+
+
 def _extremes(decoded: Decoded) -> tuple[float, float]:
     values = decoded.values
     return decoded.extremes or (
@@ -281,15 +350,15 @@ def _screen_position(sieve: _Sieve, lon: str, lat: str, decoded: Mapping[str, De
     return Findings(n_swapped=n_swapped, wide=wide)
 
 
-def _suspect_fills(name: str, decoded: Decoded, rows: Rows) -> Findings:
+def _suspect_fills(name: str, decoded: Decoded, used: Array) -> Findings:
     """Extreme responses such as -9999 may be real, so they are used, but not silently."""
     remarks = {}
-    for extreme in set(decoded.extremes or (rows.y.min(), rows.y.max())):
+    for extreme in set(decoded.extremes or (used.min(), used.max())):
         for fill in _USUAL_FILLS:
             if extreme in (fill, float(np.float32(fill))):
                 remark = (
                     f"{name} is {fill:g}, which looks like an undeclared fill value, in {{}}; they "
                     "were used, so filter them out with where= if they are not measurements."
                 )
-                remarks[remark] = int(np.count_nonzero(rows.y == extreme))
+                remarks[remark] = int(np.count_nonzero(used == extreme))
     return Findings(remarks={remark: count for remark, count in remarks.items() if count})

@@ -1,4 +1,4 @@
-"""The `where` filter: parsed with `ast`, never run as code.
+"""The language of `where` and of other expressions: parsed with `ast`, never run as code.
 
 A comparison with a missing value is neither true nor false, as in SQL: ``a > 1 or b > 1`` keeps a
 row that lacks only b, and ``not a > 1`` does not keep a row that lacks a.
@@ -49,6 +49,15 @@ _BITWISE: dict[type, Callable[..., Any]] = {
     ast.LShift: np.left_shift,
     ast.RShift: np.right_shift,
 }
+_FUNCTIONS: dict[str, np.ufunc] = {
+    name: getattr(np, name)
+    for names in (
+        ("log", "log10", "log2", "log1p", "exp", "expm1", "sqrt", "hypot"),
+        ("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "radians", "degrees"),
+        ("tanh", "floor", "ceil", "sign", "minimum", "maximum"),
+    )
+    for name in names
+}
 # Text in quotes, which stays as it is, or a name in backticks.
 _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`""")
 
@@ -80,29 +89,59 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Filter:
-    """A parsed filter; `names` maps the identifiers in its tree to the names of variables."""
+class Expression:
+    """Parsed text; `names` maps the identifiers in its tree to the names of variables."""
 
     text: str
     tree: ast.expr
     names: dict[str, str]
+    is_filter: bool
 
     def __call__(self, operands: Mapping[str, Operand]) -> Verdict:
-        """Apply it to the values of its variables."""
+        """Apply it as a filter to the values of its variables."""
         with np.errstate(all="ignore"):
             return _Evaluation(self, operands).condition(self.tree)
+
+    def amounts(self, operands: Mapping[str, Operand]) -> Array:
+        """Its values, which are NaN where they are unknown. A condition gives 1 or 0."""
+        with np.errstate(all="ignore"):
+            found = _Evaluation(self, operands).number(self.tree)
+        return np.where(found.known, np.asarray(found.values, float), np.nan)
 
     def check(self, kinds: Mapping[str, str]) -> None:
         """Raise now any error that variables of these kinds would give."""
         types = {"number": float, "time": float, "text": object}
-        self({name: Operand(np.empty(0, types[kind]), kind) for name, kind in kinds.items()})
+        operands = {name: Operand(np.empty(0, types[kind]), kind) for name, kind in kinds.items()}
+        (self if self.is_filter else self.amounts)(operands)
+
+    @property
+    def calls_a_function(self) -> bool:
+        """Whether it calls any that the language has."""
+        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return any(getattr(called, "id", None) in ("abs", *_FUNCTIONS) for called in calls)
 
 
-@lru_cache(maxsize=32)
-def parse_filter(text: str) -> Filter:
+def parse_filter(text: str) -> Expression:
     """Parse a filter. Names that are not identifiers, such as group paths, go in backticks."""
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"where= takes up to {MAX_LENGTH:,} characters of text, as in {_EXAMPLE}.")
+    if (parsed := _parse(text, True)) is None:
+        raise InputError(
+            f"The filter {text[:200]!r} cannot be read. Write it as in {_EXAMPLE}, with "
+            "backticks around a name that holds spaces or slashes."
+        )
+    return parsed
+
+
+def parse_expression(text: str) -> Expression | None:
+    """Parse text that computes something. A mere name, or a period as in time.D, gives None."""
+    parsed = _parse(text, False) if len(text) <= MAX_LENGTH else None
+    is_name = parsed is None or isinstance(parsed.tree, ast.Name | ast.Attribute)
+    return None if is_name else parsed
+
+
+@lru_cache(maxsize=32)
+def _parse(text: str, is_filter: bool) -> Expression | None:
     quoted: dict[str, str] = {}
 
     def substitute(match: re.Match[str]) -> str:
@@ -113,17 +152,13 @@ def parse_filter(text: str) -> Filter:
 
     try:
         tree = ast.parse(f"({_QUOTED.sub(substitute, text)}\n)", mode="eval").body
-        too_deep = _depth(tree) > _MAX_DEPTH
+        if _depth(tree) > _MAX_DEPTH:
+            return None
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        too_deep = True
-    if too_deep:
-        raise InputError(
-            f"The filter {text[:200]!r} cannot be read. Write it as in {_EXAMPLE}, with "
-            "backticks around a name that holds spaces or slashes."
-        )
+        return None
     functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     found = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions]
-    return Filter(text, tree, {name: quoted.get(name, name) for name in found})
+    return Expression(text, tree, {name: quoted.get(name, name) for name in found}, is_filter)
 
 
 def _depth(node: ast.AST) -> int:
@@ -132,11 +167,12 @@ def _depth(node: ast.AST) -> int:
 
 @dataclass(frozen=True)
 class _Evaluation:
-    filter: Filter
+    expression: Expression
     operands: Mapping[str, Operand]
 
     def refuse(self, cause: str) -> InputError:
-        return InputError(f"The filter {self.filter.text!r} {cause}.")
+        noun = "filter" if self.expression.is_filter else "expression"
+        return InputError(f"The {noun} {self.expression.text!r} {cause}.")
 
     def condition(self, node: ast.expr) -> Verdict:
         match node:
@@ -194,7 +230,7 @@ class _Evaluation:
     def value(self, node: ast.expr) -> Operand:
         match node:
             case ast.Name(name):
-                return self.operands[self.filter.names[name]]
+                return self.operands[self.expression.names[name]]
             case ast.Constant(str() | bytes() as text):
                 return Operand(as_text(text), "text")
             case ast.Constant(int() | float() as number) if abs(number) < 1e308:
@@ -203,15 +239,29 @@ class _Evaluation:
                 return self.signed(part, operator.neg if isinstance(op, ast.USub) else operator.pos)
             case ast.Call(ast.Name("abs"), [part], []):
                 return self.signed(part, operator.abs)
+            case ast.Call(ast.Name(name), parts, []) if name in _FUNCTIONS:
+                return self.applied(name, [self.number(part) for part in parts])
+            case _ if _is_condition(node):
+                verdict = self.condition(node)
+                return Operand(1.0 * verdict.true, "number", verdict.true | verdict.false)
             case ast.UnaryOp(ast.Invert(), part):
                 operand = self.number(part)
                 return Operand(~self.bits(operand), "number", operand.known)
             case ast.BinOp(left, op, right) if type(op) in _BITWISE | _ARITHMETIC:
                 return self.combine(self.number(left), type(op), self.number(right))
+        example = _EXAMPLE if self.expression.is_filter else '"speed * sin(radians(direction))"'
         raise self.refuse(
-            f"holds {ast.unparse(node)!r}, which is not a name, a number, quoted text, abs() or "
-            f"arithmetic. Write it as in {_EXAMPLE}"
+            f"holds {ast.unparse(node)!r}, which is not a name, a number, quoted text, arithmetic "
+            f"or one of the functions abs, {', '.join(_FUNCTIONS)}. Write it as in {example}"
         )
+
+    def applied(self, name: str, parts: list[Operand]) -> Operand:
+        function = _FUNCTIONS[name]
+        if len(parts) != function.nin:
+            raise self.refuse(f"gives {name}() {len(parts)} values, and it takes {function.nin}")
+        values = function(*(np.asarray(part.values, float) for part in parts))
+        known = reduce(operator.and_, (part.known for part in parts)) & ~np.isnan(values)
+        return Operand(values, "number", known)
 
     def number(self, node: ast.expr) -> Operand:
         operand = self.value(node)

@@ -38,7 +38,7 @@ from dsspline.io.audit.ledger import (
 )
 from dsspline.io.bystanders import NOT_OBSERVATIONS, holds_results, is_named_alone, passed_over
 from dsspline.io.catalog import Catalog
-from dsspline.io.decode.columns import Names
+from dsspline.io.decode.columns import Names, response_field
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.granules.duplicates import (
     lookalikes,
@@ -269,7 +269,7 @@ class Archive:
 
     def default_predictors(self, y: str) -> list[str]:
         return self.samples.ask(
-            lambda _, catalog: Names(catalog, catalog.find(y)).default_predictors()
+            lambda _, catalog: Names(catalog, response_field(catalog, y)).default_predictors()
         )
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
@@ -307,7 +307,7 @@ class Archive:
 
     def _sample_extractor(self, request: Request) -> tuple[Granule, Catalog, Extractor]:
         def extractor(granule: Granule, catalog: Catalog) -> tuple[Granule, Catalog, Extractor]:
-            empty = not catalog.find(request.y).size
+            empty = not response_field(catalog, request.y).size
             wanted = Request(request.y, ()) if empty else request
             return granule, catalog, Extractor.of(catalog, wanted, granule.name)
 

@@ -19,7 +19,7 @@ from dsspline.io.audit.fingerprints import Fingerprint
 from dsspline.io.audit.ledger import units_of
 from dsspline.io.bystanders import refuse_results
 from dsspline.io.catalog import Catalog, as_text
-from dsspline.io.decode.columns import GRANULE, Column, Excerpt, Names
+from dsspline.io.decode.columns import GRANULE, Column, Excerpt, Names, response_field
 from dsspline.io.decode.extractor import Extractor, needed
 from dsspline.io.decode.times import microseconds
 from dsspline.io.decode.values import Decoded
@@ -147,8 +147,8 @@ class GranuleReader:
                 raise granule.location.failure(error) from None
             failure = granule.location.explain(error)
         else:
-            rows, note = self._extract(granule.name, loaded)
-            checksum = _checksum(rows, self.request)
+            rows, as_read, note = self._extract(granule.name, loaded)
+            checksum = _checksum(as_read, self.request)
             if self._has_changed(granule, part, n_parts, checksum):
                 raise changed_error(granule.location.path)
             notes = (replace(note, checksums=(checksum,)),) if self.audit else ()
@@ -189,7 +189,9 @@ class GranuleReader:
             # A granule with nothing in it often lacks the units and shapes of its neighbours.
             bare = Extractor.of(file.catalog, Request(self.request.y, ()))
             loaded = self._read(file, granule, bare, 0, 1)
-            if any(loaded.extractor.extract(excerpt)[0] is not None for excerpt in loaded.excerpts):
+            if any(
+                loaded.extractor.extract(excerpt).rows is not None for excerpt in loaded.excerpts
+            ):
                 raise
             return loaded if part == 0 else replace(loaded, excerpts=[])
 
@@ -223,23 +225,27 @@ class GranuleReader:
         version = as_text(file.catalog.attrs.get(self.prefer, "")) if self.prefer else ""
         return _Loaded(extractor, coordinates, excerpts, version)
 
-    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Note]:
+    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Rows | None, Note]:
+        """The rows, the same as read (see `Extracted`), and the note."""
         parts, note = [], Note(name, units=units_of(loaded.extractor), version=loaded.version)
         for excerpt in loaded.excerpts:
             decoded = loaded.extractor.decode(excerpt)
-            rows, tally, findings = loaded.extractor.extract(excerpt, decoded)
-            parts += [] if rows is None else [rows]
+            rows, as_read, tally, findings = loaded.extractor.extract(excerpt, decoded)
+            parts += [] if rows is None or as_read is None else [(rows, as_read)]
             note += Note(name, tally, findings)
             if self.audit:
                 note += _identify(name, loaded, excerpt, decoded)
-        rows = Rows.concatenate(parts) if parts else None
-        if self.audit and rows is not None:
+        if not parts:
+            return None, None, note
+        rows = as_read = Rows.concatenate([own for own, _ in parts])
+        if parts[0][0] is not parts[0][1]:
+            as_read = Rows.concatenate([own for _, own in parts])
+        if self.audit:
             rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
-            if angles := [
-                rows.x[key] for pair in loaded.extractor.request.positions for key in pair
-            ]:
-                note = replace(note, observations=Fingerprint.of([rows.y, *angles]))
-        return rows, note
+            keys = [key for pair in loaded.extractor.request.positions for key in pair]
+            if angles := [as_read.x[key] for key in keys if key in as_read.x]:
+                note = replace(note, observations=Fingerprint.of([as_read.y, *angles]))
+        return rows, as_read, note
 
 
 def _checksum(rows: Rows | None, request: Request) -> int:
@@ -253,7 +259,7 @@ def _checksum(rows: Rows | None, request: Request) -> int:
 
 def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
     """The longitude, latitude and time that tell one granule from another, used or not."""
-    names, found = Names(catalog, catalog.find(y)), {}
+    names, found = Names(catalog, response_field(catalog, y)), {}
     for role in _ROLES:
         try:
             if (item := names.coordinate(role)) is not None:
@@ -272,7 +278,7 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
     days = where["time"][np.isfinite(where["time"])] if dated else np.empty(0)
     if dated:
         where["time"] = np.rint(microseconds(where["time"]) / 1000)
-    values = {key: _settled(column) for key, column in decoded.items() if key != GRANULE}
+    values = {key: _settled(decoded[key]) for key in extractor.plain if key != GRANULE}
 
     def total(columns: list[Array]) -> int:
         return Fingerprint.of([np.broadcast_to(c, shape).reshape(-1) for c in columns]).total
