@@ -9,6 +9,7 @@ from dsspline.cli.archives import ingest, inspect
 from dsspline.cli.demonstration import demo
 from dsspline.cli.mapping import make_map
 from dsspline.cli.maps import grid
+from dsspline.cli.means import mean
 from dsspline.cli.models import fit, info, update
 from dsspline.cli.predictions import predict
 from dsspline.cli.reporting import Program
@@ -20,7 +21,7 @@ __all__ = ["main"]
 @click.group(
     "dsspline",
     cls=Program,
-    commands=[demo, make_map, inspect, ingest, fit, update, info, grid, predict],
+    commands=[demo, make_map, inspect, ingest, fit, update, info, grid, predict, mean],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="dsspline %(version)s")

@@ -75,6 +75,31 @@ def _span(text: str | None) -> Any:
     return ends if len(ends) == 2 else text
 
 
+def region_options(time_help: str) -> Any:
+    """The flags that say where and when."""
+    return together(
+        click.option(
+            "--region",
+            multiple=True,
+            metavar="W E S N",
+            help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so "
+            "it may cross the dateline.  [default: around the data]",
+        ),
+        click.option(
+            "--at",
+            multiple=True,
+            metavar="NAME=VALUE",
+            help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
+        ),
+        click.option(
+            "--time",
+            metavar="FIRST[,LAST]",
+            callback=lambda _, __, text: _span(text),
+            help=time_help,
+        ),
+    )
+
+
 cell_options = together(
     click.option(
         "--step",
@@ -83,25 +108,9 @@ cell_options = together(
         help="The cells' width, in degrees on the globe. Or NAME=STEP for each axis, as in time=1D."
         "  [default: the model's own]",
     ),
-    click.option(
-        "--region",
-        multiple=True,
-        metavar="W E S N",
-        help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so it "
-        "may cross the dateline.  [default: around the data]",
-    ),
-    click.option(
-        "--at",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="Hold a predictor at a value, or at each of several joined by commas. Repeatable.",
-    ),
-    click.option(
-        "--time",
-        metavar="FIRST[,LAST]",
-        callback=lambda _, __, text: _span(text),
-        help="Which maps of --time-step to write, such as 2020-01 or 2020-01-05,2020-01-09.  "
-        "[default: all]",
+    region_options(
+        "Which maps of --time-step to write, such as 2020-01 or 2020-01-05,2020-01-09.  "
+        "[default: all]"
     ),
 )
 

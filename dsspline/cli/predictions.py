@@ -25,19 +25,22 @@ from dsspline.storage.atomic import replacing
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".gz")
 
-
-@click.command(short_help="Predict at the points of a table or a file.")
-@click.argument("model_path", metavar="MODEL")
-@click.argument("points")
-@click.option(
+table_option = click.option(
     "-o",
     "--output",
     metavar="FILE",
     help="What to write: .csv, .csv.gz, .tsv, .parquet, .nc or .zarr.  [default: CSV to stdout]",
 )
+
+
+@click.command(short_help="Predict at the points of a table or a file.")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("points")
+@table_option
 @overwrite_option
 @click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
 @click.option("--noise", is_flag=True, help="Add the standard deviation of a new observation.")
+@click.option("--match", is_flag=True, help="Give each point only its own group of --by.")
 @click.option(
     "--term",
     "terms",
@@ -54,6 +57,7 @@ def predict(
     overwrite: bool,
     se: bool,
     noise: bool,
+    match: bool,
     terms: tuple[str, ...],
     storage_options: Any,
     workers: int | None,
@@ -67,29 +71,42 @@ def predict(
     \b
     dsspline predict ozone.ss stations.csv -o at_stations.csv
     """
-    output = None if output == "-" else output
-    if output is not None:
-        require_suffix(output, (*_TABLE_SUFFIXES, *MAP_SUFFIXES))
-        check_output(output, [model_path, points], overwrite)
+    output = checked_output(output, [model_path, points], overwrite)
     from dsspline.cli.results import Predicting, open_results
 
     model = load_model(model_path, storage_options)
-    predicting = Predicting(model, se, terms[0] if len(terms) == 1 else terms or None, noise)
+    components = terms[0] if len(terms) == 1 else terms or None
+    predicting = Predicting(model, se, components, noise, match)
     with tempfile.TemporaryDirectory(prefix="dsspline-") as scratch:
         if points == "-":
             points = _spool_stdin(Path(scratch, "stdin"))
         with cluster(workers, scheduler):
-            # Stdout gets the table only once it is whole, so an error leaves no rows behind.
-            table = Path(scratch, "stdout.csv")
             results = open_results(predicting, points, storage_options)
-            write = _write_arrays if output and suffix_of(output) in MAP_SUFFIXES else _write_table
-            write(results, output or str(table), overwrite)
-        if output is None:
-            with table.open("rb") as file:
-                shutil.copyfileobj(file, sys.stdout.buffer)
-            sys.stdout.buffer.flush()
-        else:
-            say(f"Wrote {output}")
+            write_results(results, model, output, overwrite)
+
+
+def checked_output(output: str | None, inputs: list[str], overwrite: bool) -> str | None:
+    """The file of `table_option`, once it is known to be writable; None for stdout."""
+    if output is None or output == "-":
+        return None
+    require_suffix(output, (*_TABLE_SUFFIXES, *MAP_SUFFIXES))
+    check_output(output, inputs, overwrite)
+    return output
+
+
+def write_results(results: Any, model: Any, output: str | None, overwrite: bool) -> None:
+    """Write what has `frames` and a `dataset`, as the name asks or else as CSV to stdout."""
+    if output is not None:
+        write = _write_arrays if suffix_of(output) in MAP_SUFFIXES else _write_table
+        write(results, model, output, overwrite)
+        say(f"Wrote {output}")
+        return
+    # Stdout gets the table only once it is whole, so an error leaves no rows behind.
+    with tempfile.TemporaryDirectory(prefix="dsspline-") as scratch:
+        _write_table(results, model, str(table := Path(scratch, "stdout.csv")), overwrite)
+        with table.open("rb") as file:
+            shutil.copyfileobj(file, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
 
 
 def _spool_stdin(path: Path) -> str:
@@ -99,21 +116,21 @@ def _spool_stdin(path: Path) -> str:
     return str(path)
 
 
-def _write_arrays(results: Any, output: str, overwrite: bool) -> None:
+def _write_arrays(results: Any, model: Any, output: str, overwrite: bool) -> None:
     from dsspline.engine.results.relay import write_result
     from dsspline.storage.protection import MAPS
 
-    check_result(output, MAPS, overwrite, results.predicting.model)
+    check_result(output, MAPS, overwrite, model)
     write_result(results.dataset(), output, overwrite)
 
 
-def _write_table(results: Any, output: str, overwrite: bool) -> None:
+def _write_table(results: Any, model: Any, output: str, overwrite: bool) -> None:
     from dsspline.cli.earlier import EarlierTable, mark_table
     from dsspline.cli.results import spell_bytes
     from dsspline.io.tables.batches import is_parquet, write_table
     from dsspline.storage.protection import Kind
 
-    model, frames = results.predicting.model, results.frames()
+    frames = results.frames()
     first = next(frames)
     check_result(output, Kind("predictions", EarlierTable(model, first)), overwrite, model)
     frames = chain([first], frames)

@@ -85,16 +85,19 @@ class Predicting:
     se: bool
     terms: Any
     noise: bool = False
+    match: bool = False
 
     def __call__(self, points: Any) -> xr.Dataset:
-        return self.model.predict(points, self.se, terms=self.terms, noise=self.noise)
+        return self.model.predict(
+            points, self.se, terms=self.terms, noise=self.noise, match=self.match
+        )
 
     @property
     def rows_a_batch(self) -> int:
         """How many points give a bounded number of values."""
         state = self.model._state
         n_terms = 1 if self.terms is None else 1 + len(state.specification.formula.fixed.effects)
-        return max(1, _VALUES_A_BATCH // (len(state.groups) * n_terms))
+        return max(1, _VALUES_A_BATCH // ((1 if self.match else len(state.groups)) * n_terms))
 
 
 def open_results(predicting: Predicting, path: str, storage_options: Any) -> AtRows | AtArrays:
@@ -179,7 +182,9 @@ class AtRows:
         # One row shows which columns are predictors. Chunked, they spread the work.
         with warnings.catch_warnings(action="ignore"):
             names = _point_coordinates(self.predicting(rows.iloc[:1]))
-        columns = {name: xr.DataArray(_plain(rows[name]), dims=_POINT) for name in names}
+        columns = {
+            name: xr.DataArray(_plain(rows[name]), dims=_POINT) for name in names if name in rows
+        }
         return self.predicting({name: c.chunk(POINTS_A_CHUNK) for name, c in columns.items()})
 
     def _bounded(self) -> Iterator[pd.DataFrame]:
@@ -279,6 +284,22 @@ class AtArrays:
             return xr.DataArray(values, array.chunk(own).coords)
 
         return self.predicting({name: chunked(array) for name, array in self.arrays.items()})
+
+
+@dataclass(frozen=True)
+class Means:
+    """A result of `Model.mean`, to be written as predictions are."""
+
+    result: xr.Dataset
+
+    def dataset(self) -> xr.Dataset:
+        """The result itself."""
+        return self.result
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """One row for each mean, after its labels."""
+        rows = self.result if self.result.dims else self.result.expand_dims(_POINT)
+        yield rows.to_dataframe().reset_index()[[*self.result.coords, *self.result.data_vars]]
 
 
 def _regions(sizes: Mapping[Any, int], room: int) -> Iterator[dict[Any, slice]]:

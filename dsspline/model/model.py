@@ -185,7 +185,13 @@ class Model:
         return basis_of(self._state).approximation_error(self._state)
 
     def predict(
-        self, points: Any, se: bool = True, *, terms: prediction.Terms = None, noise: bool = False
+        self,
+        points: Any,
+        se: bool = True,
+        *,
+        terms: prediction.Terms = None,
+        noise: bool = False,
+        match: bool = False,
     ) -> xr.Dataset:
         """The surface at some points, in the order asked; lazy when the points are.
 
@@ -203,16 +209,19 @@ class Model:
             Add ``<y>_noise``: the standard deviation about the surface, at each point, of a new row
             of weight 1. The root of the sum of its square and that of ``<y>_se`` is the standard
             deviation of a prediction of that row. The offsets of `random` terms are in neither.
+        match : bool
+            For a model of ``by=``, give each point the fit of its own group alone. The points then
+            need that label or time too. One whose group has no fit gives missing values.
 
         Returns
         -------
         Dataset
-            ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, even where the
-            points have times or levels of their own. With ``time_step=``, each point has the value
+            ``<y>`` and ``<y>_se``. With ``by=`` it holds every group at every point, unless
+            `match` is given. With ``time_step=``, each point has the value
             of the map whose step holds its time. With ``transform=``, ``<y>`` is the median, and
             ``<y>_lower`` and ``<y>_upper`` are its 95% band; `terms` stay on the fitted scale.
         """
-        return prediction.predict(self._state, points, se, terms, noise)
+        return prediction.predict(self._state, points, se, terms, noise, match)
 
     def grid(
         self,

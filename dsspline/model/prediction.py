@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dsspline.bases.protocol import Extrapolation
 from dsspline.bases.register import basis_of
+from dsspline.core.groups import indices_by_label
 from dsspline.core.rows import Array, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
+from dsspline.core.terms.parametric import level_codes
 from dsspline.engine.parcel import check_default_cluster
 from dsspline.engine.resources import within_configured_memory
 from dsspline.engine.results.lazy import chunk_shape, is_lazy, map_points, square_chunks
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
+from dsspline.io.decode.times import Period
 from dsspline.io.decode.transforms import Transform
-from dsspline.io.points import PointDecoder, Points, read_points
+from dsspline.io.points import PointDecoder, Points, encode, read_points
+from dsspline.io.request import Variable
 from dsspline.model.labelling import estimate_dataset
 from dsspline.options import check_seed
+from dsspline.pipeline.coverage import group_period
 from dsspline.pipeline.specification import is_formula, parse_formula
 from dsspline.storage.state import State
 
@@ -85,6 +91,34 @@ class Predictor:
         return result.reshape(*result.shape[:2], *shape)
 
 
+@dataclass(frozen=True)
+class Matching:
+    """Gives each point the results of its own group, whose variable comes after the predictors."""
+
+    predictor: Predictor
+    variable: Variable
+    period: Period | None
+    labels: Array
+
+    def __call__(self, _: int, *blocks: Array) -> Array:
+        shape = np.broadcast_shapes(*(block.shape for block in blocks))
+        *columns, given = (np.broadcast_to(block, shape).ravel() for block in blocks)
+        labels = encode(self.variable, given)
+        labels = labels if self.period is None else self.period.start(labels)
+        predictor, groups = self.predictor, level_codes(self.labels, labels)
+        result = np.full((predictor.n_results, len(predictor.components), len(labels)), np.nan)
+        for group, some in indices_by_label(groups) if len(groups) else ():
+            if group >= 0 and predictor.solutions[group] is not None:
+                own = replace(predictor, solutions=(predictor.solutions[group],))
+                result[..., some] = own(0, *(column[some] for column in columns))
+            elif pd.notna(labels[some]).any():
+                warn(
+                    f"Some points have a {self.variable.short_name!r} whose group has no fit, so "
+                    "their values are missing."
+                )
+        return result.reshape(*result.shape[:2], *shape)
+
+
 def _warn_of_far_points(state: State, points: Points) -> None:
     arrays = np.broadcast_arrays(*map(np.atleast_1d, points.expanded()))
     size = arrays[0].size
@@ -93,25 +127,40 @@ def _warn_of_far_points(state: State, points: Points) -> None:
     basis_of(state).extrapolation(state).warn_of_points(take(columns, valid))
 
 
-def find_points(state: State, points: Any, names: Iterable[str] | None = None) -> Points:
-    """The predictors among a user's points."""
+def find_points(
+    state: State, points: Any, names: Iterable[str] | None = None, match: bool = False
+) -> Points:
+    """The predictors among a user's points and, to `match` them, the variable of their groups."""
     if hasattr(points, "npartitions") and hasattr(points, "columns"):
         check_default_cluster()  # Reading a Dask DataFrame counts its rows there.
     known = state.specification.predictors
     variables = [known[name] for name in (known if names is None else names)]
+    if match:
+        variables.append(_group_variable(state))
     return read_points(points, variables, state.specification.request, "points")
 
 
-def predict(state: State, points: Any, se: bool, terms: Terms, noise: bool) -> xr.Dataset:
+def _group_variable(state: State) -> Variable:
+    group, by = state.specification.group, state.specification.request.by
+    if group is None or by is None:
+        raise InputError(
+            "match= gives each point its own fit of by=, and this model has none. Leave it out."
+        )
+    return replace(group, name=by) if group.inputs else group
+
+
+def predict(
+    state: State, points: Any, se: bool, terms: Terms, noise: bool, match: bool
+) -> xr.Dataset:
     """See `Model.predict`."""
     formula = state.specification.formula.fixed
     components = _components(formula, terms)
     if noise and components is not None:
         raise InputError("The noise belongs to no term. Ask for noise=True and terms= separately.")
     wanted = [e for e in formula.effects if components is None or effect_label(e) in components]
-    found = find_points(state, points, Formula(tuple(wanted)).variables or None)
+    found = find_points(state, points, Formula(tuple(wanted)).variables or None, match)
     lazy = any(is_lazy(array.data) for array in found.arrays)
-    result = evaluate(state, found, se, components, lazy=lazy, noise=bool(noise))
+    result = evaluate(state, found, se, components, lazy=lazy, noise=bool(noise), match=match)
     if not lazy:
         _warn_of_far_points(state, found)
     return result.isel(term=0) if isinstance(terms, str | Term) and terms != "all" else result
@@ -126,14 +175,17 @@ def evaluate(
     lazy: bool,
     quiet: bool = False,
     noise: bool = False,
+    match: bool = False,
 ) -> xr.Dataset:
     """The labelled values and errors at some points."""
-    given = {variable.name for variable in points.decoder.variables}
+    decoder = points.decoder
+    decoder = replace(decoder, variables=decoder.variables[:-1]) if match else decoder
+    given = {variable.name for variable in decoder.variables}
     basis = basis_of(state)
     predictor = Predictor(
         state.smoother,
         tuple(group.solution for group in state.groups),
-        points.decoder,
+        decoder,
         components or (None,),
         {name: values[:1] for name, values in state.coverage.probe.items() if name not in given},
         bool(se),
@@ -142,13 +194,20 @@ def evaluate(
         noise,
         state.specification.transform if components is None else None,
     )
+    function: Callable[..., Array] = predictor
+    if match:
+        period = group_period(state.specification)
+        function = Matching(predictor, points.decoder.variables[-1], period, state.labels)
+        # The result has no dimension of groups.
+        specification = replace(state.specification, group=None)
+        state = replace(state, specification=specification, groups=state.groups[:1])
     arrays, n_groups = points.expanded(), len(state.groups)
     if lazy:
         shape = predictor.n_results, len(predictor.components)
         chunking = square_chunks if basis.reads_by_place else chunk_shape
-        stack = map_points(predictor, arrays, n_groups, shape, chunking)
+        stack = map_points(function, arrays, n_groups, shape, chunking)
     else:
-        stack = np.array([predictor(group, *arrays) for group in range(n_groups)])
+        stack = np.array([function(group, *arrays) for group in range(n_groups)])
     dims, coordinates = tuple(points.sizes), points.coordinates()
     if components is None:
         stack = stack[:, :, 0]

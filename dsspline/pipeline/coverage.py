@@ -73,14 +73,15 @@ def group_labels(surveyed: Surveyed) -> list[Any]:
     if survey.groups is None:
         return [None]
     labels = {*survey.groups.tolist(), *earlier}
-    if (period := _period(surveyed.specification)) is not None:
+    if (period := group_period(surveyed.specification)) is not None:
         labels |= set(period.starts_between(min(labels), max(labels), MAX_GROUPS).tolist())
     if len(labels | seen) <= MAX_GROUPS:
         labels |= seen
     return sorted(labels)
 
 
-def _period(specification: Specification) -> Period | None:
+def group_period(specification: Specification) -> Period | None:
+    """That of ``by=``, if its groups are periods."""
     by, group = specification.request.by, specification.group
     if by is None or group is None or group.kind != "time" or "." not in by:
         return None

@@ -133,3 +133,13 @@ def test_headers_in_capitals_and_labels_that_only_look_alike(run, table):
 def test_a_stray_word_among_predictors_is_named_with_its_line(run, table):
     table.astype({"a": object}).assign(a=lambda t: t.a.mask(t.index == 4, "x")).to_csv("t.csv")
     assert "Line 6 has 'x'" in run("fit t.csv z a -o m.ss", status=1).output
+
+
+def test_match_gives_a_long_table_one_row_a_point_also_through_an_expression(run, table):
+    model = dsspline.fit(table, "z", "cubic(exp(a))", by="when.1D", knots=10)
+    model.save("model.ss")
+    pd.concat([table[["a", "when"]]] * 120).to_parquet("points.parquet")
+    run("predict model.ss points.parquet --match -o found.parquet")
+    every = model.predict(table).z.values
+    expected = every[table.when.dt.day - 1, range(len(table))]
+    np.testing.assert_allclose(pd.read_parquet("found.parquet").z, np.tile(expected, 120))

@@ -67,3 +67,26 @@ def test_a_month_without_rows_is_kept_in_its_place(profiles):
 def test_a_level_that_the_filter_excludes_is_no_group(profiles):
     model = profiles.ss.fit("v", by="level", where="level > 200", knots=30)
     assert model.smoothing.level.values.tolist() == [500, 1000]
+
+
+def test_match_gives_each_point_the_fit_of_its_own_month(profiles):
+    model = profiles.isel(level=0).ss.fit("v", by="time.1MS", knots=20)
+    times = np.array(["2021-03-31T23", "2021-01-01", "NaT", "2021-02-10"], "M8[s]")
+    points = xr.Dataset({"lon": ("site", [0, 50, 9, -70]), "lat": 10.0, "time": ("site", times)})
+    every = model.predict(points.drop_vars("time"), noise=True).to_array().values
+    expected = every[:, [2, 0, 0, 1], range(4)] * [1, 1, np.nan, 1]
+    for given in (points, points.chunk(3)):
+        found = model.predict(given, noise=True, match=True)
+        assert found.v.dims == ("site",) and bool(found.v.chunks) == bool(given.chunks)
+        np.testing.assert_allclose(found.to_array(), expected)
+
+
+def test_match_says_what_it_lacks(profiles):
+    model, points = profiles.ss.fit("v", by="level", knots=20), {"lon": 0, "lat": 0}
+    with pytest.warns(dsspline.DssplineWarning, match="'level' whose group has no fit"):
+        found = model.predict(points | {"level": [500, 700]}, match=True).v
+    assert found[0] == model.predict(points).v.sel(level=500) and np.isnan(found[1])
+    with pytest.raises(dsspline.DssplineError, match="lack the predictor 'level'"):
+        model.predict(points, match=True)
+    with pytest.raises(dsspline.DssplineError, match="this model has none"):
+        profiles.ss.fit("v", knots=20).predict(points, match=True)
