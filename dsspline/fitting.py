@@ -56,6 +56,10 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         Fit on this scale, so that results stay above 0, or between 0 and 1. They come back in the
         data's units: the median, with its 95% band as ``<y>_lower`` and ``<y>_upper``. `sigma` is
         on the fitted scale. A row outside the transform's domain is an error.
+    background : DataArray, Dataset or path, optional
+        A first guess on a grid, such as a climatology or a forecast, in the response's units. It
+        may have dates, or the dimension ``month`` or ``dayofyear``. The spline is fitted to the
+        departures from it, and results add it back. The model stores it.
     knots : int, "auto", mapping, DataFrame or Dataset, optional
         The knots are the positions on which the spline's basis functions are centred. Give how
         many, or the points themselves. By default ⌈20 n^(2/9)⌉ for n rows, and never more than the
@@ -177,6 +181,7 @@ def _checkpoint(call: _Call) -> Checkpoint | None:
         return None
     settings = vars(specification.request) | vars(call.tuning) | call.basis.settings
     settings |= {"formula": specification.formula, "seed": int(options.seed)}
+    settings |= {"background": specification.background}
     return Checkpoint(
         options.checkpoint, settings | {"robust": bool(options.robust) or None}, CODEC
     )
@@ -193,7 +198,9 @@ def _survey(call: _Call, engine: Engine) -> Surveyed:
         engine.announce(cost.text)
     specification, size = call.specification, max(SAMPLE_SIZE, call.basis.least_sample)
     surveying = Surveying(specification.formula, call.options.seed, size)
-    survey, reading = audit(engine, call.source, specification.request, surveying, "surveying")
+    survey, reading = audit(
+        engine, call.source, specification.request, surveying, "surveying", specification.background
+    )
     check_extremes(specification, survey)
     return Surveyed(reading, survey, resolved(specification, survey), call.tuning)
 

@@ -39,6 +39,7 @@ class Options:
     time_step: str | None = None
     name: str | None = None
     transform: str | None = None
+    background: Any = None
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:

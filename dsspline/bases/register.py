@@ -68,6 +68,7 @@ _MODULES = (
     "dsspline.io.audit.findings",
     "dsspline.io.audit.fingerprints",
     "dsspline.io.audit.ledger",
+    "dsspline.io.background.field",
     "dsspline.io.granules.reader",
     "dsspline.io.request",
     "dsspline.storage.state",

@@ -87,7 +87,8 @@ def make_map(
         raise click.UsageError("Say where to write the map, as in -o map.nc.")
     if output is not None:
         plot = _picture_path(output, plot, no_plot)
-        _check_paths(output, plot, model_path, overwrite, paths)
+        inputs = [*paths, *filter(None, [flags["background"]])]
+        _check_paths(output, plot, model_path, overwrite, inputs)
     steps, extent, held = parse_cells(step, region, at)
     if isinstance(extent, list) and len(extent) == 4 and _is_upside_down(*extent[2:]):
         raise click.BadParameter("give W E S N, with S below N.", param_hint="--region")

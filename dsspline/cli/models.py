@@ -45,6 +45,9 @@ row_options = together(
         type=click.Choice([*_SCALES, "none", "ranks", "sliced", "pursuit"]),
         help="Fit Y on one of the first three scales. The others place the knots of sbs.",
     ),
+    click.option(
+        "--background", metavar="FILE", help="A gridded first guess. The departures are fitted."
+    ),
     click.option("--weights", metavar="NAME", help="A variable or expression of weights."),
     click.option("--sigma", metavar="NAME", help="The same, of standard deviations."),
     click.option("--by", metavar="NAME", help="One fit for each value or period, as in time.1D."),
@@ -240,7 +243,9 @@ def fit(
     if output is None and not dry_run:
         raise click.UsageError("Say where to save the model, as in -o model.ss.")
     if output is not None:
-        check_model_output(output, [*paths, *filter(None, [flags["knots"]])], overwrite)
+        check_model_output(
+            output, [*paths, *filter(None, [flags["knots"], flags["background"]])], overwrite
+        )
     from dsspline import fitting
     from dsspline.io.granules.options import Granules
 
@@ -265,6 +270,7 @@ def fit(
 @click.argument("data", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="MODEL", help="Where to save.  [default: MODEL itself]")
 @overwrite_option
+@click.option("--background", metavar="FILE", help="Later dates for the background of the fit.")
 @progress_option
 @reader_options
 @cluster_options
@@ -273,6 +279,7 @@ def update(
     data: tuple[str, ...],
     output: str | None,
     overwrite: bool,
+    background: str | None,
     progress: bool | None,
     workers: int | None,
     scheduler: str | None,
@@ -303,9 +310,9 @@ def update(
         check_model_output(destination, data, overwrite)
     model = load_model(model_path, reading["storage_options"])
     with cluster(workers, scheduler):
-        updated = model.update(Granules(data, **reading), progress=progress)
+        updated = model.update(Granules(data, **reading), progress=progress, background=background)
         is_same = updated.ledger.equals(model.ledger)
-        if output is not None or not is_same:
+        if output is not None or background is not None or not is_same:
             save_model(updated, destination, reading["storage_options"], overwrite)
     say("The data hold nothing new." if is_same else f"Added {updated.n_obs - model.n_obs:,} rows.")
 

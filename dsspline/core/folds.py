@@ -161,13 +161,13 @@ class SolvingFolds:
 class Scoring:
     """The reduction that gives each group's (rows, Σ error, Σ|error|, Σ error², rows covered).
 
-    The errors are in the data's units, to which `inverse` brings a transformed response back.
+    The errors are in the data's units, to which `natural` brings values at some rows back.
     """
 
     folds: Folds
     smoother: Smoother
     solutions: dict[tuple[int, Any], Solution]
-    inverse: Callable[[Array], Array] | None = None
+    natural: Callable[[Array, Rows], Array] | None = None
 
     def summarise(self, rows: Rows) -> dict[Any, Array]:
         """Score one batch."""
@@ -189,7 +189,7 @@ class Scoring:
         noise /= 1.0 if rows.weights is None else rows.weights
         miss = values + offsets - rows.y
         covered = miss**2 <= _NORMAL_95**2 * (errors**2 + unseen + noise)
-        if self.inverse is not None:
-            miss = self.inverse(values + offsets) - self.inverse(rows.y)
+        if self.natural is not None:
+            miss = self.natural(values + offsets, rows) - self.natural(rows.y, rows)
         miss = miss[np.isfinite(miss)]
         return np.array([len(miss), miss.sum(), np.abs(miss).sum(), miss @ miss, covered.sum()])

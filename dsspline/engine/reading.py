@@ -9,6 +9,8 @@ from typing import Any
 from dsspline.core.blocks import Blocks, Reduction
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, warn
+from dsspline.io.background.departures import departing
+from dsspline.io.background.field import Background
 from dsspline.io.decode.transforms import check_domain
 from dsspline.io.request import Request, Review, Source
 
@@ -35,14 +37,20 @@ class Reading:
 
 
 def audit(
-    engine: Engine, source: Source, request: Request, reduction: Reduction[Any], label: str
+    engine: Engine,
+    source: Source,
+    request: Request,
+    reduction: Reduction[Any],
+    label: str,
+    background: Background | None = None,
 ) -> tuple[Any, Reading]:
     """Run `reduction` over the files that count. Its result is None if there are no rows."""
     former = source.former()
     if former is not None and engine.resumes(partial(former.blocks, request, True)):
         source = former
     while True:
-        summary, tally = engine.reduce(source.blocks(request, audit=True), reduction, label)
+        blocks = departing(source.blocks(request, audit=True), background)
+        summary, tally = engine.reduce(blocks, reduction, label)
         if not tally.n_used:  # The review would only say that no row is usable.
             check_domain(tally.dropped, source.description)
         review = source.review(request, tally)
@@ -52,4 +60,5 @@ def audit(
     check_domain(review.dropped, source.description)
     if review.warning:
         warn(review.warning)
-    return summary, Reading(engine, source.blocks(request), review, tally.n_used)
+    blocks = departing(source.blocks(request), background)
+    return summary, Reading(engine, blocks, review, tally.n_used)

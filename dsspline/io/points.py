@@ -158,7 +158,7 @@ def _key(table: Mapping[Any, Any], variable: Variable) -> Any:
 
 def _labelled(values: Any, name: str) -> xr.DataArray:
     if isinstance(values, xr.DataArray):
-        return _decoded(values)
+        return unpacked(values)
     if isinstance(values, pd.Series | pd.Index):
         aware = isinstance(values.dtype, pd.DatetimeTZDtype)
         values = (pd.DatetimeIndex(values).tz_convert(None) if aware else values).to_numpy()
@@ -170,7 +170,7 @@ def _labelled(values: Any, name: str) -> xr.DataArray:
     return xr.DataArray(data, dims=dims)
 
 
-def _decoded(array: xr.DataArray) -> xr.DataArray:
+def unpacked(array: xr.DataArray) -> xr.DataArray:
     """Unpack and mask an array that was opened raw, as a fit of it does."""
     dated = " since " in str(array.attrs.get("units", "")) and array.dtype.kind in "iuf"
     if not dated and not _RAW_ATTRIBUTES & array.attrs.keys():

@@ -27,12 +27,13 @@ from dsspline.model.axes import (
 )
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.natural_means import NaturalMeans
-from dsspline.model.prediction import find_points
-from dsspline.model.timeline import Timeline, span_asked
+from dsspline.model.prediction import find_points, missing_warner
+from dsspline.model.timeline import Timeline, span_asked, steps_of
 from dsspline.storage.state import Group, State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
 _POINTS_A_KNOT, _LEAST_POINTS, _MOST_POINTS = 16, 40_000, 4_000_000
+_POINTS_A_CELL = 4
 _BATCH = 250_000
 _MOST_FAR_SHARE = 0.1
 
@@ -89,7 +90,7 @@ def _means(
     state: State, points: Columns, weights: Array, fixed: list[Axis], spans: Array | None
 ) -> Array:
     """Means and errors, with shape (groups, spans, combinations of the fixed values, 2)."""
-    basis, combinations = basis_of(state), list(product(*(a.values.reshape(-1, 1) for a in fixed)))
+    combinations = list(product(*(a.values.reshape(-1, 1) for a in fixed)))
     shape = len(state.groups), 1 if spans is None else len(spans), len(combinations), 2
     results = np.full(shape, np.nan)
     for column, values in enumerate(combinations):
@@ -98,7 +99,7 @@ def _means(
             if group.solution is not None:
                 results[row, :, column] = _group_means(state, group, points, held, weights, spans)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
-        basis.warn_of_missing()
+        missing_warner(state)()
     return results
 
 
@@ -110,10 +111,17 @@ def _group_means(
         batches = _batches(take(points, kept), held, weights[kept])
         return basis_of(state).means(state, group, batches, spans)
 
-    if (transform := state.specification.transform) is None or group.solution is None:
-        return linear(weights, spans)
     whole = {**points, **{name: np.broadcast_to(own, len(weights)) for name, own in held.items()}}
-    return NaturalMeans(state, transform, group.solution, whole, weights, linear).over(spans)
+    if (transform := state.specification.transform) is not None:
+        return NaturalMeans(state, transform, group, whole, weights, linear).over(spans)
+    means = linear(weights, spans)
+    if (background := state.specification.background) is not None:
+        for row, span in zip(means, [None] if spans is None else spans, strict=True):
+            for time, share in steps_of(state, span):
+                times = {name: np.broadcast_to(own, len(weights)) for name, own in time.items()}
+                guess = share * weights @ background.at(whole | times, group.label)
+                row += [guess, 0 * guess]
+    return means
 
 
 def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:
@@ -140,7 +148,9 @@ def _batches(points: Columns, held: Columns, weights: Array) -> Iterator[tuple[C
 def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:
     """Two Gauss points in each of many equal panels along every axis."""
     given = parse_region(state, region, names)
-    total = min(max(_POINTS_A_KNOT * state.smoother.n_knots, _LEAST_POINTS), _MOST_POINTS)
+    n_cells = getattr(state.specification.background, "n_cells", 0)
+    wanted = _POINTS_A_KNOT * state.smoother.n_knots, _POINTS_A_CELL * n_cells, _LEAST_POINTS
+    total = min(max(wanted), _MOST_POINTS)
     panels = math.ceil(total ** (1 / max(len(names), 1)) / 2)
     unit = ((np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)) / panels).ravel()
     ranges = [given.get(name) or default_range(state, name)[0] for name in names]

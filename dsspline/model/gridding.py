@@ -50,11 +50,16 @@ def grid(
     _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
     # Tasks run later and elsewhere, so an outline of the grid gives the warnings now.
     outline = as_points(state, [_outline(axis, len(axes)) for axis in axes])
-    if region is not None:
+    if region is not None or state.specification.background is not None:
         one_fit = replace(state, groups=(next(g for g in state.groups if g.solution is not None),))
         # The mesh's edge is the same at every step, and each step would read a map.
         places = [_outline(axis, len(axes)) for axis in axes if not _is_time(state, axis)]
-        once = [replace(a, values=a.values.ravel()[:1]) for a in axes if _is_time(state, a)]
+        # A background's dates run out at the ends first.
+        once = [
+            replace(a, values=np.append(a.values.min(), a.values.max()))
+            for a in axes
+            if _is_time(state, a)
+        ]
         evaluate(one_fit, as_points(state, places + once), False, lazy=False)
     if data is None or Timeline.of(state):
         _warn_of_far_cells(state, outline)

@@ -121,6 +121,7 @@ def provenance(state: State) -> dict[str, Any]:
     options = {
         key: getattr(request, key) for key in ("where", "weights", "sigma", "by", "transform")
     }
+    options["background"] = getattr(state.specification.background, "description", None)
     return {
         "title": f"Smoothing spline of {name}",
         "source": "; ".join(origin.sources),

@@ -203,8 +203,8 @@ class Model:
         se : bool
             Add ``<y>_se``: the standard error of the surface, not of a new observation.
         terms : str, list of str or "all", optional
-            Give components instead of their sum: ``"cubic(a)"``, ``"cubic(a):cubic(b)"`` or
-            ``"intercept"``. A list, or ``"all"``, adds the dimension ``term``.
+            Give components instead of their sum: ``"cubic(a)"``, ``"cubic(a):cubic(b)"``,
+            ``"intercept"``, or ``"background"``. A list, or ``"all"``, adds the dimension ``term``.
         noise : bool
             Add ``<y>_noise``: the standard deviation about the surface, at each point, of a new row
             of weight 1. The root of the sum of its square and that of ``<y>_se`` is the standard
@@ -347,7 +347,7 @@ class Model:
         """
         return self._successor(updating.refit(self._state, smoothing))
 
-    def update(self, data: Any, *, progress: bool | None = None) -> Model:
+    def update(self, data: Any, *, progress: bool | None = None, background: Any = None) -> Model:
         """The model with the granules that its ledger lacks: the same knots, λ chosen again.
 
         `data` is anything that `dsspline.fit` takes, and may list the files that the model already
@@ -358,8 +358,10 @@ class Model:
         tension, unless the rows touch every tile or have doubled. `refit` chooses them again.
         Maps through time likewise keep their parts and fixed effects, and solve only the steps near
         the new rows.
+
+        `background` adds later dates to that of the fit. The fields that rows have used stay.
         """
-        return self._successor(updating.update(self._state, data, progress))
+        return self._successor(updating.update(self._state, data, progress, background))
 
     def save(
         self,

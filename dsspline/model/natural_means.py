@@ -15,11 +15,10 @@ from itertools import product
 import numpy as np
 
 from dsspline.core.rows import Array, Columns, slabs, take
-from dsspline.core.smoother import Solution
 from dsspline.errors import warn
 from dsspline.io.decode.transforms import Transform
-from dsspline.model.timeline import Timeline
-from dsspline.storage.state import State
+from dsspline.model.timeline import steps_of
+from dsspline.storage.state import Group, State
 
 _BATCH = 250_000
 # The factor by which the surface's uncertainty may raise a mean without a warning.
@@ -37,7 +36,7 @@ class NaturalMeans:
 
     state: State
     transform: Transform
-    solution: Solution
+    group: Group
     points: Columns
     weights: Array
     linear: Callable[[Array, Array | None], Array]
@@ -48,7 +47,7 @@ class NaturalMeans:
 
     def _mean(self, span: Array | None) -> tuple[float, float]:
         totals, slopes = np.zeros(3), np.zeros(len(self.weights))
-        for (time, share), part in product(self._steps(span), slabs(len(slopes), _BATCH)):
+        for (time, share), part in product(steps_of(self.state, span), slabs(len(slopes), _BATCH)):
             expected, own = self._expected(take(self.points, part), time, part.stop - part.start)
             totals += share * expected @ self.weights[part]
             slopes[part] += share * own * self.weights[part]
@@ -66,23 +65,17 @@ class NaturalMeans:
             return total
         return total * self.linear(slopes / total, None if span is None else span[None])[0, 1]
 
-    def _steps(self, span: Array | None) -> list[tuple[dict[str, float], float]]:
-        """The time of each step of a span, with its share of the span's length."""
-        if span is None or (timeline := Timeline.of(self.state)) is None:
-            return [({}, 1.0)]
-        edges = timeline.starts((span[0], span[1] + 1))
-        shares = np.diff(edges) / (edges[-1] - edges[0])
-        return [({timeline.variable.name: t}, s) for t, s in zip(edges, shares, strict=False)]
-
     def _expected(self, places: Columns, time: dict[str, float], n: int) -> tuple[Array, Array]:
         """The expected values (3, n) and their slopes.
 
         The second row is for an exact surface, and the third for a noise one standard error higher.
         """
         points = {**places, **{name: np.full(n, own) for name, own in time.items()}}
-        smoother, solution = self.state.smoother, self.solution
+        smoother, solution = self.state.smoother, self.group.solution
+        assert solution is not None
         centres, errors = smoother.evaluate(solution, points, True)
         assert errors is not None
+        centres = centres + self.state.specification.guess(points, self.group.label)
         usual = solution.sigma2 / self.state.coverage.usual_weight
         noise = np.full(n, usual) * smoother.relative_noise(solution, points)
         higher = noise * (1 + math.sqrt(2 / max(solution.n_obs - solution.effective_dof, 1)))

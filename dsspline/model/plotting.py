@@ -21,6 +21,7 @@ from dsspline.errors import DssplineError, InputError
 from dsspline.io.points import decode, encode
 from dsspline.io.request import Variable
 from dsspline.model.axes import Axis, as_points, default_range, fixed_axes, parse_region, roles
+from dsspline.model.prediction import missing_warner
 from dsspline.model.timeline import Timeline
 from dsspline.plot.panels import Panel, Scale
 from dsspline.storage.state import Group, State
@@ -177,7 +178,7 @@ def plot(state: State, region: Any, at: Mapping[str, Any] | None, group: Any) ->
     drawn = dict.fromkeys(name for view in views for name in view.names)
     order = dict.fromkeys([*roles(state), *state.specification.predictors])
     names = [name for name in order if name in drawn and name in state.coverage.bounds]
-    sampler = _Sampler(state, chosen.solution, parse_region(state, region, names))
+    sampler = _Sampler(state, chosen.solution, chosen.label, parse_region(state, region, names))
     return draw(_title(state, chosen, views), [sampler.panel(view) for view in views])
 
 
@@ -223,6 +224,7 @@ class _Sampler:
 
     state: State
     solution: Solution
+    label: Any
     ranges: dict[str, tuple[float, float]]
 
     def panel(self, view: View) -> Panel:
@@ -232,10 +234,13 @@ class _Sampler:
         points = {name: grid.ravel() for name, grid in zip(along, grids, strict=True)}
         points |= {name: value.repeat(grids[0].size) for name, value in view.held.items()}
         found = evaluate(self.state, self.solution, view.effect, points, True)
+        if view.effect is None:
+            guesses = self.state.specification.guess(points, self.label)
+            found = found[0] + guesses, found[1] + 0 * guesses
         if Timeline.of(self.state):
             basis_of(self.state).extrapolation(self.state).warn_of_points(points)
         if np.isnan(found[0]).all():
-            basis_of(self.state).warn_of_missing()
+            missing_warner(self.state)()
         values, errors = (array.reshape(-1, grids[0].shape[-1]) for array in found)
         x, *y = (self._scale(view, name, steps) for name, steps in along.items())
         specification, band = self.state.specification, None

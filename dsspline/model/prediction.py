@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import xarray as xr
 from dsspline.bases.protocol import Extrapolation
 from dsspline.bases.register import basis_of
 from dsspline.core.groups import indices_by_label
-from dsspline.core.rows import Array, take
+from dsspline.core.rows import Array, Columns, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
 from dsspline.core.terms.parametric import level_codes
@@ -21,6 +22,7 @@ from dsspline.engine.parcel import check_default_cluster
 from dsspline.engine.resources import within_configured_memory
 from dsspline.engine.results.lazy import chunk_shape, is_lazy, map_points, square_chunks
 from dsspline.errors import InputError, warn
+from dsspline.io.background.field import BACKGROUND, Background
 from dsspline.io.decode.times import Period
 from dsspline.io.decode.transforms import Transform
 from dsspline.io.points import PointDecoder, Points, encode, read_points
@@ -46,6 +48,7 @@ class Predictor:
     filler : a valid value for each predictor that those effects do not use.
     extrapolation : for points that are not known until their task runs, what warns of far ones.
     transform : that from which the results are brought back to the data's units.
+    labels : those of the groups, which may tell the background their time.
     """
 
     smoother: Smoother
@@ -58,6 +61,8 @@ class Predictor:
     extrapolation: Extrapolation | None
     noise: bool = False
     transform: Transform | None = None
+    background: Background | None = None
+    labels: tuple[Any, ...] = (None,)
 
     @property
     def n_results(self) -> int:
@@ -74,8 +79,7 @@ class Predictor:
         if solution is not None and n_valid:
             points = take(columns, valid) | {k: v.repeat(n_valid) for k, v in self.filler.items()}
             for place, name in enumerate(self.components):
-                terms = None if name is None else [name]
-                found = self.smoother.evaluate(solution, points, self.se, terms)
+                found = self._component(name, solution, points, self.labels[group])
                 result[: 1 + self.se, place, valid] = found[: 1 + self.se]
             if self.noise:
                 variances = solution.sigma2 * self.smoother.relative_noise(solution, points)
@@ -89,6 +93,19 @@ class Predictor:
             result = np.array([self.transform.inverse(centres), *spreads, *band])
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
         return result.reshape(*result.shape[:2], *shape)
+
+    def _component(
+        self, name: str | None, solution: Solution, points: Columns, label: Any
+    ) -> tuple[Array, Any]:
+        if self.background is None or name not in (None, BACKGROUND):
+            return self.smoother.evaluate(
+                solution, points, self.se, None if name is None else [name]
+            )
+        guesses = self.background.at(points, label)
+        if name == BACKGROUND:
+            return guesses, 0 * guesses
+        values, errors = self.smoother.evaluate(solution, points, self.se)
+        return values + guesses, None if errors is None else errors + 0 * guesses
 
 
 @dataclass(frozen=True)
@@ -109,7 +126,10 @@ class Matching:
         result = np.full((predictor.n_results, len(predictor.components), len(labels)), np.nan)
         for group, some in indices_by_label(groups) if len(groups) else ():
             if group >= 0 and predictor.solutions[group] is not None:
-                own = replace(predictor, solutions=(predictor.solutions[group],))
+                one = slice(group, group + 1)
+                own = replace(
+                    predictor, solutions=predictor.solutions[one], labels=predictor.labels[one]
+                )
                 result[..., some] = own(0, *(column[some] for column in columns))
             elif pd.notna(labels[some]).any():
                 warn(
@@ -117,6 +137,17 @@ class Matching:
                     "their values are missing."
                 )
         return result.reshape(*result.shape[:2], *shape)
+
+
+def missing_warner(state: State) -> Callable[[], None]:
+    """What says why the surface has no value at some valid points. Tasks carry it."""
+    if (background := state.specification.background) is None:
+        return basis_of(state).warn_of_missing
+    return partial(
+        warn,
+        f"Some points lie beyond the area or dates of the background ({background.description}) "
+        "or beyond the mesh if there is one. Their values are missing.",
+    )
 
 
 def _warn_of_far_points(state: State, points: Points) -> None:
@@ -154,10 +185,11 @@ def predict(
 ) -> xr.Dataset:
     """See `Model.predict`."""
     formula = state.specification.formula.fixed
-    components = _components(formula, terms)
+    components = _components(formula, terms, state.specification.background is not None)
     if noise and components is not None:
         raise InputError("The noise belongs to no term. Ask for noise=True and terms= separately.")
-    wanted = [e for e in formula.effects if components is None or effect_label(e) in components]
+    named = formula.labels if components is None or BACKGROUND in components else components
+    wanted = [effect for effect in formula.effects if effect_label(effect) in named]
     found = find_points(state, points, Formula(tuple(wanted)).variables or None, match)
     lazy = any(is_lazy(array.data) for array in found.arrays)
     result = evaluate(state, found, se, components, lazy=lazy, noise=bool(noise), match=match)
@@ -189,10 +221,12 @@ def evaluate(
         components or (None,),
         {name: values[:1] for name, values in state.coverage.probe.items() if name not in given},
         bool(se),
-        None if quiet else basis.warn_of_missing,
+        None if quiet else missing_warner(state),
         basis.extrapolation(state) if lazy and not quiet else None,
         noise,
         state.specification.transform if components is None else None,
+        state.specification.background,
+        tuple(group.label for group in state.groups),
     )
     function: Callable[..., Array] = predictor
     if match:
@@ -219,27 +253,27 @@ def evaluate(
     return estimate_dataset(state, values, errors, dims, coordinates, noises, rest, response)
 
 
-def _components(formula: Formula, terms: Terms) -> tuple[str, ...] | None:
+def _components(formula: Formula, terms: Terms, has_background: bool) -> tuple[str, ...] | None:
     if terms is None or terms is False:
         return None
+    known = (*[BACKGROUND] * has_background, INTERCEPT, *formula.labels)
     if terms is True or (isinstance(terms, str) and terms == "all"):
-        return (INTERCEPT, *formula.labels)
+        return known
     listed = terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
-    return tuple(_effect_named(formula, term) for term in listed) or None
+    return tuple(_effect_named(formula, term, known) for term in listed) or None
 
 
-def _effect_named(formula: Formula, name: str | Term) -> str:
+def _effect_named(formula: Formula, name: str | Term, known: tuple[str, ...]) -> str:
     """An effect's label, from any spelling: with options or not, joined by : or *, in any order."""
     text = str(name)
-    if text in (INTERCEPT, *formula.labels):
+    if text in known:
         return text
     if is_formula(text):
         wanted = {term.label for term in parse_formula(text.replace("):", ")*")).terms}
         for effect in formula.effects:
             if {term.label for term in effect} == wanted:
                 return effect_label(effect)
-    known = ", ".join(map(repr, (INTERCEPT, *formula.labels)))
-    raise InputError(f"The model has no term {text!r}. Choose from {known}.")
+    raise InputError(f"The model has no term {text!r}. Choose from {', '.join(map(repr, known))}.")
 
 
 @within_configured_memory()
@@ -263,9 +297,10 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
     for place, group in enumerate(state.groups):
         if group.solution is not None and valid.any():
             values = state.smoother.draw(group.solution, group.sums, take(columns, valid), n, rng)
+            values += state.specification.guess(take(columns, valid), group.label)
             draws[place][:, valid] = values
             if np.isnan(values).any():
-                basis_of(state).warn_of_missing()
+                missing_warner(state)()
     _warn_of_far_points(state, found)
     if (transform := state.specification.transform) is not None:
         draws = transform.inverse(draws)

@@ -12,7 +12,7 @@ from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
 from dsspline.storage.state import State
-from dsspline.wording import shortlist, span_text, units_text
+from dsspline.wording import counted, shortlist, span_text, units_text
 
 _MOST_SHARING_GROUPS = 12
 
@@ -98,6 +98,12 @@ def _data_lines(state: State) -> Iterator[Line]:
     for option in ("transform", "where", "weights", "sigma"):
         if getattr(request, option) is not None:
             yield option, getattr(request, option)
+    if (background := state.specification.background) is not None:
+        count = len(background.fields)
+        yield (
+            "background",
+            f"{background.description}: {counted(count, 'field')} of {background.n_cells:,} cells",
+        )
     yield "rows used", f"{origin.n_obs:,}"
     reasons = ", ".join(f"{reason}: {count:,}" for reason, count in origin.dropped.items())
     yield "rows left out", f"{sum(origin.dropped.values()):,} ({reasons})" if reasons else "0"

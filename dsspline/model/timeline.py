@@ -69,6 +69,12 @@ class Timeline:
         """Those of all steps of a span."""
         return self.period.start_of(np.arange(span[0], span[1] + 1))
 
+    def shares(self, span: Any) -> list[tuple[dict[str, float], float]]:
+        """The time of each step of a span, with its share of the span's length."""
+        edges = self.starts((span[0], span[1] + 1))
+        shares = np.diff(edges) / (edges[-1] - edges[0])
+        return [({self.variable.name: t}, own) for t, own in zip(edges, shares, strict=False)]
+
     def stairs(self, days: tuple[float, float], most: int) -> Array:
         """The first and last instants of the steps in a range, or of `most` of them."""
         first, last = self.period.number(np.array(days))
@@ -117,6 +123,12 @@ class Timeline:
         if days.ndim or not np.isfinite(days):
             raise InputError(f"{end!r} is not a date. Give one such as '2020-01-31'.")
         return int(self.period.number(days))
+
+
+def steps_of(state: State, span: Array | None) -> list[tuple[dict[str, float], float]]:
+    """`Timeline.shares`, or for a model without steps, one that fixes no time."""
+    timeline = Timeline.of(state)
+    return [({}, 1.0)] if timeline is None else timeline.shares(span)
 
 
 def span_asked(state: State, region: Any, time: Any) -> tuple[Any, tuple[int, int] | None]:

@@ -13,7 +13,7 @@ from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
-from dsspline.errors import warn
+from dsspline.errors import InputError, warn
 from dsspline.io.sources import open_update
 from dsspline.pipeline.advice import (
     warn_of_empty_groups,
@@ -23,7 +23,7 @@ from dsspline.pipeline.advice import (
 from dsspline.pipeline.coverage import group_labels, measure_coverage
 from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
 from dsspline.pipeline.reweighting import resist_outliers
-from dsspline.pipeline.specification import check_compatible
+from dsspline.pipeline.specification import background_for, check_compatible
 from dsspline.storage.state import Robustness, State
 
 _MOST_REJECTED = 0.2
@@ -40,8 +40,10 @@ def refit(state: State, smoothing: Any) -> State:
     return state
 
 
-def update(state: State, data: Any, progress: bool | None) -> State:
+def update(state: State, data: Any, progress: bool | None, background: Any) -> State:
     """See `Model.update`."""
+    if background is not None:
+        state = _with_later_background(state, background)
     source = open_update(data, state.provenance.ledger)
     if source is None:
         return state
@@ -49,7 +51,9 @@ def update(state: State, data: Any, progress: bool | None) -> State:
     specification = state.specification
     with Engine(progress) as engine:
         surveying = Surveying(specification.formula, state.provenance.seed)
-        survey, reading = audit(engine, source, specification.request, surveying, "surveying")
+        survey, reading = audit(
+            engine, source, specification.request, surveying, "surveying", specification.background
+        )
         if survey is not None:
             state = engine.kept(_add_rows(state, survey, reading))
     provenance = replace(
@@ -60,6 +64,20 @@ def update(state: State, data: Any, progress: bool | None) -> State:
         ledger=reading.review.ledger,
     )
     return replace(state, provenance=provenance)
+
+
+def _with_later_background(state: State, given: Any) -> State:
+    specification = state.specification
+    if (earlier := specification.background) is None:
+        raise InputError(
+            "This model was fitted without a background, so an update cannot have one. Leave it "
+            "out, or fit all the data again."
+        )
+    last_day = 0.0
+    if (times := earlier.times) is not None:
+        last_day = state.coverage.bounds[times.name][1] if times.name else max(state.solved.sums)
+    extended = earlier.extended(background_for(specification, given), last_day)
+    return replace(state, specification=replace(specification, background=extended))
 
 
 def _add_rows(state: State, survey: Survey, reading: Reading) -> State:

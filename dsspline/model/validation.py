@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,6 +25,7 @@ from dsspline.core.folds import (
 )
 from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, kilometres
 from dsspline.core.residuals import Reweighting
+from dsspline.core.rows import Array, Rows
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
@@ -34,7 +36,7 @@ from dsspline.model.labelling import units_in
 from dsspline.model.timeline import Timeline
 from dsspline.options import check_seed
 from dsspline.pipeline.specification import check_compatible
-from dsspline.storage.state import State
+from dsspline.storage.state import Specification, State
 
 MAX_FOLDS = 100
 _BLOCKS_ACROSS = 16
@@ -50,7 +52,8 @@ def validate(
     units = _units(state, _label_meant(state, source, leave_out))
     dealer = Folds(units, folds, check_seed(seed))
     with Engine(progress) as engine:
-        listed, reading = audit(engine, source, _request(state, units), dealer, "dealing")
+        request, background = _request(state, units), state.specification.background
+        listed, reading = audit(engine, source, request, dealer, "dealing", background)
         if len(listed) < 2:
             raise InputError(
                 f"leave_out={leave_out!r} puts all rows in one unit, which leaves none to fit. "
@@ -58,11 +61,16 @@ def validate(
             )
         dealer = replace(dealer, listed=listed, n_folds=min(folds, len(listed)))
         solutions = _solutions(state, reading, dealer, leave_out is None)
-        inverse = getattr(state.specification.transform, "inverse", None)
-        totals = reading.run(Scoring(dealer, state.smoother, solutions, inverse), "scoring")
+        natural = partial(_natural, state.specification) if request.transform else None
+        totals = reading.run(Scoring(dealer, state.smoother, solutions, natural), "scoring")
     return _report(state, sum(totals.values(), np.zeros(5)), reading.n_obs).assign_attrs(
         leave_out=str(leave_out), folds=0 if leave_out is None else dealer.n_folds
     )
+
+
+def _natural(specification: Specification, values: Array, rows: Rows) -> Array:
+    assert specification.transform is not None
+    return specification.transform.inverse(values + specification.guess(rows.x, rows.group))
 
 
 def _solutions(state: State, reading: Reading, folds: Folds, unchanged: bool) -> dict[Any, Any]:

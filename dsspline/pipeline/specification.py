@@ -23,11 +23,14 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
+from dsspline.io.background.field import Background
+from dsspline.io.background.opening import Guessed, open_background
 from dsspline.io.decode.filters import parse_expression
 from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.options import Options
+from dsspline.pipeline.coverage import group_period
 from dsspline.storage.state import Specification, State
 
 Predictors = str | Iterable[Any] | Term | Formula | None
@@ -58,13 +61,32 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     predictors = describe_predictors(source, formula, response)
     if options.name in {name.rpartition("/")[2] for name in predictors}:
         raise InputError(f"name={options.name!r} is that of a predictor. Give another.")
-    return Specification(
+    specification = Specification(
         formula,
         request_for(formula, y, **reading, transform=options.transform),
         response,
         predictors,
         None if options.by is None else source.group_variable(options.by),
     )
+    if options.background is None:
+        return specification
+    return replace(specification, background=background_for(specification, options.background))
+
+
+def background_for(specification: Specification, given: Any) -> Background:
+    """A user's background, checked against the model and read."""
+    formula, request = specification.formula, specification.request
+    amounts = {n: v for n, v in specification.predictors.items() if n not in request.labels}
+    for pair in request.positions:
+        roles = zip(pair, ("longitude", "latitude"), strict=True)
+        amounts |= {name: replace(amounts[name], role=role) for name, role in roles}
+    time, step = next((name for name, own in amounts.items() if own.kind == "time"), None), None
+    if stepped := [term for term in formula.terms if term.time_step is not None]:
+        time, step = stepped[0].variables[-1], stepped[0].time_step
+    elif time is None and group_period(specification) is not None:
+        step = str(request.by).rpartition(".")[2]
+    guessed = Guessed(specification.response, specification.transform, amounts, time, step)
+    return open_background(given, guessed)
 
 
 def _suited(term: Term, source: Source) -> Term:

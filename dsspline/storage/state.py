@@ -9,10 +9,11 @@ import numpy as np
 
 from dsspline.core.criteria import Tuning
 from dsspline.core.groups import Solved
-from dsspline.core.rows import Array, from_days
+from dsspline.core.rows import Array, Columns, from_days
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula, Term
+from dsspline.io.background.field import Background
 from dsspline.io.decode.transforms import Transform, transform_named
 from dsspline.io.request import Request, Variable
 
@@ -27,6 +28,7 @@ class Specification:
     response: Variable
     predictors: dict[str, Variable]
     group: Variable | None
+    background: Background | None = None
 
     @property
     def transform(self) -> Transform | None:
@@ -44,6 +46,10 @@ class Specification:
         }
         name = f"{transform}({response.name})"
         return replace(response, name=name, attrs=attrs, alias=response.short_name)
+
+    def guess(self, points: Columns, label: Any) -> Any:
+        """What the background adds to the smoother's values in a group: 0 if there is none."""
+        return 0.0 if self.background is None else self.background.at(points, label)
 
     def distance_text(self, term: Term, distance: float) -> str:
         """A distance in one term, with its units."""
