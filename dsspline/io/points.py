@@ -13,30 +13,36 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.core.geometry import LONGITUDE_RANGE
-from dsspline.core.rows import Array, from_days, to_days
+from dsspline.core.rows import Array, Columns, from_days, to_days
 from dsspline.errors import InputError
 from dsspline.io.catalog import SPELLINGS
 from dsspline.io.decode.filters import Operand, parse_expression
 from dsspline.io.decode.times import days_of_objects
 from dsspline.io.request import Request, Variable
 
+Derived = tuple[tuple[Variable, tuple[str, ...]], ...]
+
 _RAW_ATTRIBUTES = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 @dataclass(frozen=True)
 class PointDecoder:
-    """Turns blocks of the variables' values into columns. Small, since tasks carry it."""
+    """Turns blocks of the variables' values into columns. Small, since tasks carry it.
+
+    `derived` are expressions of those variables, each with the names of its inputs among them.
+    """
 
     variables: tuple[Variable, ...]
     positions: tuple[tuple[str, str], ...]
+    derived: Derived = ()
 
     def __call__(self, *blocks: Array) -> tuple[dict[str, Array], Array]:
         """The flat columns of blocks that broadcast together, and which of their rows are valid."""
         decoded = [encode(v, block) for v, block in zip(self.variables, blocks, strict=True)]
         flat = [values.ravel() for values in np.broadcast_arrays(*decoded)]
         columns = {v.name: values for v, values in zip(self.variables, flat, strict=True)}
-        valid = np.ones(len(flat[0]), bool)
-        for values in flat:
+        columns, valid = with_derived(columns, self.derived), np.ones(len(flat[0]), bool)
+        for values in columns.values():
             valid &= pd.notna(values) if values.dtype == object else np.isfinite(values)
         west, east = LONGITUDE_RANGE
         for lon, lat in self.positions:
@@ -91,7 +97,7 @@ def _array_of(table: Mapping[Any, Any], variable: Variable, what: str) -> xr.Dat
         inputs = [_array_of(table, own, what) for own in variable.inputs]
         _check_aligned(inputs, what)
         options: dict[str, Any] = {"dask": "parallelized", "output_dtypes": [float]}
-        found = xr.apply_ufunc(partial(computed, variable), *inputs, keep_attrs=False, **options)
+        found = xr.apply_ufunc(partial(_from_given, variable), *inputs, keep_attrs=False, **options)
         given = {own.name: own.variable for own in inputs if own.name not in found.coords}
         return found.assign_coords(given).rename(variable.short_name)
     if (key := _key(table, variable)) is None:
@@ -103,14 +109,20 @@ def _array_of(table: Mapping[Any, Any], variable: Variable, what: str) -> xr.Dat
     return _labelled(table[key], key).rename(variable.short_name if key == variable.name else key)
 
 
-def computed(variable: Variable, *inputs: Any) -> Array:
-    """The values of an expression, given those of its `Variable.inputs` as a user has them."""
-    expression, operands = parse_expression(variable.name), {}
+def with_derived(columns: Columns, derived: Derived) -> dict[str, Array]:
+    """The columns, and some expressions of them."""
+    found = {own.name: _computed(own, [columns[n] for n in names]) for own, names in derived}
+    return {**columns, **found}
+
+
+def _from_given(variable: Variable, *inputs: Any) -> Array:
+    return _computed(variable, list(map(encode, variable.inputs, inputs)))
+
+
+def _computed(variable: Variable, inputs: Sequence[Array]) -> Array:
+    expression, pairs = parse_expression(variable.name), zip(variable.inputs, inputs, strict=True)
     assert expression is not None
-    for own, given in zip(variable.inputs, inputs, strict=True):
-        values = encode(own, given)
-        operands[own.name] = Operand(values, own.kind, pd.notna(values))
-    return expression.amounts(operands)
+    return expression.amounts({v.name: Operand(own, v.kind, pd.notna(own)) for v, own in pairs})
 
 
 def _check_aligned(arrays: Sequence[xr.DataArray], what: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
@@ -14,11 +14,12 @@ from dsspline.bases.register import basis_of
 from dsspline.core.rows import Array, Columns, length, slabs, take, thinned
 from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
-from dsspline.io.points import Points, names_for
+from dsspline.io.points import Points, names_for, with_derived
 from dsspline.model.axes import (
     Axis,
     by_predictor,
     default_range,
+    derived,
     fixed_axes,
     free_predictors,
     parse_region,
@@ -94,32 +95,33 @@ def _means(
     shape = len(state.groups), 1 if spans is None else len(spans), len(combinations), 2
     results = np.full(shape, np.nan)
     for column, values in enumerate(combinations):
-        held = {axis.variable.name: value for axis, value in zip(fixed, values, strict=True)}
+        whole = _held_at(state, points, fixed, [np.broadcast_to(v, len(weights)) for v in values])
         for row, group in enumerate(state.groups):
             if group.solution is not None:
-                results[row, :, column] = _group_means(state, group, points, held, weights, spans)
+                results[row, :, column] = _group_means(state, group, whole, weights, spans)
     if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
         missing_warner(state)()
     return results
 
 
 def _group_means(
-    state: State, group: Group, points: Columns, held: Columns, weights: Array, spans: Array | None
+    state: State, group: Group, points: Columns, weights: Array, spans: Array | None
 ) -> Array:
     def linear(weights: Array, spans: Array | None) -> Array:
         kept = np.flatnonzero(weights)
-        batches = _batches(take(points, kept), held, weights[kept])
+        batches = (
+            (take(points, kept[own]), weights[kept[own]]) for own in slabs(len(kept), _BATCH)
+        )
         return basis_of(state).means(state, group, batches, spans)
 
-    whole = {**points, **{name: np.broadcast_to(own, len(weights)) for name, own in held.items()}}
     if (transform := state.specification.transform) is not None:
-        return NaturalMeans(state, transform, group, whole, weights, linear).over(spans)
+        return NaturalMeans(state, transform, group, points, weights, linear).over(spans)
     means = linear(weights, spans)
     if (background := state.specification.background) is not None:
         for row, span in zip(means, [None] if spans is None else spans, strict=True):
             for time, share in steps_of(state, span):
                 times = {name: np.broadcast_to(own, len(weights)) for name, own in time.items()}
-                guess = share * weights @ background.at(whole | times, group.label)
+                guess = share * weights @ background.at({**points, **times}, group.label)
                 row += [guess, 0 * guess]
     return means
 
@@ -127,10 +129,10 @@ def _group_means(
 def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:
     points, weights = thinned(points, weights)
     rng = np.random.default_rng(0)
-    held = {axis.variable.name: rng.choice(axis.values.ravel(), len(weights)) for axis in fixed}
+    held = [rng.choice(axis.values.ravel(), len(weights)) for axis in fixed]
     what, remedy = "the region of this mean", "Give a region near the data, or a mask."
     basis_of(state).extrapolation(state).warn_of_region(
-        {**points, **held}, weights, _MOST_FAR_SHARE, what, remedy
+        _held_at(state, points, fixed, held), weights, _MOST_FAR_SHARE, what, remedy
     )
 
 
@@ -138,11 +140,20 @@ def _coordinates(axes: list[Axis]) -> dict[str, Any]:
     return {axis.name: axis.labelled().variable for axis in axes}
 
 
-def _batches(points: Columns, held: Columns, weights: Array) -> Iterator[tuple[Columns, Array]]:
-    for part in slabs(len(weights), _BATCH):
-        size = part.stop - part.start
-        batch = {name: values[part] for name, values in points.items()}
-        yield batch | {name: value.repeat(size) for name, value in held.items()}, weights[part]
+def _held_at(state: State, points: Columns, fixed: list[Axis], values: list[Array]) -> Columns:
+    """The points with values of the fixed predictors, and with all that follows from both."""
+    points = {
+        **points,
+        **{axis.variable.name: own for axis, own in zip(fixed, values, strict=True)},
+    }
+    following = derived(state, [axis.variable for axis in fixed])
+    for variable, names in following:
+        if not points.keys() >= set(names):
+            raise InputError(
+                f"A mean cannot follow {variable.name} from step to step. Hold it at one value "
+                "with at=, or average the maps of grid()."
+            )
+    return with_derived(points, following)
 
 
 def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:

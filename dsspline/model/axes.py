@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -18,7 +18,7 @@ from dsspline.core.rows import Array
 from dsspline.core.terms.base import Formula
 from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
-from dsspline.io.points import PointDecoder, Points, computed, encode, names_for
+from dsspline.io.points import Derived, PointDecoder, Points, encode, names_for
 from dsspline.io.request import Variable
 from dsspline.model.labelling import coordinate
 from dsspline.model.timeline import Timeline, span_asked
@@ -58,7 +58,9 @@ class Axis:
 def as_points(state: State, axes: list[Axis]) -> Points:
     """Every combination of the axes' values."""
     variables = tuple(axis.variable for axis in axes)
-    decoder = PointDecoder(variables, state.specification.request.positions)
+    decoder = PointDecoder(
+        variables, state.specification.request.positions, derived(state, variables)
+    )
     return Points(tuple(axis.labelled() for axis in axes), decoder)
 
 
@@ -70,11 +72,9 @@ def roles(state: State) -> dict[str, str]:
 
 def by_predictor(state: State, given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     """A user's mapping, keyed by the predictors' own names."""
-    predictors = state.specification.predictors
+    predictors = with_inputs(state) if what == "at" else state.specification.predictors
     spellings = {n: v.name for v in predictors.values() for n in names_for(v)}
     spellings |= {name: name for name in predictors}
-    if isinstance(given, Mapping) and what != "step":
-        given = _with_expressions(state, given, set(spellings), what == "region")
     if not isinstance(given, Mapping | None) or any(key not in spellings for key in given or ()):
         raise InputError(
             f"{what}={given!r} must map predictors to values; the predictors are "
@@ -83,27 +83,48 @@ def by_predictor(state: State, given: Mapping[str, Any] | None, what: str) -> di
     return {spellings[key]: value for key, value in (given or {}).items()}
 
 
-def _with_expressions(
-    state: State, given: Mapping[str, Any], predictors: set[str], are_ranges: bool
-) -> dict[str, Any]:
-    """The mapping with each expression, such as log(depth), in place of its inputs."""
-    found, spent = {}, set()
-    for variable in state.specification.predictors.values():
-        keys = [next((n for n in names_for(own) if n in given), "") for own in variable.inputs]
-        if keys and all(keys) and given.keys().isdisjoint(names_for(variable)):
-            inputs = [given[key] for key in keys]
-            inputs = [(own.start, own.stop) if isinstance(own, slice) else own for own in inputs]
-            values = computed(variable, *inputs)
-            found[variable.name] = np.sort(values, axis=None) if are_ranges else values
-            spent |= set(keys) - predictors
-    return {key: value for key, value in given.items() if key not in spent} | found
+def with_inputs(state: State) -> dict[str, Variable]:
+    """The predictors, and the other variables from which some are computed."""
+    found = dict(state.specification.predictors)
+    for own in (own for variable in list(found.values()) for own in variable.inputs):
+        if not any(_is_same(own, other) for other in found.values()):
+            found[own.name] = own
+    return found
+
+
+def _is_same(first: Variable, second: Variable) -> bool:
+    is_position = first.role in ("longitude", "latitude") and first.role == second.role
+    return is_position or first.name.rpartition("/")[2] == second.name.rpartition("/")[2]
+
+
+def derived(state: State, given: Iterable[Variable]) -> Derived:
+    """The predictors that follow from others or from `given` ones, as abs(lat) does from lat.
+
+    An expression is an axis of its own only if nothing else depends on its inputs.
+    """
+    predictors, held = state.specification.predictors, {own.name: own for own in given}
+    known = [own for own in (predictors | held).values() if not own.inputs]
+    found = []
+    for variable in (own for own in predictors.values() if own.inputs and own.name not in held):
+        shared = [own for other in predictors.values() if other != variable for own in other.inputs]
+        if not any(_is_same(own, other) for own in variable.inputs for other in known + shared):
+            continue
+        names = [next((k.name for k in known if _is_same(own, k)), "") for own in variable.inputs]
+        if not all(names):
+            lacking = variable.inputs[names.index("")].short_name
+            raise InputError(
+                f"The model also depends on {lacking}, through {variable.name}. Say at which "
+                f"values, as in at={{{lacking!r}: ...}} (--at {lacking}=... on the command line)."
+            )
+        found.append((variable, tuple(names)))
+    return tuple(found)
 
 
 def fixed_axes(state: State, at: Mapping[str, Any] | None) -> list[Axis]:
     """The predictors that `at` holds at one value, or at each of several."""
     axes = []
     for name, given in by_predictor(state, at, "at").items():
-        variable = state.specification.predictors[name]
+        variable = with_inputs(state)[name]
         values = encode(variable, given)
         if values.ndim > 1:
             raise InputError(f"at[{name!r}] has shape {values.shape}. Give one value or a list.")
@@ -125,6 +146,7 @@ def time_axis(state: State, fixed: list[Axis], span: tuple[int, int] | None) -> 
 def free_predictors(state: State, fixed: list[Axis], named: Mapping[str, Any] | None) -> list[str]:
     """The predictors to step along: those `named`, else the map's. All others must be fixed."""
     held = {axis.variable.name for axis in fixed}
+    held |= {own.name for own, _ in derived(state, [axis.variable for axis in fixed])}
     free = [name for name in state.specification.predictors if name not in held]
     natural = [name for name in roles(state) or state.coverage.bounds if name in free]
     stepped = list(named or natural or free)

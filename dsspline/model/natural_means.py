@@ -10,19 +10,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from dsspline.core.rows import Array, Columns, slabs, take
+from dsspline.core.smoother import Solution
 from dsspline.errors import warn
 from dsspline.io.decode.transforms import Transform
 from dsspline.model.timeline import steps_of
 from dsspline.storage.state import Group, State
 
 _BATCH = 250_000
-# The factor by which the surface's uncertainty may raise a mean without a warning.
-_MOST_RAISED = 1.5
+# The factor by which the surface's uncertainty may raise a mean without a warning, unless the mean
+# is negligible beside the rows'.
+_MOST_RAISED, _NEGLIGIBLE = 1.5, 0.1
+# A sample of the rows cannot tell a smaller share.
+_LEAST_KEPT = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,8 @@ class NaturalMeans:
             totals += share * expected @ self.weights[part]
             slopes[part] += share * own * self.weights[part]
         mean, if_certain, if_noisier = totals
-        if mean > _MOST_RAISED * if_certain > 0:
+        usual = np.nanmean(self.transform.inverse(self._at_rows[0]))
+        if mean > max(_MOST_RAISED * if_certain, _NEGLIGIBLE * usual):
             warn(
                 "Much of this mean comes from places where the map is very uncertain, and where "
                 "a high value cannot be ruled out. Give a region near the data, or a mask."
@@ -71,14 +78,50 @@ class NaturalMeans:
         The second row is for an exact surface, and the third for a noise one standard error higher.
         """
         points = {**places, **{name: np.full(n, own) for name, own in time.items()}}
-        smoother, solution = self.state.smoother, self.group.solution
-        assert solution is not None
-        centres, errors = smoother.evaluate(solution, points, True)
-        assert errors is not None
-        centres = centres + self.state.specification.guess(points, self.group.label)
-        usual = solution.sigma2 / self.state.coverage.usual_weight
-        noise = np.full(n, usual) * smoother.relative_noise(solution, points)
-        higher = noise * (1 + math.sqrt(2 / max(solution.n_obs - solution.effective_dof, 1)))
-        variances = np.array([errors**2 + noise, noise, errors**2 + higher])
-        means, slopes = self.transform.expected(np.broadcast_to(centres, (3, n)), variances)
+        centres, errors, noise = self._surface(points, True)
+        noise = noise * self.transform.noise_shares(centres, noise) / self._noise_kept
+        noises = np.array([noise, noise, noise * (1 + self._noise_error)])
+        variances = np.array([errors**2, 0 * errors, errors**2])
+        means, slopes = self.transform.expected(np.broadcast_to(centres, (3, n)), variances, noises)
         return means, slopes[0]
+
+    def _surface(self, points: Columns, se: bool) -> tuple[Array, Any, Array]:
+        """The values and errors on the fitted scale, and the variance of a usual row about them."""
+        smoother, solution = self.state.smoother, self._solution
+        centres, errors = smoother.evaluate(solution, points, se)
+        (usual, _), *offsets = self._variances
+        noise = np.full(len(centres), usual) * smoother.relative_noise(solution, points)
+        noise += sum(variance for variance, _ in offsets)
+        return centres + self.state.specification.guess(points, self.group.label), errors, noise
+
+    @property
+    def _solution(self) -> Solution:
+        assert self.group.solution is not None
+        return self.group.solution
+
+    @property
+    def _variances(self) -> list[tuple[float, float]]:
+        """Those of the noise and of each random term, each with its degrees of freedom."""
+        solution = self._solution
+        spare = solution.n_obs - solution.effective_dof
+        offsets = [
+            (own.standard_deviation**2, len(own.levels) - 1.0) for own in solution.random.values()
+        ]
+        return [(solution.sigma2 / self.state.coverage.usual_weight, spare), *offsets]
+
+    @property
+    def _noise_error(self) -> float:
+        """The standard error of their sum, as a share of it."""
+        variances, dof = np.array(self._variances).T
+        return math.sqrt(2 * variances**2 @ (1 / np.maximum(dof, 1))) / (variances.sum() or 1.0)
+
+    @cached_property
+    def _at_rows(self) -> tuple[Array, Any, Array]:
+        return self._surface(self.state.coverage.probe, False)
+
+    @cached_property
+    def _noise_kept(self) -> float:
+        """The share of the rows' noise that `Transform.noise_shares` leaves. None may be lost."""
+        centres, _, noise = self._at_rows
+        kept = np.nansum(noise * self.transform.noise_shares(centres, noise))
+        return max(float(kept / (np.nansum(noise) or 1.0)), _LEAST_KEPT)

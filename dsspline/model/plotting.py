@@ -18,9 +18,18 @@ from dsspline.core.terms.base import Formula, Term, effect_label
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.parametric import Factor
 from dsspline.errors import DssplineError, InputError
-from dsspline.io.points import decode, encode
+from dsspline.io.points import Derived, decode, encode, with_derived
 from dsspline.io.request import Variable
-from dsspline.model.axes import Axis, as_points, default_range, fixed_axes, parse_region, roles
+from dsspline.model.axes import (
+    Axis,
+    as_points,
+    default_range,
+    derived,
+    fixed_axes,
+    parse_region,
+    roles,
+    with_inputs,
+)
 from dsspline.model.prediction import missing_warner
 from dsspline.model.timeline import Timeline
 from dsspline.plot.panels import Panel, Scale
@@ -48,19 +57,22 @@ class View:
     terms : those that it depends on.
     names : the predictors that vary; one that holds labels comes last.
     held : the one value of each other predictor that it depends on.
+    derived : the predictors that follow from those.
     """
 
     effect: str | None
     terms: tuple[Term, ...]
     names: tuple[str, ...]
     held: dict[str, Array]
+    derived: Derived = ()
 
 
 def surface_views(state: State, at: Mapping[str, Any] | None) -> list[View]:
     """The surface at each combination of values in `at`, and at typical ones of what is left."""
     terms, axes = state.specification.formula.fixed.terms, fixed_axes(state, at)
     given = {axis.variable.name: axis.values.reshape(-1, 1) for axis in axes}
-    names, others = _split(state, terms, given)
+    following = derived(state, [axis.variable for axis in axes])
+    names, others = _split(state, terms, given | {own.name: None for own, _ in following})
     if not names:
         raise InputError("at= fixes every predictor, so there is nothing to draw. Use predict.")
     count, most = math.prod(map(len, given.values())), MAX_PANELS // _panels(state, names)
@@ -70,7 +82,7 @@ def surface_views(state: State, at: Mapping[str, Any] | None) -> list[View]:
         raise InputError(f"at={at!r} has a missing or impossible value. Give valid ones.")
     typical = {name: _typical(state, name) for name in others}
     return [
-        View(None, terms, names, dict(zip(given, values, strict=True)) | typical)
+        View(None, terms, names, dict(zip(given, values, strict=True)) | typical, following)
         for values in product(*given.values())
     ]
 
@@ -233,6 +245,7 @@ class _Sampler:
         grids = np.meshgrid(*along.values())
         points = {name: grid.ravel() for name, grid in zip(along, grids, strict=True)}
         points |= {name: value.repeat(grids[0].size) for name, value in view.held.items()}
+        points = with_derived(points, view.derived)
         found = evaluate(self.state, self.solution, view.effect, points, True)
         if view.effect is None:
             guesses = self.state.specification.guess(points, self.label)
@@ -333,7 +346,7 @@ class _Sampler:
         return knots[name] if not view.effect and set(knots) == set(view.names) else None
 
     def _caption(self, view: View) -> str:
-        predictors = self.state.specification.predictors
+        predictors = with_inputs(self.state)
         held = ", ".join(
             f"{predictors[name].short_name} = {_text(predictors[name], value[0])}"
             for name, value in view.held.items()

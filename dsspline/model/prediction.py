@@ -212,7 +212,7 @@ def evaluate(
     """The labelled values and errors at some points."""
     decoder = points.decoder
     decoder = replace(decoder, variables=decoder.variables[:-1]) if match else decoder
-    given = {variable.name for variable in decoder.variables}
+    given = {own.name for own in (*decoder.variables, *(own for own, _ in decoder.derived))}
     basis = basis_of(state)
     predictor = Predictor(
         state.smoother,

@@ -59,14 +59,16 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     if y in formula.variables:
         raise InputError(f"{y!r} is both the response and a predictor. Leave it out of x.")
     predictors = describe_predictors(source, formula, response)
-    if options.name in {name.rpartition("/")[2] for name in predictors}:
-        raise InputError(f"name={options.name!r} is that of a predictor. Give another.")
+    group = None if options.by is None else source.group_variable(options.by)
+    taken = {name.rpartition("/")[2] for name in predictors} | {group.short_name if group else ""}
+    if options.name in taken:
+        raise InputError(f"name={options.name!r} is that of a predictor or of by=. Give another.")
     specification = Specification(
         formula,
         request_for(formula, y, **reading, transform=options.transform),
         response,
         predictors,
-        None if options.by is None else source.group_variable(options.by),
+        group,
     )
     if options.background is None:
         return specification

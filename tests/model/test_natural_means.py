@@ -70,13 +70,34 @@ def test_a_map_its_bins_its_scores_and_its_picture_are_in_those_units_too():
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_an_expected_value_and_its_slope_are_their_integrals(name):
+    transform = TRANSFORMS[name]
+
     def mean(centre):
         density = stats.norm(centre, 0.7).pdf
-        return integrate.quad(lambda v: PAIRS[name][1](v) * density(v), -10, 15)[0]
+        inverse = (lambda v: max(v, 0) ** 2) if name == "sqrt" else PAIRS[name][1]
+        return integrate.quad(lambda v: inverse(v) * density(v), -10, 15, points=[0])[0]
 
-    expected = mean(1.5), (mean(1.501) - mean(1.499)) / 0.002
-    found = TRANSFORMS[name].expected(np.array([1.5]), np.array([0.49]))
+    expected = mean(0.5), (mean(0.501) - mean(0.499)) / 0.002
+    found = transform.expected(np.array([0.5]), np.array([0.49]), np.zeros(1))
     assert_allclose(np.ravel(found), expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+def test_the_noise_of_rain_counts_where_it_rains():
+    x = np.linspace(0, 1, 4_000)
+    y = (x > 0.7) * np.random.default_rng(0).gamma(1, 5, len(x))
+    model = dsspline.fit({"x": x, "y": y}, "y", "x", knots=40, transform="sqrt")
+    assert model.mean((0, 0.6)).y < 0.1 * model.sigma2
+    assert model.mean((0.75, 1)).y == pytest.approx(y[x > 0.75].mean(), rel=0.05)
+    assert model.mean((0, 1)).y == pytest.approx(y.mean(), rel=0.02)
+
+
+def test_the_offsets_of_a_random_term_count_in_a_mean():
+    rng, orbit = np.random.default_rng(0), np.arange(len(X)) % 100
+    y = np.exp(rng.normal(0, 1, 100)[orbit] + rng.normal(0, 0.2, len(X)))
+    data, formula = {"x": X, "orbit": orbit, "y": y}, "cubic(x) + random(orbit)"
+    found = dsspline.fit(data, "y", formula, knots=8, transform="log").mean((0, 1))
+    assert found.y_lower < np.exp((1 + 0.2**2) / 2) < found.y_upper < 1.7 * found.y_lower
 
 
 def test_the_band_of_a_mean_holds_the_mean_of_the_quantity_itself():

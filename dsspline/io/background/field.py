@@ -79,10 +79,18 @@ class BackgroundTimes:
             return
         before = np.searchsorted(stamps[1:-1], days, side="right")
         later = (days - stamps[before]) / (stamps[before + 1] - stamps[before])
+        if self.cycle:
+            later = self._within_season(later, np.diff(stamps)[before], np.diff(stamps).min())
         for place, some in indices_by_label(np.where((later >= 0) & (later <= 1), before, -1)):
             if place >= 0:
                 yield points[some], int(fields[place]), 1 - later[some]
                 yield points[some], int(fields[place + 1]), later[some]
+
+    @staticmethod
+    def _within_season(later: Array, gaps: Array, least: float) -> Array:
+        """A climatology of some months reaches only to their ends, and not round the year."""
+        is_near = np.minimum(later, 1 - later) * gaps <= 0.53 * least
+        return np.where(gaps < 1.6 * least + 1, later, np.where(is_near, later.round(), np.nan))
 
     def _dated(self, first: float, last: float) -> tuple[Array, Array]:
         """Stamps in days, with their fields. A cycle is repeated over the years around a range."""
@@ -138,13 +146,12 @@ class Background:
                 f"{later.description} cannot extend the model's background, since only later dates "
                 "on the same grid can. Leave out background=, or fit all the data again."
             )
-        used = max(field for _, field, _ in mine.shares(np.array([last_day])))
+        used = max(field for _, field, share in mine.shares(np.array([last_day])) if np.any(share))
         is_new = theirs.stamps > max(mine.stamps[used], last_day)
         if mine.step is not None and (period := Period.parse(mine.step)) is not None:
             is_new &= period.number(theirs.stamps) > period.number(last_day)
-        is_kept = mine.stamps < theirs.stamps[is_new].min(initial=np.inf)
-        stamps = np.concatenate([mine.stamps[is_kept], theirs.stamps[is_new]])
-        fields = np.concatenate([self.fields[is_kept], later.fields[is_new]])
+        stamps, first = np.unique(np.append(theirs.stamps[is_new], mine.stamps), return_index=True)
+        fields = np.concatenate([later.fields[is_new], self.fields])[first]
         return replace(self, times=replace(mine, stamps=stamps), fields=fields)
 
     def _shares(self, points: Columns, group: Any) -> Iterator[Share]:

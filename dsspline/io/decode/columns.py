@@ -237,7 +237,8 @@ class Names:
         """The column that a name or an expression stands for, or an error that lists the names."""
         if (column := self._named(name, as_time)) is not None:
             return column
-        if (expression := parse_expression(name)) is not None:
+        is_period = re.fullmatch(r"[\w/ -]+\.[A-Za-z]\w*", name)  # As in PRODUCT/time.month.
+        if not is_period and (expression := parse_expression(name)) is not None:
             return self._computed(expression)
         if "." in name:
             return self._period(name)

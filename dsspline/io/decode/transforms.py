@@ -44,8 +44,12 @@ class Transform(ABC):
         """The values in the data's units."""
 
     @abstractmethod
-    def expected(self, centres: Array, variances: Array) -> tuple[Array, Array]:
-        """The mean of the `inverse` of normal variables, and its slope by their centres."""
+    def expected(self, centres: Array, variances: Array, noise: Array) -> tuple[Array, Array]:
+        """The mean of a row about a normal surface, and its slope by the surface's centre."""
+
+    def noise_shares(self, centres: Array, noise: Array) -> Array:
+        """How much of the noise's variance there is room for, around these centres."""
+        return np.ones_like(centres)
 
     def spread(self, centres: Array, deviations: Array) -> Array:
         """A standard deviation in the data's units: half the width of the band of one deviation.
@@ -64,7 +68,7 @@ class Transform(ABC):
         """The same for means that are in the data's units, so that it stays within the domain."""
         with np.errstate(all="ignore"):
             centres = self.forward(means)
-            slopes = self.expected(centres, np.zeros_like(centres))[1]
+            slopes = self.expected(centres, *np.zeros((2, *centres.shape)))[1]
             return self.band(centres, np.where(errors == 0, 0.0, errors / slopes))
 
 
@@ -87,8 +91,8 @@ class Logarithm(Transform):
         with np.errstate(over="ignore"):
             return np.exp(values)
 
-    def expected(self, centres: Array, variances: Array) -> tuple[Array, Array]:
-        means = self.inverse(centres + variances / 2)
+    def expected(self, centres: Array, variances: Array, noise: Array) -> tuple[Array, Array]:
+        means = self.inverse(centres + (variances + noise) / 2)
         return means, means
 
 
@@ -107,11 +111,19 @@ class SquareRoot(Transform):
     def inverse(self, values: Array) -> Array:
         return np.maximum(values, 0) ** 2
 
-    def expected(self, centres: Array, variances: Array) -> tuple[Array, Array]:
-        # A root that is 0 or more has the mean square centre² + variance, whatever its law. So
-        # this holds for rain too, whose roots are far from normal.
-        positive = np.maximum(centres, 0)
-        return positive**2 + variances, 2 * positive
+    def expected(self, centres: Array, variances: Array, noise: Array) -> tuple[Array, Array]:
+        # The noise adds its variance whatever its law, so this holds for rain too.
+        errors = np.sqrt(variances) + 1e-100
+        scores = np.clip(centres / errors, -40, 40)
+        density = np.exp(-(scores**2) / 2) / math.sqrt(math.tau)
+        positive = np.maximum(centres * special.ndtr(scores) + errors * density, 0)
+        return np.maximum(
+            centres * positive + variances * special.ndtr(scores), 0
+        ) + noise, 2 * positive
+
+    def noise_shares(self, centres: Array, noise: Array) -> Array:
+        # Roots whose mean is 0 are all 0. So the noise belongs to the places that are not dry.
+        return np.clip(centres / (np.sqrt(noise) + 1e-100), 0, 1)
 
 
 class Logit(Transform):
@@ -132,8 +144,8 @@ class Logit(Transform):
     def inverse(self, values: Array) -> Array:
         return special.expit(values)
 
-    def expected(self, centres: Array, variances: Array) -> tuple[Array, Array]:
-        (means, slopes), deviations = np.zeros((2, *centres.shape)), np.sqrt(variances)
+    def expected(self, centres: Array, variances: Array, noise: Array) -> tuple[Array, Array]:
+        (means, slopes), deviations = np.zeros((2, *centres.shape)), np.sqrt(variances + noise)
         for node, weight in zip(*special.roots_hermitenorm(_HERMITE_POINTS), strict=True):
             shares = special.expit(centres + node * deviations)
             means, slopes = means + weight * shares, slopes + weight * shares * (1 - shares)

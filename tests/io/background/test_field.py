@@ -140,11 +140,32 @@ def test_a_daily_map_has_its_own_days_field_and_an_update_brings_later_ones():
 )
 def test_a_climatology_repeats_each_year(options, date, expected):
     months = xr.DataArray(np.arange(1.0, 13), {"month": np.arange(1, 13)}).expand_dims(x=[0, 1])
-    rng, times = np.random.default_rng(0), pd.date_range("2020-01-01", "2021-01-31")
-    rows = pd.DataFrame({"x": rng.random(len(times)), "time": times, "v": rng.random(len(times))})
-    model = fit(rows, background=months, **options)
+    model = fit(series(pd.date_range("2020-01-01", "2021-01-31")), background=months, **options)
     found = model.predict({"x": 0.5, "time": date}, terms="background", match="by" in options)
     assert found.v == pytest.approx(expected)
+
+
+def series(times):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"x": rng.random(len(times)), "time": times, "v": rng.random(len(times))})
+
+
+def test_a_climatology_of_one_season_reaches_no_other():
+    spring = xr.DataArray([4.0, 5, 6], {"month": [4, 5, 6]}).expand_dims(x=[0, 1])
+    options = {"x": "cubic(x) + linear(time)", "background": spring}
+    model = fit(series(pd.date_range("2020-04-01", "2020-06-30T23", freq="h")), **options)
+    assert model.predict({"x": 0.5, "time": "2020-04-02"}, terms="background").v == 4
+    with pytest.raises(InputError, match="does not reach 30 of the rows"):
+        fit(series(pd.date_range("2020-09-01", "2020-09-30")), **options)
+
+
+def test_an_update_revises_the_fields_that_it_brings_and_no_row_has_used():
+    days = pd.date_range("2020-01-01", periods=5)
+    zeros = xr.DataArray(np.zeros((5, 2)), {"time": days, "x": [0, 1]})
+    model = fit(series(days[:2].repeat(30)), x="cubic(x) + linear(time)", background=zeros)
+    model = model.update(series(days[2:3].repeat(30)), background=zeros[1:4] + 1)
+    found = model.predict({"x": 0.5, "time": days}, terms="background")
+    assert_allclose(found.v, [0, 0, 1, 1, 0])
 
 
 def test_a_checkpoint_belongs_to_its_background(rows, pair, tmp_path):

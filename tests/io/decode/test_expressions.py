@@ -81,12 +81,36 @@ def test_points_give_a_predictor_or_its_inputs(model):
         model.predict({"height": AT})
 
 
-def test_a_slice_and_a_region_may_be_given_by_the_inputs():
+def test_a_slice_may_be_given_by_the_inputs_and_a_region_only_by_the_predictor():
     model = fit(TABLE, "t", "cubic(angle) + cubic(-log10(depth))")
-    cells = model.grid({"angle": 90}, {"angle": (0, 360)}, at={"depth": 100})
-    assert_allclose(cells.t, model.predict({"angle": cells.angle, "depth": 100}).t)
-    cells = model.grid(0.5, {"depth": (10, 100)}, at={"angle": 0})
+    cells = model.grid({"angle": 90}, {"angle": (0, 360)}, at={"depth": [10, 100]})
+    assert cells.depth.values.tolist() == [10, 100]
+    assert_allclose(cells.t[1], model.predict({"angle": cells.angle, "depth": 100}).t)
+    cells = model.grid(0.5, {"minus_log10_depth": (-2, -1)}, at={"angle": 0})
     assert cells.minus_log10_depth.values.tolist() == [-1.75, -1.25]
+    with pytest.raises(InputError, match=r"the predictors are angle, -log10\(depth\)"):
+        model.mean({"depth": (10, 100)}, at={"angle": 0})
+
+
+@pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+def test_a_predictor_that_follows_from_others_is_computed_in_maps_means_and_pictures():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    table = TABLE.assign(v=TABLE.angle**2 * TABLE.bias)
+    model, at = fit(table, "v", "cubic(angle) + linear(angle**2 * bias)"), {"bias": 0.2}
+    cells = model.grid(90, (0, 360), at=at)
+    assert_allclose(cells.v, 0.2 * cells.angle**2, rtol=1e-5)
+    assert model.mean((0, 300), at=at).v == pytest.approx(0.2 * 300**2 / 3, rel=1e-5)
+    angles, heights = model.plot(at=at).axes[0].lines[0].get_data()
+    assert_allclose(heights, 0.2 * angles**2, atol=0.01)
+    pyplot.close("all")
+    with pytest.raises(InputError, match="also depends on bias, through angle"):
+        model.grid(90)
+
+
+@pytest.mark.parametrize("name", ["PRODUCT/time", "obs-time"])
+def test_a_period_of_a_name_that_looks_like_arithmetic_is_a_period(name):
+    table = TABLE.assign(**{name: pd.date_range("2020-01-01", periods=300, freq="4h")})
+    assert fit(table, "t", "angle", by=f"{name}.month").score.size == 2
 
 
 def test_a_variable_of_that_very_name_comes_first():
@@ -155,6 +179,7 @@ def test_a_cpu_that_rounds_a_function_otherwise_sees_the_same_files(tmp_path, ki
         ("t", {"x": "log(depth) + log(angle)"}, "would be one predictor"),
         ("t", {"name": "a/b"}, "cannot name a variable"),
         ("t", {"name": "depth"}, "is that of a predictor"),
+        ("t", {"name": "bias", "by": "bias"}, "or of by="),
     ],
 )
 def test_a_mistake_is_named(y, options, message):
