@@ -96,7 +96,9 @@ def run(store, folder, spacing, n_days, n_rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--runs", nargs="+", default=["110km:30:1e8", "220km:30:1e7", "220km:300:1e8"]
+        "--runs",
+        nargs="+",
+        default=["110km:30:1e8", "220km:30:1e7", "220km:90:3e7", "220km:300:1e8"],
     )
     parser.add_argument("--folder", help="keeps the rows between runs; by default, a temporary one")
     options, results = parser.parse_args(), {}

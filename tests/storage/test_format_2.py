@@ -55,3 +55,11 @@ def test_stored_maps_through_time_predict_and_take_another_day():
     )
     updated = model.update(expected["more"]).predict(expected["points"])
     assert (abs(updated.v - expected["v"]) < updated.v_se).all()
+
+
+def test_a_stored_model_keeps_its_expressions_its_transform_and_its_background():
+    model = dsspline.load(FOLDER / "background.ss")
+    expected = json.loads((FOLDER / "background.json").read_text())
+    for key in ("v", "v_se", "v_lower", "v_upper"):
+        np.testing.assert_allclose(model.predict(expected["points"])[key], expected[key], rtol=1e-8)
+    assert model.mean(at=expected["at"]).v == pytest.approx(expected["mean"], rel=1e-6)
