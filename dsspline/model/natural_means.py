@@ -19,7 +19,7 @@ import numpy as np
 from dsspline.core.rows import Array, Columns, slabs, take
 from dsspline.core.smoother import Solution
 from dsspline.errors import warn
-from dsspline.io.decode.transforms import Transform
+from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.model.timeline import steps_of
 from dsspline.storage.state import Group, State
 
@@ -41,7 +41,7 @@ class NaturalMeans:
     """
 
     state: State
-    transform: Transform
+    transform: ResponseTransform
     group: Group
     points: Columns
     weights: Array
@@ -121,7 +121,7 @@ class NaturalMeans:
 
     @cached_property
     def _noise_kept(self) -> float:
-        """The share of the rows' noise that `Transform.noise_shares` leaves. None may be lost."""
+        """The share of the noise at the rows that `noise_shares` leaves. None may be lost."""
         centres, _, noise = self._at_rows
         kept = np.nansum(noise * self.transform.noise_shares(centres, noise))
         return max(float(kept / (np.nansum(noise) or 1.0)), _LEAST_KEPT)

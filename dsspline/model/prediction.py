@@ -24,7 +24,7 @@ from dsspline.engine.results.lazy import chunk_shape, is_lazy, map_points, squar
 from dsspline.errors import InputError, warn
 from dsspline.io.background.field import BACKGROUND, Background
 from dsspline.io.decode.times import Period
-from dsspline.io.decode.transforms import Transform
+from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.io.points import PointDecoder, Points, encode, read_points
 from dsspline.io.request import Variable
 from dsspline.model.labelling import estimate_dataset
@@ -60,7 +60,7 @@ class Predictor:
     warn_of_missing: Callable[[], None] | None
     extrapolation: Extrapolation | None
     noise: bool = False
-    transform: Transform | None = None
+    transform: ResponseTransform | None = None
     background: Background | None = None
     labels: tuple[Any, ...] = (None,)
 

@@ -25,7 +25,7 @@ from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
 from dsspline.io.background.field import Background
 from dsspline.io.background.opening import Guessed, open_background
-from dsspline.io.decode.filters import parse_expression
+from dsspline.io.decode.filters import known_calls, parse_expression
 from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
@@ -358,11 +358,14 @@ def _variable(node: ast.expr) -> str:
             return name
         case ast.BinOp(left, ast.Div(), right) if _is_path(node):
             return f"{_variable(left)}/{_variable(right)}"
-        case ast.BinOp() | ast.UnaryOp() | ast.Call() | ast.Compare() | ast.BoolOp():
+        case ast.BinOp() | ast.UnaryOp() | ast.Call() | ast.Compare() | ast.BoolOp() if all(
+            known_calls(node)
+        ):
             return ast.unparse(node)
     raise InputError(
-        f"{ast.unparse(node)!r} in the formula is not a variable's name or an expression. Put "
-        "names that are not identifiers in quotes, and give options by keyword."
+        f"{ast.unparse(node)!r} in the formula is not a variable's name, or an expression of "
+        "functions such as log and sin. Put names that are not identifiers in quotes, and give "
+        "options by keyword."
     )
 
 

@@ -14,7 +14,7 @@ from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula, Term
 from dsspline.io.background.field import Background
-from dsspline.io.decode.transforms import Transform, transform_named
+from dsspline.io.decode.transforms import ResponseTransform, transform_named
 from dsspline.io.request import Request, Variable
 
 
@@ -31,7 +31,7 @@ class Specification:
     background: Background | None = None
 
     @property
-    def transform(self) -> Transform | None:
+    def transform(self) -> ResponseTransform | None:
         """That of the response, if it has one."""
         return transform_named(self.request.transform)
 

@@ -38,7 +38,7 @@ def test_a_name_with_brackets_is_not_a_formula():
         ("cubic(a) + b", "not a term"),
         ("spline(a)", "not a term.*cubic, factor"),
         ("cubic(a, b)", r"does not fit cubic\(x, domain"),
-        ("cubic(a + 1)", "in quotes"),
+        ("cubic(depth(m))", "in quotes"),
         ("periodic(a)", "period="),
         ("periodic(a, period='1 moon')", "duration in days"),
         ("cubic(a, domain=(1, 0))", "increasing"),

@@ -15,7 +15,7 @@ from dsspline.core.rows import Array
 from dsspline.errors import InputError
 from dsspline.io.background.field import CYCLES, Background, BackgroundAxis, BackgroundTimes
 from dsspline.io.catalog import Field
-from dsspline.io.decode.transforms import Transform
+from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.io.decode.units import same_unit
 from dsspline.io.locations import Location
 from dsspline.io.points import encode, names_for, unpacked
@@ -38,7 +38,7 @@ class Guessed:
     """
 
     response: Variable
-    transform: Transform | None
+    transform: ResponseTransform | None
     predictors: Mapping[str, Variable]
     time: str | None
     step: str | None
@@ -176,7 +176,7 @@ def _circled(longitudes: Array) -> tuple[Array, Array]:
     ]
 
 
-def _transformed(values: Array, description: str, transform: Transform | None) -> Array:
+def _transformed(values: Array, description: str, transform: ResponseTransform | None) -> Array:
     if transform is None:
         return values
     if count := int(transform.refuses(values).sum()):

@@ -117,8 +117,13 @@ class Expression:
     @property
     def calls_a_function(self) -> bool:
         """Whether it calls any that the language has."""
-        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        return any(getattr(called, "id", None) in ("abs", *_FUNCTIONS) for called in calls)
+        return any(known_calls(self.tree))
+
+
+def known_calls(tree: ast.expr) -> list[bool]:
+    """For each call in a tree, whether the language has its function."""
+    calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return [getattr(called, "id", None) in ("abs", *_FUNCTIONS) for called in calls]
 
 
 def parse_filter(text: str) -> Expression:

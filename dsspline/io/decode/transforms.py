@@ -19,7 +19,7 @@ _HALF_BAND = 1.959963984540054
 _HERMITE_POINTS = 40
 
 
-class Transform(ABC):
+class ResponseTransform(ABC):
     """A rising function of the response.
 
     Attributes
@@ -72,7 +72,7 @@ class Transform(ABC):
             return self.band(centres, np.where(errors == 0, 0.0, errors / slopes))
 
 
-class Logarithm(Transform):
+class Logarithm(ResponseTransform):
     """For what is above 0, and varies by factors."""
 
     name, phrase = "log", "is not above 0"
@@ -96,7 +96,7 @@ class Logarithm(Transform):
         return means, means
 
 
-class SquareRoot(Transform):
+class SquareRoot(ResponseTransform):
     """For what is 0 or more. A surface below 0 stands for 0."""
 
     name, phrase = "sqrt", "is below 0"
@@ -126,7 +126,7 @@ class SquareRoot(Transform):
         return np.clip(centres / (np.sqrt(noise) + 1e-100), 0, 1)
 
 
-class Logit(Transform):
+class Logit(ResponseTransform):
     """For shares between 0 and 1."""
 
     name, phrase = "logit", "is not between 0 and 1"
@@ -155,7 +155,7 @@ class Logit(Transform):
 TRANSFORMS = {own.name: own for own in (Logarithm(), SquareRoot(), Logit())}
 
 
-def transform_named(name: object) -> Transform | None:
+def transform_named(name: object) -> ResponseTransform | None:
     """The transform of ``transform=``."""
     if name is not None and not (isinstance(name, str) and name in TRANSFORMS):
         raise InputError(f"transform={name!r} is not known. Give 'log', 'sqrt' or 'logit'.")
