@@ -13,6 +13,7 @@ from typing import Any
 from dsspline.errors import InputError
 
 METHODS = ("exact", "condensed")
+NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Options:
             known = " or ".join(map(repr, METHODS))
             raise InputError(f"method={self.method!r} is not known. Give {known}.")
         if self.name is not None and not (
-            isinstance(self.name, str) and re.fullmatch(r"\w([^/\x00-\x1f]*[^/\s])?", self.name)
+            isinstance(self.name, str) and NETCDF_NAME.fullmatch(self.name)
         ):
             raise InputError(
                 f"name={self.name!r} cannot name a variable in a file. Give text that starts with "

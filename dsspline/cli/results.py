@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -23,6 +22,7 @@ from dsspline.io.catalog import SPELLINGS
 from dsspline.io.locations import Location
 from dsspline.io.tables.batches import is_table, read_table
 from dsspline.model.model import Model
+from dsspline.options import NETCDF_NAME
 
 _ARRAY_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
@@ -31,7 +31,6 @@ _POINT = "point"
 _VALUES_A_BATCH = 250_000
 # Fewer rows than this are not worth a task for each group.
 _LEAST_ROWS_A_TASK = 2_000
-_NETCDF_NAME = re.compile(r"\w([^/\x00-\x1f]*[^/\s])?")
 
 
 def _locate(path: str, storage_options: Any) -> Location:
@@ -147,7 +146,7 @@ class AtRows:
             with warnings.catch_warnings(action="ignore"):
                 result = self._lazy(rows)
         rows = spell_bytes(_make_room(rows, result))
-        if odd := [name for name in rows if not _NETCDF_NAME.fullmatch(name)]:
+        if odd := [name for name in rows if not NETCDF_NAME.fullmatch(name)]:
             raise InputError(
                 f"netCDF and Zarr cannot hold a column named {odd[0]!r}. Rename it, or write a "
                 "table: -o out.csv or -o out.parquet."

@@ -21,11 +21,10 @@ from dsspline.core.groups import (
 )
 from dsspline.core.residuals import Reweighting
 from dsspline.core.rows import Array, Rows
-from dsspline.core.smoother import Smoother, Solution, UnderdeterminedError
+from dsspline.core.smoother import HALF_BAND, Smoother, Solution, UnderdeterminedError
 from dsspline.core.survey import hash_rows, position_keys, sorted_labels
 from dsspline.core.terms.base import Term
 
-_NORMAL_95 = 1.959963984540054
 # With more units than this, hashing alone balances the folds.
 _MOST_LISTED_UNITS = 10_000
 
@@ -188,7 +187,7 @@ class Scoring:
         noise = solution.sigma2 * self.smoother.relative_noise(solution, rows.x)
         noise /= 1.0 if rows.weights is None else rows.weights
         miss = values + offsets - rows.y
-        covered = miss**2 <= _NORMAL_95**2 * (errors**2 + unseen + noise)
+        covered = miss**2 <= HALF_BAND**2 * (errors**2 + unseen + noise)
         if self.natural is not None:
             miss = self.natural(values + offsets, rows) - self.natural(rows.y, rows)
         miss = miss[np.isfinite(miss)]

@@ -13,6 +13,8 @@ from dsspline.core.rows import Array, Columns, Rows
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 
+# Half the width of a 95% band, in standard errors.
+HALF_BAND = 1.959963984540054
 # What can overrule a criterion. The last marks a fit that is left swinging.
 FLOOR, TETHER, WILD = "floor", "tether", "wild"
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from dsspline.core.smoother import HALF_BAND
 
 # Longitude, latitude, radius in radians, and height in Dobson units.
 _HIGHS_AND_LOWS = (
@@ -17,8 +18,6 @@ _HIGHS_AND_LOWS = (
     (5, 54, 0.17, -45),
     (88, 31, 0.15, -25),
 )
-
-_HALF_BAND = NormalDist().inv_cdf(0.975)
 
 
 def ozone(lon: Any, lat: Any) -> Any:
@@ -62,7 +61,7 @@ def error(values: xr.DataArray) -> tuple[float, float]:
 
 def coverage(values: xr.DataArray, standard_errors: xr.DataArray) -> float:
     """The share of the area where the 95% band holds the truth."""
-    return _area_mean(abs(values - ozone(values.lon, values.lat)) <= _HALF_BAND * standard_errors)
+    return _area_mean(abs(values - ozone(values.lon, values.lat)) <= HALF_BAND * standard_errors)
 
 
 def _area_mean(values: xr.DataArray) -> float:

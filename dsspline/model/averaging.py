@@ -29,7 +29,7 @@ from dsspline.model.axes import (
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.natural_means import NaturalMeans
 from dsspline.model.prediction import find_points, missing_warner
-from dsspline.model.timeline import Timeline, span_asked, steps_of
+from dsspline.model.timeline import Timeline, at_each_step, span_asked
 from dsspline.storage.state import Group, State
 
 # Quadrature points: many for each knot, so that their error is far below the standard error.
@@ -119,9 +119,8 @@ def _group_means(
     means = linear(weights, spans)
     if (background := state.specification.background) is not None:
         for row, span in zip(means, [None] if spans is None else spans, strict=True):
-            for time, share in steps_of(state, span):
-                times = {name: np.broadcast_to(own, len(weights)) for name, own in time.items()}
-                guess = share * weights @ background.at({**points, **times}, group.label)
+            for timed, share in at_each_step(state, points, len(weights), span):
+                guess = share * weights @ background.at(timed, group.label)
                 row += [guess, 0 * guess]
     return means
 

@@ -72,7 +72,12 @@ def roles(state: State) -> dict[str, str]:
 
 def by_predictor(state: State, given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     """A user's mapping, keyed by the predictors' own names."""
-    predictors = with_inputs(state) if what == "at" else state.specification.predictors
+    return _by_name(state.specification.predictors, given, what)
+
+
+def _by_name(
+    predictors: Mapping[str, Variable], given: Mapping[str, Any] | None, what: str
+) -> dict[str, Any]:
     spellings = {n: v.name for v in predictors.values() for n in names_for(v)}
     spellings |= {name: name for name in predictors}
     if not isinstance(given, Mapping | None) or any(key not in spellings for key in given or ()):
@@ -122,9 +127,9 @@ def derived(state: State, given: Iterable[Variable]) -> Derived:
 
 def fixed_axes(state: State, at: Mapping[str, Any] | None) -> list[Axis]:
     """The predictors that `at` holds at one value, or at each of several."""
-    axes = []
-    for name, given in by_predictor(state, at, "at").items():
-        variable = with_inputs(state)[name]
+    axes, variables = [], with_inputs(state)
+    for name, given in _by_name(variables, at, "at").items():
+        variable = variables[name]
         values = encode(variable, given)
         if values.ndim > 1:
             raise InputError(f"at[{name!r}] has shape {values.shape}. Give one value or a list.")

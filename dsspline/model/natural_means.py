@@ -20,7 +20,7 @@ from dsspline.core.rows import Array, Columns, slabs, take
 from dsspline.core.smoother import Solution
 from dsspline.errors import warn
 from dsspline.io.decode.transforms import ResponseTransform
-from dsspline.model.timeline import steps_of
+from dsspline.model.timeline import at_each_step
 from dsspline.storage.state import Group, State
 
 _BATCH = 250_000
@@ -53,8 +53,9 @@ class NaturalMeans:
 
     def _mean(self, span: Array | None) -> tuple[float, float]:
         totals, slopes = np.zeros(3), np.zeros(len(self.weights))
-        for (time, share), part in product(steps_of(self.state, span), slabs(len(slopes), _BATCH)):
-            expected, own = self._expected(take(self.points, part), time, part.stop - part.start)
+        steps = at_each_step(self.state, self.points, len(slopes), span)
+        for (points, share), part in product(steps, slabs(len(slopes), _BATCH)):
+            expected, own = self._expected(take(points, part))
             totals += share * expected @ self.weights[part]
             slopes[part] += share * own * self.weights[part]
         mean, if_certain, if_noisier = totals
@@ -72,17 +73,16 @@ class NaturalMeans:
             return total
         return total * self.linear(slopes / total, None if span is None else span[None])[0, 1]
 
-    def _expected(self, places: Columns, time: dict[str, float], n: int) -> tuple[Array, Array]:
-        """The expected values (3, n) and their slopes.
+    def _expected(self, points: Columns) -> tuple[Array, Array]:
+        """The expected values (3, points) and their slopes.
 
         The second row is for an exact surface, and the third for a noise one standard error higher.
         """
-        points = {**places, **{name: np.full(n, own) for name, own in time.items()}}
         centres, errors, noise = self._surface(points, True)
         noise = noise * self.transform.noise_shares(centres, noise) / self._noise_kept
         noises = np.array([noise, noise, noise * (1 + self._noise_error)])
         variances = np.array([errors**2, 0 * errors, errors**2])
-        means, slopes = self.transform.expected(np.broadcast_to(centres, (3, n)), variances, noises)
+        means, slopes = self.transform.expected(np.tile(centres, (3, 1)), variances, noises)
         return means, slopes[0]
 
     def _surface(self, points: Columns, se: bool) -> tuple[Array, Any, Array]:

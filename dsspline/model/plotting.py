@@ -247,9 +247,8 @@ class _Sampler:
         points |= {name: value.repeat(grids[0].size) for name, value in view.held.items()}
         points = with_derived(points, view.derived)
         found = evaluate(self.state, self.solution, view.effect, points, True)
-        if view.effect is None:
-            guesses = self.state.specification.guess(points, self.label)
-            found = found[0] + guesses, found[1] + 0 * guesses
+        if view.effect is None and (background := self.state.specification.background) is not None:
+            found = background.added_to(found, points, self.label)
         if Timeline.of(self.state):
             basis_of(self.state).extrapolation(self.state).warn_of_points(points)
         if np.isnan(found[0]).all():

@@ -14,7 +14,7 @@ import xarray as xr
 from dsspline.bases.protocol import Extrapolation
 from dsspline.bases.register import basis_of
 from dsspline.core.groups import indices_by_label
-from dsspline.core.rows import Array, Columns, take
+from dsspline.core.rows import Array, Columns, length, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.base import INTERCEPT, Formula, Term, effect_label
 from dsspline.core.terms.parametric import level_codes
@@ -59,10 +59,10 @@ class Predictor:
     se: bool
     warn_of_missing: Callable[[], None] | None
     extrapolation: Extrapolation | None
-    noise: bool = False
-    transform: ResponseTransform | None = None
-    background: Background | None = None
-    labels: tuple[Any, ...] = (None,)
+    noise: bool
+    transform: ResponseTransform | None
+    background: Background | None
+    labels: Array
 
     @property
     def n_results(self) -> int:
@@ -97,15 +97,13 @@ class Predictor:
     def _component(
         self, name: str | None, solution: Solution, points: Columns, label: Any
     ) -> tuple[Array, Any]:
-        if self.background is None or name not in (None, BACKGROUND):
-            return self.smoother.evaluate(
-                solution, points, self.se, None if name is None else [name]
-            )
-        guesses = self.background.at(points, label)
-        if name == BACKGROUND:
-            return guesses, 0 * guesses
-        values, errors = self.smoother.evaluate(solution, points, self.se)
-        return values + guesses, None if errors is None else errors + 0 * guesses
+        if self.background is not None and name == BACKGROUND:
+            nothing = np.zeros(length(points))
+            return self.background.added_to((nothing, nothing), points, label)
+        found = self.smoother.evaluate(solution, points, self.se, None if name is None else [name])
+        if self.background is None or name is not None:
+            return found
+        return self.background.added_to(found, points, label)
 
 
 @dataclass(frozen=True)
@@ -115,14 +113,13 @@ class Matching:
     predictor: Predictor
     variable: Variable
     period: Period | None
-    labels: Array
 
     def __call__(self, _: int, *blocks: Array) -> Array:
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
         *columns, given = (np.broadcast_to(block, shape).ravel() for block in blocks)
         labels = encode(self.variable, given)
         labels = labels if self.period is None else self.period.start(labels)
-        predictor, groups = self.predictor, level_codes(self.labels, labels)
+        predictor, groups = self.predictor, level_codes(self.predictor.labels, labels)
         result = np.full((predictor.n_results, len(predictor.components), len(labels)), np.nan)
         for group, some in indices_by_label(groups) if len(groups) else ():
             if group >= 0 and predictor.solutions[group] is not None:
@@ -226,12 +223,12 @@ def evaluate(
         noise,
         state.specification.transform if components is None else None,
         state.specification.background,
-        tuple(group.label for group in state.groups),
+        state.labels,
     )
     function: Callable[..., Array] = predictor
     if match:
         period = group_period(state.specification)
-        function = Matching(predictor, points.decoder.variables[-1], period, state.labels)
+        function = Matching(predictor, points.decoder.variables[-1], period)
         # The result has no dimension of groups.
         specification = replace(state.specification, group=None)
         state = replace(state, specification=specification, groups=state.groups[:1])

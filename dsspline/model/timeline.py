@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsspline.core.rows import Array, from_days, to_days
+from dsspline.core.rows import Array, Columns, from_days, to_days
 from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
 from dsspline.io.points import encode, names_for
@@ -69,12 +69,6 @@ class Timeline:
         """Those of all steps of a span."""
         return self.period.start_of(np.arange(span[0], span[1] + 1))
 
-    def shares(self, span: Any) -> list[tuple[dict[str, float], float]]:
-        """The time of each step of a span, with its share of the span's length."""
-        edges = self.starts((span[0], span[1] + 1))
-        shares = np.diff(edges) / (edges[-1] - edges[0])
-        return [({self.variable.name: t}, own) for t, own in zip(edges, shares, strict=False)]
-
     def stairs(self, days: tuple[float, float], most: int) -> Array:
         """The first and last instants of the steps in a range, or of `most` of them."""
         first, last = self.period.number(np.array(days))
@@ -125,10 +119,16 @@ class Timeline:
         return int(self.period.number(days))
 
 
-def steps_of(state: State, span: Array | None) -> list[tuple[dict[str, float], float]]:
-    """`Timeline.shares`, or for a model without steps, one that fixes no time."""
-    timeline = Timeline.of(state)
-    return [({}, 1.0)] if timeline is None else timeline.shares(span)
+def at_each_step(
+    state: State, places: Columns, n: int, span: Any
+) -> Iterator[tuple[Columns, float]]:
+    """`n` places at each step of a span, with its share of the time. Without steps, just those."""
+    if (timeline := Timeline.of(state)) is None:
+        yield places, 1.0
+        return
+    edges = timeline.starts((span[0], span[1] + 1))
+    for start, share in zip(edges[:-1], np.diff(edges) / (edges[-1] - edges[0]), strict=True):
+        yield {**places, timeline.variable.name: np.broadcast_to(start, n)}, share
 
 
 def span_asked(state: State, region: Any, time: Any) -> tuple[Any, tuple[int, int] | None]:

@@ -16,6 +16,7 @@ from matplotlib.gridspec import GridSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from dsspline.core.rows import Array
+from dsspline.core.smoother import HALF_BAND
 from dsspline.plot.panels import Panel, Scale
 
 # Lengths are in inches; a cell's width goes by the number of columns.
@@ -24,7 +25,6 @@ _BESIDE_A_MAP, _ABOVE_AND_BELOW = 1.6, 0.95
 _CURVE_ASPECT, _FREE_MAP_ASPECT = 0.5, 0.7
 _MOST_CELLS_IN_TWO_COLUMNS = 8
 
-_Z_95 = 1.959964
 _NO_VALUE = "0.88"
 # Far from the data the error grows without bound, and would take up the whole colour scale.
 _ERROR_PERCENTILE = 98
@@ -77,7 +77,7 @@ def _height(panel: Panel, width: float) -> float:
 
 def draw_curves(ax: Axes, panel: Panel) -> None:
     """One curve and its 95% band for each row of the panel; for levels, points and bars."""
-    x, margins = positions(panel.x, panel.x.values), _Z_95 * panel.errors
+    x, margins = positions(panel.x, panel.x.values), HALF_BAND * panel.errors
     handles: list[Any] = []
     ends = panel.band or (panel.values - margins, panel.values + margins)
     for row, (values, low, high) in enumerate(zip(panel.values, *ends, strict=True)):

@@ -24,7 +24,7 @@ LEAST_BUDGET = 10_000
 # Beyond both of these, a mesh is nearly all gap, and its spacing most likely a slip.
 _MOST_NODES_A_ROW, _ALWAYS_ALLOWED = 200, 7_000_000
 # Node numbers must fit in 64 bits.
-MOST_CELLS_ACROSS = 2**27
+_MOST_CELLS_ACROSS = 2**27
 
 # Seconds on one core of a 2.2 GHz AMD EPYC, and bytes, from benchmarks/tiles/scaling.py.
 _ONE_SOLVE_SECONDS_A_NODE = 150e-6
@@ -70,8 +70,10 @@ def solve_text(workload: Workload, term: Mesh, is_local: bool, max_nodes: int) -
 def finest_spacing(asked: float, across: float, is_affordable: Callable[[float], bool]) -> float:
     """The spacing asked for, or else a round one that can be afforded over so long an extent."""
     spacing = asked
-    while across / spacing > MOST_CELLS_ACROSS or (spacing < across and not is_affordable(spacing)):
-        spacing = round_up(max(spacing * 1.2, across / MOST_CELLS_ACROSS))
+    while across / spacing > _MOST_CELLS_ACROSS or (
+        spacing < across and not is_affordable(spacing)
+    ):
+        spacing = round_up(max(spacing * 1.2, across / _MOST_CELLS_ACROSS))
     return spacing
 
 

@@ -60,9 +60,14 @@ class BackgroundTimes:
     name: str | None
     step: str | None
 
+    @property
+    def period(self) -> Period | None:
+        """The step, parsed."""
+        return None if self.step is None else Period.parse(self.step)
+
     def shares(self, days: Array) -> Iterator[Share]:
         """The fields behind some times. A time that none covers is in no share."""
-        if self.step is None or (period := Period.parse(self.step)) is None:
+        if (period := self.period) is None:
             yield from self._between(days, np.arange(len(days)))
             return
         for number, points in indices_by_label(period.number(days)):
@@ -128,6 +133,13 @@ class Background:
             totals[some] += share
         return np.where(is_beyond | (totals == 0), np.nan, values)
 
+    def added_to(self, found: tuple[Array, Any], points: Columns, group: Any) -> tuple[Array, Any]:
+        """A smoother's values and any errors at some points, as those of the whole surface."""
+        (values, errors), guesses = found, self.at(points, group)
+        if errors is not None:
+            errors = np.where(np.isnan(guesses), np.nan, errors)
+        return values + guesses, errors
+
     @property
     def n_cells(self) -> int:
         """Those of one field."""
@@ -148,7 +160,7 @@ class Background:
             )
         used = max(field for _, field, share in mine.shares(np.array([last_day])) if np.any(share))
         is_new = theirs.stamps > max(mine.stamps[used], last_day)
-        if mine.step is not None and (period := Period.parse(mine.step)) is not None:
+        if (period := mine.period) is not None:
             is_new &= period.number(theirs.stamps) > period.number(last_day)
         stamps, first = np.unique(np.append(theirs.stamps[is_new], mine.stamps), return_index=True)
         fields = np.concatenate([later.fields[is_new], self.fields])[first]

@@ -170,10 +170,8 @@ def _circled(longitudes: Array) -> tuple[Array, Array]:
     circle, first = np.unique(longitudes % 360.0, return_index=True)
     gaps = np.diff(circle, prepend=circle[-1] - 360.0)
     is_whole = len(gaps) > 2 and gaps.max() < 1.5 * np.median(gaps)
-    places = int(gaps.argmax()) + np.arange(len(circle) + is_whole)
-    return circle[places % len(circle)] + 360.0 * (places // len(circle)), first[
-        places % len(circle)
-    ]
+    turns, places = np.divmod(gaps.argmax() + np.arange(len(circle) + is_whole), len(circle))
+    return circle[places] + 360.0 * turns, first[places]
 
 
 def _transformed(values: Array, description: str, transform: ResponseTransform | None) -> Array:

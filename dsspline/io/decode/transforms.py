@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from dsspline.core.rows import Array
+from dsspline.core.smoother import HALF_BAND
 from dsspline.errors import InputError
 from dsspline.wording import counted
 
-_HALF_BAND = 1.959963984540054
 # Enough for a mean of the logistic curve to a thousandth, with a standard deviation of up to 4.
 _HERMITE_POINTS = 40
 
@@ -61,7 +61,7 @@ class ResponseTransform(ABC):
 
     def band(self, centres: Array, errors: Array) -> tuple[Array, Array]:
         """The ends of the 95% band, in the data's units."""
-        margins = _HALF_BAND * errors
+        margins = HALF_BAND * errors
         return self.inverse(centres - margins), self.inverse(centres + margins)
 
     def band_of_mean(self, means: Array, errors: Array) -> tuple[Array, Array]:
@@ -116,10 +116,10 @@ class SquareRoot(ResponseTransform):
         errors = np.sqrt(variances) + 1e-100
         scores = np.clip(centres / errors, -40, 40)
         density = np.exp(-(scores**2) / 2) / math.sqrt(math.tau)
-        positive = np.maximum(centres * special.ndtr(scores) + errors * density, 0)
-        return np.maximum(
-            centres * positive + variances * special.ndtr(scores), 0
-        ) + noise, 2 * positive
+        chances = special.ndtr(scores)
+        roots = np.maximum(centres * chances + errors * density, 0)
+        squares = np.maximum(centres * roots + variances * chances, 0)
+        return squares + noise, 2 * roots
 
     def noise_shares(self, centres: Array, noise: Array) -> Array:
         # Roots whose mean is 0 are all 0. So the noise belongs to the places that are not dry.
