@@ -41,6 +41,7 @@ class Options:
     name: str | None = None
     transform: str | None = None
     background: Any = None
+    mask: Any = None
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> Options:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.stored import stored
+from dsspline.io.masks.mask import Mask
 
 
 @stored("variable")
@@ -48,7 +49,7 @@ class Request:
     x : all predictors, those of random effects included.
     labels : those of `x` that are only labels, and so may be text.
     positions : the (longitude, latitude) pairs among `x` that lie on the sphere.
-    weights, sigma, where, by, transform : as in `dsspline.fit`.
+    weights, sigma, where, by, transform, mask : as in `dsspline.fit`.
     """
 
     y: str
@@ -60,6 +61,7 @@ class Request:
     where: str | None = None
     by: str | None = None
     transform: str | None = None
+    mask: Mask | None = None
 
 
 @dataclass(frozen=True)

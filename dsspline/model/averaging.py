@@ -40,7 +40,9 @@ _MOST_FAR_SHARE = 0.1
 
 
 @within_configured_memory()
-def mean(state: State, region: Any, at: Mapping[str, Any] | None, time: Any) -> xr.Dataset:
+def mean(
+    state: State, region: Any, at: Mapping[str, Any] | None, time: Any, mask: Any
+) -> xr.Dataset:
     """See `Model.mean`."""
     fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
     timeline, axes = Timeline.of(state), time_axis(state, fixed, span) + fixed

@@ -22,6 +22,7 @@ from dsspline.io.points import Points
 from dsspline.io.sources import open_source
 from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
+from dsspline.model.conventions import described
 from dsspline.model.labelling import grouped, portable, units_in
 from dsspline.model.prediction import evaluate
 from dsspline.model.timeline import Timeline
@@ -44,6 +45,8 @@ def grid(
     se: bool,
     progress: bool | None,
     time: Any,
+    mask: Any,
+    max_distance: Any,
 ) -> xr.Dataset:
     """See `Model.grid`."""
     axes = grid_axes(state, step, region, at, time)
@@ -68,7 +71,7 @@ def grid(
         dataset = dataset.assign(_observations(state, axes, data, progress))
     if timeline := Timeline.of(state):
         dataset = timeline.with_bounds(dataset)
-    return dataset.assign_attrs(Conventions="CF-1.8")
+    return described(state, axes, dataset)
 
 
 def _is_time(state: State, axis: Axis) -> bool:

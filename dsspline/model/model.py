@@ -14,7 +14,7 @@ import xarray as xr
 
 from dsspline.bases.register import CODEC, basis_of
 from dsspline.errors import StorageError
-from dsspline.model import averaging, gridding, prediction, summary, updating, validation
+from dsspline.model import averaging, gradients, gridding, prediction, summary, updating, validation
 from dsspline.model.labelling import coordinate, per_group, random_effects
 from dsspline.pipeline.specification import domains_text
 from dsspline.storage.models import Saving, place_of, read_model, write_model
@@ -106,6 +106,11 @@ class Model:
         """One row for each file that was read, with what became of it."""
         records = pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
         return records.drop(columns="files", errors="ignore")
+
+    @property
+    def sensors(self) -> pd.DataFrame:
+        """For each `dsspline.Sensor`, by name, its rows, its bias and its noise."""
+        return summary.sensor_table(self._state)
 
     @property
     def n_knots(self) -> int:
@@ -233,6 +238,8 @@ class Model:
         se: bool = True,
         progress: bool | None = None,
         time: Any = None,
+        mask: Any = None,
+        max_distance: float | str | None = None,
     ) -> xr.Dataset:
         """A lazy, CF-compliant map of the surface at the centres of regular cells.
 
@@ -264,10 +271,17 @@ class Model:
         Dataset
             ``<y>`` and ``<y>_se``. Write it with ``.ss.write(path)``.
         """
-        return gridding.grid(self._state, step, region, at, data, se, progress, time)
+        return gridding.grid(
+            self._state, step, region, at, data, se, progress, time, mask, max_distance
+        )
 
     def mean(
-        self, region: Any = None, *, at: Mapping[str, Any] | None = None, time: Any = None
+        self,
+        region: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        time: Any = None,
+        mask: Any = None,
     ) -> xr.Dataset:
         """The area-weighted mean of the surface, ``<y>``, and its standard error, ``<y>_se``.
 
@@ -281,7 +295,11 @@ class Model:
         With ``transform=`` it is the mean of the quantity itself, which for a skewed one lies above
         the mean of the map's medians.
         """
-        return averaging.mean(self._state, region, at, time)
+        return averaging.mean(self._state, region, at, time, mask)
+
+    def gradient(self, points: Any, se: bool = True) -> xr.Dataset:
+        """The slopes of the surface at some points; lazy when the points are."""
+        return gradients.gradient(self._state, points, se)
 
     def sample(self, points: Any, n: int = 1, *, seed: int | None = 0) -> xr.Dataset:
         """`n` joint posterior draws of the surface at the points, along the dimension ``draw``.
@@ -325,7 +343,13 @@ class Model:
         return validation.validate(self._state, data, leave_out, folds, seed, progress)
 
     def plot(
-        self, *, region: Any = None, at: Mapping[str, Any] | None = None, group: Any = None
+        self,
+        *,
+        region: Any = None,
+        at: Mapping[str, Any] | None = None,
+        group: Any = None,
+        mask: Any = None,
+        data: Any = None,
     ) -> Figure:
         """Draw the fit, its standard error and the knots; for several terms, each with its band.
 
@@ -337,7 +361,7 @@ class Model:
         """
         from dsspline.model.plotting import plot
 
-        return plot(self._state, region, at, group)
+        return plot(self._state, region, at, group, mask, data)
 
     def refit(self, smoothing: Any = None) -> Model:
         """The model for another `smoothing`, from the stored sums. No data are read.
@@ -347,7 +371,14 @@ class Model:
         """
         return self._successor(updating.refit(self._state, smoothing))
 
-    def update(self, data: Any, *, progress: bool | None = None, background: Any = None) -> Model:
+    def update(
+        self,
+        data: Any,
+        *,
+        progress: bool | None = None,
+        background: Any = None,
+        on_change: str = "error",
+    ) -> Model:
         """The model with the granules that its ledger lacks: the same knots, λ chosen again.
 
         `data` is anything that `dsspline.fit` takes, and may list the files that the model already
@@ -361,7 +392,7 @@ class Model:
 
         `background` adds later dates to that of the fit. The fields that rows have used stay.
         """
-        return self._successor(updating.update(self._state, data, progress, background))
+        return self._successor(updating.update(self._state, data, progress, background, on_change))
 
     def save(
         self,

@@ -175,7 +175,9 @@ def _rounded(state: State, name: str, value: Array) -> Array:
     return np.round(value * steps_a_day) / steps_a_day
 
 
-def plot(state: State, region: Any, at: Mapping[str, Any] | None, group: Any) -> Figure:
+def plot(
+    state: State, region: Any, at: Mapping[str, Any] | None, group: Any, mask: Any, data: Any
+) -> Figure:
     """See `Model.plot`."""
     if find_spec("matplotlib") is None:
         raise DssplineError("Pictures need matplotlib. Install it: pip install 'dsspline[plot]'")

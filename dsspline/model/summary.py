@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
@@ -121,3 +122,8 @@ def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
         spread = span_text(solution.random[name].standard_deviation for solution in solutions)
         levels = f"{len(effect.levels):,} levels, " * (len(solutions) == 1)
         yield "random", f"{name}: {levels}sd {spread}"
+
+
+def sensor_table(state: State) -> pd.DataFrame:
+    """See `Model.sensors`."""
+    raise NotImplementedError

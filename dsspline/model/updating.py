@@ -40,14 +40,16 @@ def refit(state: State, smoothing: Any) -> State:
     return state
 
 
-def update(state: State, data: Any, progress: bool | None, background: Any) -> State:
+def update(
+    state: State, data: Any, progress: bool | None, background: Any, on_change: str
+) -> State:
     """See `Model.update`."""
     if background is not None:
         state = _with_later_background(state, background)
     source = open_update(data, state.provenance.ledger)
     if source is None:
         return state
-    check_compatible(state, source)
+    source = check_compatible(state, source)
     specification = state.specification
     with Engine(progress) as engine:
         surveying = Surveying(specification.formula, state.provenance.seed)

@@ -31,6 +31,7 @@ from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.options import Options
 from dsspline.pipeline.coverage import group_period
+from dsspline.pipeline.masking import mask_for
 from dsspline.storage.state import Specification, State
 
 Predictors = str | Iterable[Any] | Term | Formula | None
@@ -70,6 +71,9 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
         predictors,
         group,
     )
+    if options.mask is not None:
+        request = replace(specification.request, mask=mask_for(specification, options.mask))
+        specification = replace(specification, request=request)
     if options.background is None:
         return specification
     return replace(specification, background=background_for(specification, options.background))
@@ -272,7 +276,7 @@ def _check_term(term: Term, variables: list[Variable]) -> None:
         )
 
 
-def request_for(formula: Formula, y: str, **options: str | None) -> Request:
+def request_for(formula: Formula, y: str, **options: Any) -> Request:
     """The request for a formula's rows; `options` are its fields from `weights` on."""
     for option, value in {"y": y, **options}.items():
         if not isinstance(value, str) and (value is not None or option == "y"):

@@ -104,7 +104,7 @@ class MeshBasis(Basis):
         return _smoother(earlier)
 
     def accumulate(self, surveyed: Surveyed, plan: MeshSmoother) -> PendingSums:
-        return PendingSums(surveyed, plan)
+        return PendingSums(surveyed, plan.within(surveyed.specification.request.mask))
 
     def solve(self, surveyed: Surveyed, sums: PendingSums) -> Fit:
         return sums.solved()

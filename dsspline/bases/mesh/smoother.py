@@ -68,6 +68,10 @@ class MeshSmoother:
         """The nodes."""
         return dict(zip(self.term.variables, self.lattice.coordinates(), strict=True))
 
+    def within(self, mask: Any) -> MeshSmoother:
+        """The same with the edge of a mask as a barrier."""
+        return self
+
     def accumulate(self, rows: Rows) -> MeshSums:
         """The sums of a batch, over the nodes that it touches."""
         if len(rows) > self._slab_rows:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,10 @@ class SteppedSmoother(Shelving):
     def ordered(self) -> Formula:
         """The formula with its random terms last, which is the order of the lines' labels."""
         return Formula(tuple(sorted(self.formula.effects, key=lambda effect: effect[0].random)))
+
+    def within(self, mask: Any) -> SteppedSmoother:
+        """The same with the edge of a mask as a barrier."""
+        return self
 
     def accumulate(self, rows: Rows) -> StepSums:
         """The sums of a batch. Their tables go on the shelf."""

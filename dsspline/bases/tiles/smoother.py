@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,10 @@ class TiledSmoother(Shelving):
         """The nodes of the finest level's tiles."""
         nodes = np.concatenate([self.pyramid[0].nodes_of(tile) for tile in self.tiles])
         return dict(zip(self.term.variables, self.pyramid.coordinates(nodes), strict=True))
+
+    def within(self, mask: Any) -> TiledSmoother:
+        """The same with the edge of a mask as a barrier."""
+        return self
 
     def accumulate(self, rows: Rows) -> TileSums:
         """The sums of a batch. Their tables go on the shelf."""

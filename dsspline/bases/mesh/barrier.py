@@ -1,0 +1,1 @@
+"""The edge of a mask as a barrier on a mesh."""
