@@ -76,6 +76,8 @@ class Review:
     ledger : a stored record of each file, used or not, those of earlier fits included.
     warning : one message about all that the user did not ask for, or None.
     groups : labels of ``by=`` that were seen, among them any whose rows were all left out.
+    retired : for a source from `Source.revised`, the records of the earlier ledger whose rows must
+        leave the model. `ledger` lacks them, and what takes their place is among the rows read.
     """
 
     source: Source
@@ -84,6 +86,7 @@ class Review:
     ledger: tuple[Any, ...]
     warning: str | None
     groups: frozenset[Any] = frozenset()
+    retired: tuple[Any, ...] = ()
 
 
 class Source(Protocol):
@@ -113,3 +116,12 @@ class Source(Protocol):
 
     def since(self, ledger: tuple[Any, ...]) -> Source | None:
         """The part that a model with this ledger has not seen, or None if there is none."""
+
+    def revised(self, ledger: tuple[Any, ...]) -> Source | None:
+        """As `since`, but reprocessed or withdrawn data are no error: see `Review.retired`."""
+
+    def again(self, records: tuple[Any, ...]) -> Source | None:
+        """The data behind some records of a ledger, to be read as if for the first time.
+
+        It has those that it can find, or is None. The caller compares its ledger with `records`.
+        """

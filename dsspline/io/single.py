@@ -18,6 +18,7 @@ from dsspline.io.decode.columns import Excerpt, Names, response_field
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
+from dsspline.io.tables.batches import is_table
 from dsspline.wording import listed
 
 
@@ -149,13 +150,15 @@ class _StoreReader:
 class SingleSource:
     """A `Source` over one store; `known` once a review has found it in the ledger.
 
-    `checksums` are those of the blocks, once they have been audited.
+    `checksums` are those of the blocks, once they have been audited. One that is `revising` takes
+    the place of what the ledger has from the same files.
     """
 
     store: Store
     ledger: tuple[Any, ...] = ()
     known: bool = False
     checksums: tuple[_Checksum, ...] = ()
+    revising: bool = False
 
     @property
     def description(self) -> str:
@@ -200,11 +203,13 @@ class SingleSource:
         record = self._record(request, tally, mark)
         if any(record.content == earlier.content for earlier in self._earlier()):
             return Review(replace(self, known=True), True, {}, self.ledger, None)
-        check_units([*self.ledger, record])
-        sentences += self._overlaps(record, mark)
+        retired = tuple(old for old in self._earlier() if self.revising and _follows(record, old))
+        kept = tuple(old for old in self.ledger if old not in retired)
+        check_units(ledger := (*kept, record))
+        sentences += replace(self, ledger=kept)._overlaps(record, mark) + _shrunk(record, retired)
         warning = " ".join(sentences) or None
         audited = replace(self, checksums=tuple(map(_Checksum.of, tally.notes)))
-        return Review(audited, False, dropped, (*self.ledger, record), warning, findings.groups)
+        return Review(audited, False, dropped, ledger, warning, findings.groups, retired)
 
     def former(self) -> SingleSource | None:
         store = self.store.former()
@@ -212,6 +217,13 @@ class SingleSource:
 
     def since(self, ledger: tuple[Any, ...]) -> SingleSource:
         return SingleSource(self.store, tuple(ledger))
+
+    def revised(self, ledger: tuple[Any, ...]) -> SingleSource:
+        return SingleSource(self.store, tuple(ledger), revising=True)
+
+    def again(self, records: tuple[Any, ...]) -> SingleSource | None:
+        paths = {record.path for record in records if isinstance(record, DataRecord)}
+        return SingleSource(self.store) if self.store.path in paths else None
 
     def _earlier(self) -> list[DataRecord]:
         return [record for record in self.ledger if isinstance(record, DataRecord)]
@@ -238,10 +250,11 @@ class SingleSource:
             if (all(found) and not earlier.repeats) or (
                 record.path and record.path == earlier.path
             ):
+                refit = "on_change='refit' (--on-change refit on the command line)"
                 raise InputError(
-                    f"{record.name} has grown or changed since the model read it, and rows cannot "
-                    "be taken out of a model. Update with the new rows alone, as a Dataset or "
-                    "under another name, or fit all the data again."
+                    f"{record.name} has grown or changed since the model read it. Update with the "
+                    "new rows alone, as a Dataset or under another name, or "
+                    + (f"with {refit}." if _follows(record, earlier) else "fit all the data again.")
                 )
             shared |= any(found) and not earlier.repeats
         if shared:
@@ -252,6 +265,21 @@ class SingleSource:
         if len(self._earlier()) < len(self.ledger):
             return [f"{record.name} cannot be checked for rows of the model's granules."]
         return []
+
+
+def _follows(new: DataRecord, old: DataRecord) -> bool:
+    """Whether it is a later state of the same store or tables. An object has no such identity."""
+
+    def places(record: DataRecord) -> set[str]:
+        return {record.path} if record.path else set(filter(is_table, record.files))
+
+    return bool(places(old)) and places(old) <= places(new)
+
+
+def _shrunk(new: DataRecord, retired: tuple[DataRecord, ...]) -> list[str]:
+    if (n_held := sum(old.n_used for old in retired)) <= new.n_used:
+        return []
+    return [f"{new.name} now gives {new.n_used:,} rows, which replace the model's {n_held:,}."]
 
 
 def _witnesses(record: DataRecord) -> list[int]:

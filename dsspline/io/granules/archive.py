@@ -5,6 +5,8 @@ Only a few are opened outside the tasks.
 
 from __future__ import annotations
 
+import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -50,6 +52,7 @@ from dsspline.io.granules.duplicates import (
 from dsspline.io.granules.netcdf import read_catalog
 from dsspline.io.granules.options import Granules
 from dsspline.io.granules.reader import Granule, GranuleReader, Note, file_tiling
+from dsspline.io.granules.revisions import Listing, Revision
 from dsspline.io.locations import Location, is_circumstantial
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tiling import FILE_BLOCK_ROWS
@@ -133,20 +136,32 @@ class Account:
     earlier : the ledger of the model that is being updated.
     listed : the paths of all files given, those in `earlier` included.
     records, notes : of the new files, by name.
+    revision : what has been taken out of `earlier`.
     """
 
     earlier: tuple[Any, ...] = ()
     listed: frozenset[str] = frozenset()
     records: Mapping[str, GranuleRecord] = field(default_factory=dict)
     notes: Mapping[str, Note] = field(default_factory=dict)
+    revision: Revision = field(default_factory=Revision)
+
+    def revised(
+        self, granules: Sequence[Granule], parts: Iterable[Note], listing: Listing
+    ) -> tuple[Account, tuple[GranuleRecord, ...]]:
+        """Take out of `earlier` what an audited pass shows to be outdated, and give that too."""
+        notes = _by_name(parts)
+        records = {granule.name: _record(granule, notes[granule.name]) for granule in granules}
+        earlier = recognise(self.earlier, records, self.listed)
+        found = listing.revise([r for r in earlier if isinstance(r, GranuleRecord)], records)
+        retired = set(found.retired)
+        kept = tuple(record for record in earlier if record not in retired)
+        return replace(self, earlier=kept, revision=self.revision.then(found)), found.retired
 
     def settle(
         self, granules: Sequence[Granule], parts: Iterable[Note], options: Granules
     ) -> tuple[Account, tuple[Granule, ...]]:
         """Judge the granules of an audited pass; give those that later passes should read."""
-        notes: dict[str, Note] = {}
-        for part in parts:
-            notes[part.name] = notes[part.name] + part if part.name in notes else part
+        notes = _by_name(parts)
         records = {granule.name: _record(granule, notes[granule.name]) for granule in granules}
         failures = {name: r.detail for name, r in records.items() if r.status == UNREADABLE}
         if failures and options.bad_files == "error":
@@ -158,10 +173,8 @@ class Account:
         mark_superseded(used, records, options.prefer)
         check_units([*earlier, *records.values()])
         kept = tuple(g for g in granules if g.name in records and records[g.name].status == USED)
-        account = Account(
-            earlier, self.listed, {**self.records, **records}, {**self.notes, **notes}
-        )
-        return account, kept
+        records, notes = {**self.records, **records}, {**self.notes, **notes}
+        return replace(self, earlier=earlier, records=records, notes=notes), kept
 
     @property
     def n_used(self) -> int:
@@ -173,7 +186,9 @@ class Account:
         """Every record; a file that was read again has only its latest."""
         new = {record.path: record for record in self.records.values()}
         earlier = [old if old.n_used else new.pop(old.path, old) for old in self.earlier]
-        return (*earlier, *new.values())
+        ledger = (*earlier, *new.values())
+        # A new version takes the old one's place, as in a fit of the whole archive.
+        return tuple(sorted(ledger, key=lambda r: r.path)) if self.revision.retired else ledger
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -195,7 +210,7 @@ class Account:
         read = self._with_status(USED, EMPTY)
         odd = [record.name for record in read if unexpected(self.notes[record.name].tally.dropped)]
         sentences = left_out(self._screened(), odd) + self._about_files()
-        sentences += self.findings().sentences()
+        sentences += self.findings().sentences() + self.revision.sentences()
         if options.prefer != "all":
             held = [r for r in self.earlier if isinstance(r, GranuleRecord) and r.status == USED]
             sentences += lookalikes(held, self._with_status(USED), self.listed)
@@ -242,6 +257,7 @@ class Archive:
     ----------
     granules : those still to be read.
     account : the ledger, and what reviews have settled so far.
+    listing : all files that were given, if reprocessed and withdrawn ones are to be retired.
     """
 
     description: str
@@ -249,6 +265,7 @@ class Archive:
     granules: tuple[Granule, ...]
     samples: _Samples
     account: Account = field(default_factory=Account)
+    listing: Listing | None = None
 
     @staticmethod
     def of(description: str, options: Granules, files: Iterable[Location]) -> Archive:
@@ -318,13 +335,26 @@ class Archive:
         return self.samples.ask(extractor, doubtful)
 
     def review(self, request: Request, tally: Tally) -> Review:
-        account, kept = self.account.settle(self.granules, tally.notes, self.options)
+        account = self.account
+        if self.listing is not None:
+            account, retired = account.revised(self.granules, tally.notes, self.listing)
+            if rivals := self._unread(retired):
+                granules = tuple(sorted([*self.granules, *rivals], key=lambda g: g.location.path))
+                return Review(replace(self, granules=granules, account=account), True, {}, (), None)
+        account, kept = account.settle(self.granules, tally.notes, self.options)
         source = replace(self, granules=kept, account=account)
         if account.n_used != tally.n_used:
             return Review(source, True, account.dropped, account.ledger, None)
         account.check(self.description, request)
         warning, groups = account.warning(self.options), account.findings().groups
-        return Review(source, False, account.dropped, account.ledger, warning, groups)
+        retired = account.revision.retired
+        return Review(source, False, account.dropped, account.ledger, warning, groups, retired)
+
+    def _unread(self, retired: Iterable[GranuleRecord]) -> list[Granule]:
+        """Those of some retired files that are still given, and so compete as new ones do."""
+        files = self.listing.files if self.listing else {}
+        unread = files.keys() - {granule.location.path for granule in self.granules}
+        return [Granule(r.name, files[r.path]) for r in retired if r.path in unread]
 
     def former(self) -> Archive | None:
         def undated(granule: Granule) -> Granule:
@@ -348,6 +378,36 @@ class Archive:
         # Files that the ledger has are opened only if no new one describes the variables.
         samples = _Samples(granules, spare=self.granules)
         return Archive(self.description, self.options, granules, samples, account)
+
+    def revised(self, ledger: tuple[Any, ...]) -> Archive | None:
+        listing = Listing({g.location.path: g.location for g in self.granules}, self.options)
+        if (new := self.since(ledger)) is not None:
+            return replace(new, listing=listing)
+        found = listing.revise([r for r in ledger if isinstance(r, GranuleRecord)], {})
+        if not (found.retired or found.expired):
+            return None
+        account = Account(tuple(ledger), listed=frozenset(listing.files))
+        return replace(self, granules=(), account=account, listing=listing)
+
+    def again(self, records: tuple[Any, ...]) -> Archive | None:
+        files = {granule.location.path: granule.location for granule in self.granules}
+        granules = tuple(
+            Granule(record.name, files.get(record.path) or Location(record.path).current())
+            for record in records
+            if isinstance(record, GranuleRecord)
+            and (record.path in files or os.path.isfile(record.path))
+        )
+        # These have been judged already, and the caller names any that cannot be read.
+        options = replace(self.options, prefer="all", bad_files="skip")
+        source = Archive(self.description, options, granules, _Samples(granules, self.granules))
+        return source if granules else None
+
+
+def _by_name(parts: Iterable[Note]) -> dict[str, Note]:
+    notes: dict[str, Note] = {}
+    for part in parts:
+        notes[part.name] = notes[part.name] + part if part.name in notes else part
+    return notes
 
 
 def _named(files: list[Location], records: Iterable[GranuleRecord]) -> tuple[Granule, ...]:
@@ -376,6 +436,16 @@ def unreadable_error(failures: Mapping[str, str], can_skip: bool) -> InputError:
     return InputError(f"Cannot read {counted(len(failures), 'file')}:{shown}\n{remedy}")
 
 
+def left_out_of(record: Any) -> dict[str, int] | None:
+    """A record's share of `Model.dropped`; None where its release did not keep the reasons."""
+    if record.status in _REASONS:
+        return {_REASONS[record.status]: record.n_read}
+    if record.n_read == record.n_used:
+        return {}
+    pairs = re.findall(r"(.+?): (\d+)(?:; |$)", getattr(record, "detail", ""))
+    return {reason: int(count) for reason, count in pairs} or None
+
+
 def _record(granule: Granule, note: Note) -> GranuleRecord:
     file, tally = granule.location, note.tally
     record = GranuleRecord(
@@ -392,6 +462,7 @@ def _record(granule: Granule, note: Note) -> GranuleRecord:
         status=USED if tally.n_used else EMPTY,
         n_read=tally.n_used + sum(tally.dropped.values()),
         n_used=tally.n_used,
+        detail="; ".join(f"{reason}: {n}" for reason, n in sorted(tally.dropped.items())),
         content=f"{note.content:016x}",
         place="" if note.place is None else f"{note.place:016x}",
         track=" ".join(f"{angle:.4f}" for angle in note.track),

@@ -47,16 +47,21 @@ def refuse_changed(
     used: list[GranuleRecord], records: Mapping[str, GranuleRecord], paths: frozenset[str]
 ) -> None:
     """Refuse new values under a name that the model has read."""
-    by_path = {old.path: old for old in used}
-    by_name = {os.path.basename(old.path): old for old in used if old.path not in paths}
-    changed = [
-        os.path.basename(new.path)
-        for new in records.values()
-        if new.status != UNREADABLE
-        and (new.path in by_path or _replaces(new, by_name.get(os.path.basename(new.path))))
-    ]
-    if changed:
-        raise _stale(f"{listed(changed)} now holds other values than the model read")
+    if names := [os.path.basename(new.path) for _, new in changed(used, records, paths)]:
+        raise _stale(f"{listed(names)} now holds other values than the model read")
+
+
+def changed(
+    held: list[GranuleRecord], records: Mapping[str, GranuleRecord], paths: frozenset[str]
+) -> Iterator[tuple[GranuleRecord, GranuleRecord]]:
+    """Each held file whose name now has other values, with the new record."""
+    by_path = {old.path: old for old in held}
+    by_name = {os.path.basename(old.path): old for old in held if old.path not in paths}
+    for new in (record for record in records.values() if record.status != UNREADABLE):
+        if new.path in by_path:
+            yield by_path[new.path], new
+        elif _replaces(new, by_name.get(name := os.path.basename(new.path))):
+            yield by_name[name], new
 
 
 def _replaces(new: GranuleRecord, namesake: GranuleRecord | None) -> bool:
@@ -75,8 +80,9 @@ def _coeval(first: GranuleRecord, second: GranuleRecord) -> bool:
 
 def _stale(cause: str) -> InputError:
     return InputError(
-        f"{cause}: it seems to have been reprocessed, and the old rows cannot be taken out of a "
-        "model. Fit the whole archive again, or leave the new version out of the update."
+        f"{cause}: it seems to have been reprocessed. To replace the old rows, update with "
+        "on_change='refit' (--on-change refit on the command line). Fit the whole archive again "
+        "for new knots too, or leave the new version out of the update."
     )
 
 
@@ -95,25 +101,32 @@ def mark_superseded(
     used: list[GranuleRecord], records: dict[str, GranuleRecord], prefer: str | None
 ) -> None:
     """Of versions of one granule keep that which `prefer` picks, or raise an error."""
+    found = contests(used, records, prefer)
+    if undecided := [versions for versions in found if winner(versions, prefer) is None]:
+        raise _undecided(undecided, prefer, in_model=records.get(undecided[0][0].name) is None)
+    for versions in found:
+        best = winner(versions, prefer)
+        assert best is not None
+        for loser in (version for version in versions if version is not best):
+            if loser.name not in records:
+                raise _stale(f"{best.name} supersedes {loser.name}, which the model holds")
+            records[loser.name] = replace(loser, status=SUPERSEDED, n_used=0, detail=best.name)
+
+
+def contests(
+    used: list[GranuleRecord], records: Mapping[str, GranuleRecord], prefer: str | None
+) -> list[list[GranuleRecord]]:
+    """The versions of each granule that has several, of which some are new. Held ones are first."""
     rivals = defaultdict(list)
     for record in [*used, *records.values()]:
         if record.status == USED and record.place and prefer != "all":
             rivals[record.place].append(record)
-    contests = [
+    return [
         sorted(versions, key=lambda version: (version.name in records, version.name))
         for coeval in rivals.values()
         for versions in _by_track(coeval)
         if len(versions) > 1 and any(version.name in records for version in versions)
     ]
-    if undecided := [versions for versions in contests if _winner(versions, prefer) is None]:
-        raise _undecided(undecided, prefer, in_model=records.get(undecided[0][0].name) is None)
-    for versions in contests:
-        winner = _winner(versions, prefer)
-        assert winner is not None
-        for loser in (version for version in versions if version is not winner):
-            if loser.name not in records:
-                raise _stale(f"{winner.name} supersedes {loser.name}, which the model holds")
-            records[loser.name] = replace(loser, status=SUPERSEDED, n_used=0, detail=winner.name)
 
 
 def _by_track(records: list[GranuleRecord]) -> list[list[GranuleRecord]]:
@@ -133,7 +146,9 @@ def _by_track(records: list[GranuleRecord]) -> list[list[GranuleRecord]]:
     return [members for _, members in groups]
 
 
-def _winner(versions: list[GranuleRecord], prefer: str | None) -> GranuleRecord | None:
+def winner(versions: list[GranuleRecord], prefer: str | None) -> GranuleRecord | None:
+    """The version that `prefer` picks, if it picks one."""
+
     def merit(record: GranuleRecord) -> str:
         if prefer == "newest":
             return "" if (date := date_of(record.modified)) is None else str(date)

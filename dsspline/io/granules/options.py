@@ -33,6 +33,10 @@ class Granules:
     absent_chunks : {"missing", "fill"}
         What the chunks that a Zarr store lacks stand for: rows that are left out with a warning,
         or the array's fill value, since Zarr writes no chunk that holds only that.
+    gone : {"keep", "withdraw"}, optional
+        For ``update(on_change="refit")``, what becomes of the rows of a model's files that are not
+        among these: they all stay, as suits an archive that drops its old files, or they are all
+        taken out. By default a file that was deleted from among older ones is taken as withdrawn.
     storage_options : mapping, optional
         For fsspec, when the paths are URLs. They travel to the workers, but are never shown or
         saved. Credentials are safer still in the workers' environment.
@@ -48,6 +52,7 @@ class Granules:
     bad_files: Literal["error", "skip"] = "error"
     prefer: str | None = None
     absent_chunks: Literal["missing", "fill"] = "missing"
+    gone: Literal["keep", "withdraw"] | None = None
     storage_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -64,6 +69,8 @@ class Granules:
             raise InputError(f"bad_files is {self.bad_files!r}. Use 'error' or 'skip'.")
         if self.absent_chunks not in ("missing", "fill"):
             raise InputError(f"absent_chunks is {self.absent_chunks!r}. Use 'missing' or 'fill'.")
+        if self.gone not in (None, "keep", "withdraw"):
+            raise InputError(f"gone is {self.gone!r}. Use 'keep' or 'withdraw', or leave it out.")
         if not isinstance(self.prefer, str | None):
             raise InputError("prefer= takes 'newest', 'name', 'all' or a file attribute's name.")
         if not isinstance(self.storage_options, Mapping | None):
@@ -76,6 +83,7 @@ class Granules:
         parts += [f"bad_files={self.bad_files!r}"] * (self.bad_files != "error")
         parts += [f"prefer={self.prefer!r}"] * (self.prefer is not None)
         parts += [f"absent_chunks={self.absent_chunks!r}"] * (self.absent_chunks != "missing")
+        parts += [f"gone={self.gone!r}"] * (self.gone is not None)
         parts += ["storage_options=..."] * bool(self.storage_options)
         return f"Granules({', '.join(parts)})"
 
