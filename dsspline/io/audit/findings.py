@@ -28,6 +28,7 @@ ABSENT_CHUNK = "is in a chunk that the store lacks"
 
 # Reasons that concern no one variable.
 FILTERED = "rejected by the filter"
+MASKED = "outside the mask"
 IN_A_COPY = "in a copy of another file"
 IN_A_SUPERSEDED_FILE = "in a superseded file"
 
@@ -46,7 +47,7 @@ def about(name: str, phrase: str) -> str:
 
 def is_expected(reason: str) -> bool:
     """Whether the data declare it or the user asked for it, so that it needs no warning."""
-    return reason.endswith((MISSING, INVALID, FILTERED))
+    return reason.endswith((MISSING, INVALID, FILTERED, MASKED))
 
 
 @stored("findings")
@@ -94,6 +95,8 @@ def no_rows(description: str, dropped: Mapping[str, int], more: str = "") -> Inp
     if not dropped:
         return InputError(f"{description} has no usable rows: it is empty.{more} Pass other data.")
     remedy = "Loosen the filter" if FILTERED in dropped else "Check the variables named"
+    if MASKED in dropped:
+        remedy = "Check that the mask is true where the field exists and that it covers the rows"
     return InputError(
         f"{description} has no usable rows. Left out: {_by_reason(dropped)}.{more} "
         f"{remedy}, or pass other data."

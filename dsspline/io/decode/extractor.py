@@ -19,6 +19,7 @@ from dsspline.errors import InputError
 from dsspline.io.audit.findings import (
     ABSENT_CHUNK,
     FILTERED,
+    MASKED,
     MISSING,
     NO_WEIGHT,
     NOT_A_LATITUDE,
@@ -131,6 +132,8 @@ class Extractor:
         findings = Findings()
         for lon, lat in self.request.positions:
             findings += _screen_position(sieve, lon, lat, decoded)
+        if (area := self.request.mask) is not None and sieve.n_kept:
+            sieve.keep(MASKED, area.contains(*(sieve.take(decoded[n].values) for n in area.names)))
         if (transform := transform_named(self.request.transform)) is not None:
             y = self.request.y
             sieve.drop(self._reason(y, transform.phrase), transform.refuses(decoded[y].values))
@@ -287,6 +290,13 @@ class _Sieve:
             self._places = None
             self.dropped[reason] += count
             self.n_kept -= count
+
+    def keep(self, reason: str, wanted: Array) -> None:
+        """Drop rows by a verdict on only those that are still kept."""
+        if not wanted.all():
+            unwanted = np.zeros(self.shape, bool)
+            unwanted[self.among_kept(np.array(True))] = ~wanted
+            self.drop(reason, unwanted)
 
     def take(self, values: Array) -> Array:
         if values.shape != self.shape:
