@@ -1,4 +1,4 @@
-"""New models from old: another λ from the same sums, or the same knots with more rows."""
+"""New models from old: another λ from the same sums, or the same knots with other rows."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import Any
 
 from dsspline.bases.protocol import Surveyed
 from dsspline.bases.register import basis_of
+from dsspline.bases.revisable import Extensible
 from dsspline.core.criteria import Tuning
+from dsspline.core.groups import Solved
+from dsspline.core.smoother import UnderdeterminedError
 from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.cubic import Cubic
 from dsspline.engine.passes import Engine
@@ -22,6 +25,7 @@ from dsspline.pipeline.advice import (
 )
 from dsspline.pipeline.coverage import group_labels, measure_coverage
 from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
+from dsspline.pipeline.revising import labels_of, make_room
 from dsspline.pipeline.reweighting import resist_outliers
 from dsspline.pipeline.specification import background_for, check_compatible
 from dsspline.storage.state import Robustness, State
@@ -44,20 +48,28 @@ def update(
     state: State, data: Any, progress: bool | None, background: Any, on_change: str
 ) -> State:
     """See `Model.update`."""
+    if on_change not in ("error", "refit"):
+        raise InputError(f"on_change={on_change!r} is not known. Give 'error' or 'refit'.")
     if background is not None:
         state = _with_later_background(state, background)
-    source = open_update(data, state.provenance.ledger)
-    if source is None:
+    ledger, specification = state.provenance.ledger, state.specification
+    source = given = open_update(data, ledger if on_change == "error" else ())
+    if given is not None and on_change == "refit":
+        source = given.revised(ledger)
+    if given is None or source is None:
         return state
     source = check_compatible(state, source)
-    specification = state.specification
     with Engine(progress) as engine:
         surveying = Surveying(specification.formula, state.provenance.seed)
         survey, reading = audit(
             engine, source, specification.request, surveying, "surveying", specification.background
         )
-        if survey is not None:
-            state = engine.kept(_add_rows(state, survey, reading))
+        remainder = make_room(state, given, survey, reading)
+        if remainder.survey is not None:
+            state = _add_rows(state, remainder.state, remainder.survey, remainder.reading)
+        else:
+            state = _without_new_rows(state, remainder.state, engine)
+        state = engine.kept(state)
     provenance = replace(
         state.provenance,
         sources=tuple(dict.fromkeys([*state.provenance.sources, source.description])),
@@ -82,12 +94,51 @@ def _with_later_background(state: State, given: Any) -> State:
     return replace(state, specification=replace(specification, background=extended))
 
 
-def _add_rows(state: State, survey: Survey, reading: Reading) -> State:
+def _without_new_rows(before: State, state: State, engine: Engine) -> State:
+    if state.groups is before.groups:
+        return state
+    state = _solved_again(before, state, frozenset(), engine)
+    if not state.solved.solutions:
+        raise InputError(
+            "Without the withdrawn or emptied files, too few rows are left for a fit. Check the "
+            "data, or keep the old rows with Granules(gone='keep')."
+        )
+    warn_of_empty_groups(state)
+    return state
+
+
+def _solved_again(before: State, state: State, later: frozenset[Any], engine: Engine) -> State:
+    """Solve the groups that have lost their solutions, but for those that are solved `later`."""
+    was_solved, sums, solutions = before.solved.solutions, state.solved.sums, state.solved.solutions
+    waiting = {label for label in sums if label in was_solved} - solutions.keys() - later
+    if not waiting:
+        return state
+    some = replace(state, groups=tuple(g for g in state.groups if g.label in waiting))
+    try:
+        smoother, solved, _ = basis_of(state).refit(some, state.tuning, engine)
+    except UnderdeterminedError:
+        return state
+    # A smoother in tiles lists those of the groups that it has just solved.
+    state = state if solutions else replace(state, smoother=smoother)
+    solved = Solved(sums | solved.sums, solutions | solved.solutions)
+    return state.with_groups(solved, [group.label for group in state.groups])
+
+
+def _add_rows(before: State, state: State, survey: Survey, reading: Reading) -> State:
+    """`state` is what is left of the model `before`, and has no groups if that is nothing."""
     check_extremes(state.specification, survey)
     _check_domains(state, survey)
-    basis, earlier, robustness = basis_of(state), state.solved, state.robustness
-    surveyed = Surveyed(reading, survey, state.specification, state.tuning, state)
-    plan = basis.plan_update(surveyed, state)
+    basis, robustness = basis_of(state), state.robustness
+    surveyed = Surveyed(reading, survey, state.specification, state.tuning)
+    if isinstance(basis, Extensible):
+        state = basis.extended(surveyed, state)
+    # A robust update takes its scale from the earlier rows' own fit.
+    later = labels_of(survey if robustness is None else None)
+    state = _solved_again(before, state, later, reading.engine)
+    earlier = state.solved if state.groups else None
+    surveyed = replace(surveyed, earlier=state if state.groups else None)
+    kept = replace(state.provenance, n_obs=state.provenance.n_obs if state.groups else 0)
+    plan = basis.plan_update(surveyed, replace(before, smoother=state.smoother, provenance=kept))
     fitted = basis.solve(surveyed, basis.accumulate(surveyed, plan))
     (smoother, solved, report), coverage = fitted, measure_coverage(surveyed, {})
     if robustness is not None:

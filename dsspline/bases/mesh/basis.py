@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dsspline.bases.dense.selection.methods import parse_selection
+from dsspline.bases.mesh.growth import grown, holds, renumbered, too_far
 from dsspline.bases.mesh.lattice import Globe, Lattice, Rectangle, stereographic
 from dsspline.bases.mesh.smoother import MeshSmoother
 from dsspline.bases.mesh.term import Mesh, mesh_of
@@ -39,7 +40,7 @@ from dsspline.core.terms.parametric import Factor, Linear, Random
 from dsspline.engine.passes import Engine
 from dsspline.errors import InputError, ResourceError, warn
 from dsspline.options import Options
-from dsspline.storage.state import Specification, State
+from dsspline.storage.state import Group, Specification, State
 from dsspline.wording import duration_text, size_text
 
 _SECONDS_A_ROW, _SPACING_A_ROW = 300e-9, 200e-9
@@ -99,6 +100,21 @@ class MeshBasis(Basis):
         warn_of_a_flat_globe(surveyed, smoother.term)
         return smoother
 
+    def extended(self, surveyed: Surveyed, earlier: State) -> State:
+        """See `Extensible`."""
+        smoother = _smoother(earlier)
+        if not isinstance(old := smoother.lattice, Rectangle):
+            return earlier
+        region = outline_about(smoother.term, surveyed.survey, surveyed, old.centre)
+        if holds(old, region.low, region.high):
+            return earlier
+        new = grown(old, region.low, region.high)
+        if old.centre is not None and new.n_nodes > Globe.with_spacing(old.spacing).n_nodes:
+            raise too_far(smoother.term.label, "its flat map would have more nodes than the globe")
+        smoother = replace(smoother, lattice=new)
+        _check_extension(smoother, len(earlier.groups) + surveyed.survey.n_groups - 1, surveyed)
+        return on_another_mesh(earlier, smoother, partial(renumbered, old=old, new=new))
+
     def plan_update(self, surveyed: Surveyed, earlier: State) -> MeshSmoother:
         self.check_memory(earlier, surveyed.reading.engine, len(earlier.groups))
         return _smoother(earlier)
@@ -144,6 +160,36 @@ class MeshBasis(Basis):
 def _smoother(state: State) -> MeshSmoother:
     assert isinstance(state.smoother, MeshSmoother)
     return state.smoother
+
+
+def outline_about(
+    term: Mesh, survey: Survey, surveyed: Surveyed, centre: tuple[float, ...] | None
+) -> Outline:
+    """The box around all of an update's rows, on the model's own plane or flat map."""
+    if centre is None:
+        return Outline(survey.extents[term.label].low, survey.extents[term.label].high, None)
+    outlining = _Outlining(term, centre)
+    if survey.positions.complete:
+        return outlining.summarise(survey.positions.rows)
+    return surveyed.reading.run(outlining, "meshing")
+
+
+def on_another_mesh(state: State, smoother: Any, moved: Callable[[Any], Any]) -> State:
+    """The model with its sums `moved` to a smoother's mesh, where no solution holds."""
+    groups = (Group(own.label, own.sums and moved(own.sums), None) for own in state.groups)
+    smoother = smoother.within(state.specification.request.mask)
+    return replace(state, smoother=smoother, groups=tuple(groups))
+
+
+def _check_extension(smoother: MeshSmoother, n_groups: int, surveyed: Surveyed) -> None:
+    needed = memory_needed(smoother.n_nodes, smoother.n_fixed, max(n_groups, 1))
+    if needed > (memory := surveyed.resources.solver_memory):
+        raise ResourceError(
+            f"Some new rows lie beyond the mesh. Extended to them, {smoother.term} would have "
+            f"{smoother.n_nodes:,} nodes and need about {size_text(needed)} of memory, and "
+            f"{size_text(memory)} are available. Update without those rows, fit all the data "
+            f"again, or {MORE_MEMORY}."
+        )
 
 
 def warn_of_a_flat_globe(surveyed: Surveyed, term: Mesh) -> None:
@@ -213,12 +259,13 @@ def outline(
     if region.centre is None:
         return region
     # A sample that already lies too far out saves the pass over all rows.
-    if not survey.positions.complete and _farthest(region) <= reach:
+    if not survey.positions.complete and farthest(region) <= reach:
         region = run(_Outlining(term, region.centre))
-    return None if _farthest(region) > reach else region
+    return None if farthest(region) > reach else region
 
 
-def _farthest(region: Outline) -> float:
+def farthest(region: Outline) -> float:
+    """How far its corners lie from the centre of its flat map."""
     return float(np.hypot(*np.maximum(-region.low, region.high)))
 
 

@@ -11,7 +11,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from dsspline.bases.mesh.basis import MeshBasis, Outline, check_span, outline, warn_of_a_flat_globe
+from dsspline.bases.mesh.basis import (
+    MeshBasis,
+    Outline,
+    check_span,
+    farthest,
+    on_another_mesh,
+    outline,
+    outline_about,
+    warn_of_a_flat_globe,
+)
+from dsspline.bases.mesh.growth import holds, too_far
+from dsspline.bases.mesh.lattice import Rectangle
 from dsspline.bases.protocol import (
     Basis,
     Description,
@@ -31,10 +42,12 @@ from dsspline.bases.stepped.solver.observed import check_step_levels
 from dsspline.bases.stepped.solver.spans import sheet_nodes, solved_steps
 from dsspline.bases.stepped.solving import SteppedSolving
 from dsspline.bases.stepped.spacing import MAX_NODES_A_MAP, OccupyingSteps, choose_step_spacing
+from dsspline.bases.stepped.sums import StepSums, settle_steps, shelved_by_step, without_steps
 from dsspline.bases.stepped.telling import Forecasts, describe
 from dsspline.bases.stepped.term import SteppedMesh, stepped_mesh_of
 from dsspline.bases.tiles.basis import check_mesh_options
 from dsspline.bases.tiles.effects import fixed_effect_columns
+from dsspline.bases.tiles.growth import Relocating, aligned, box_with, check_countable
 from dsspline.bases.tiles.roughness.spacing import Occupying, span_of
 from dsspline.core.criteria import REML, Tuning
 from dsspline.core.groups import Solved
@@ -46,7 +59,15 @@ from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading
 from dsspline.errors import InputError
 from dsspline.options import Options
+from dsspline.storage.shelf import Shelf
 from dsspline.storage.state import Group, Specification, State
+
+# A map's centre stays where the first rows put it, so an extension may go further than a fit. So
+# far out, in km, the flat map stretches lengths by a fifth.
+_EXTENDED_REACH = 1.5 * FLAT_REACH
+# Rows that are taken out may have shaped the parts if they are more than this share of all, or
+# make the response vary so many times as much.
+_MOST_CLEARED, _MOST_INFLATION = 0.125, 1.25
 
 
 @dataclass(frozen=True)
@@ -127,6 +148,49 @@ class SteppedBasis(MeshBasis):
             surveyed.formula, ground, centre, size, self.reason, tuple(tiles.tolist())
         )
 
+    def extended(self, surveyed: Surveyed, earlier: State) -> State:
+        smoother, engine = _smoother(earlier.smoother), surveyed.reading.engine
+        term, old, centre = smoother.term, smoother.ground.pyramid, smoother.ground.centre
+        if not isinstance(old.top, Rectangle):
+            return earlier
+        region = outline_about(term.space, _spatial_survey(surveyed), surveyed, centre)
+        if holds(old.top, region.low, region.high):
+            return earlier
+        if centre is not None and farthest(region) > _EXTENDED_REACH:
+            raise too_far(
+                term.label, f"its flat map ends {_EXTENDED_REACH:,.0f} km from its centre"
+            )
+        box = box_with(region.low, region.high, old, earlier.solved.sums.values(), engine)
+        check_countable(term.label, old, *box)
+        region = _with_graticules(Outline(*box, centre), surveyed, earlier)
+        n_steps = _n_steps(earlier) + len(_sampled_steps(surveyed))
+        new = aligned(old, cost.ground_for(region, old.spacing, n_steps + 2).pyramid)
+        smoother = replace(smoother, ground=replace(smoother.ground, pyramid=new))
+        _reserve(engine, term, cost.span_bytes(smoother.ground, n_steps + 2))
+        n_rows = earlier.provenance.n_obs + surveyed.reading.n_obs
+        shelf = _shelf(smoother, engine, n_rows, n_steps * max(len(earlier.groups), 1))
+        moving = Relocating(old, new, shelved_by_step, shelf)
+        return on_another_mesh(earlier, smoother, lambda sums: moving.moved(sums, engine))
+
+    def without_steps(
+        self, state: State, steps: Array, refilled: frozenset[Any], engine: Engine
+    ) -> State:
+        """See `Clearable`."""
+        smoother = _smoother(state.smoother)
+        n_steps = _n_steps(state) * len(state.groups)
+        shelf = _shelf(smoother, engine, state.provenance.n_obs, n_steps)
+        scaling, groups, with_rows = (smoother.centre, smoother.size), [], []
+        for group in state.groups:
+            if (sums := group.sums) is not None and sums.loose:  # It had too few rows to be solved.
+                sums = settle_steps(sums, smoother.ground.pyramid, shelf, engine)[0]
+            left = sums and without_steps(sums, steps, smoother.ordered, scaling, engine)
+            with_rows += np.setdiff1d(left.steps, steps).tolist() if left else []
+            if left is not sums and not (left and group.label in refilled and _is_much(left, sums)):
+                groups.append(Group(group.label, left and left.unsettled(), None))
+            else:
+                groups.append(replace(group, sums=left))
+        return _within_steps(replace(state, groups=tuple(groups)), with_rows)
+
     def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:
         term = stepped_mesh_of(surveyed.formula)
         extent = surveyed.survey.extents[term.label]
@@ -151,17 +215,18 @@ class SteppedBasis(MeshBasis):
 
     def refit(self, state: State, tuning: Tuning, engine: Engine) -> Fit:
         self.check_memory(state, engine, 1)
-        n_steps = sum(len(own.steps) for own in _posteriors(state))
+        n_steps = sum(len(own.steps) for own in _posteriors(state)) or _n_steps(state)
         solving = _solving(state.smoother, tuning, None, engine, 0, n_steps)
         return _concluded(Fit(state.smoother, solving(state.solved.sums)))
 
     def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
         smoother, posteriors = _smoother(state.smoother), _posteriors(state)
-        needed = max(
-            cost.span_bytes(own.ground, len(own.steps), own.reach, own.parts.order)
+        needed = [
+            cost.span_bytes(smoother.ground, len(own.steps), own.reach, own.parts.order)
             for own in posteriors
-        )
-        _reserve(engine, smoother.term, needed)
+        ]
+        unsolved = cost.span_bytes(smoother.ground, _n_steps(state) + 2)
+        _reserve(engine, smoother.term, max(needed, default=unsolved))
 
     def means(
         self,
@@ -193,6 +258,45 @@ def _smoother(smoother: Smoother) -> SteppedSmoother:
 
 def _posteriors(state: State) -> list[SteppedPosterior]:
     return [solution.posterior for solution in state.solved.solutions.values()]
+
+
+def _n_steps(state: State) -> int:
+    """From the first row to the last."""
+    term = stepped_mesh_of(state.specification.formula)
+    return int(np.ptp(term.period.number(np.array(state.coverage.bounds[term.time])))) + 1
+
+
+def _is_much(left: StepSums, whole: StepSums) -> bool:
+    """Whether so much of the record is left that its parts and its other maps still hold."""
+    return (
+        left.n_obs >= (1 - _MOST_CLEARED) * whole.n_obs
+        and whole.squares / whole.weight <= _MOST_INFLATION * left.squares / left.weight
+    )
+
+
+def _within_steps(state: State, steps: list[int]) -> State:
+    """The model with a record that ends at the first and the last of some steps."""
+    if not steps:
+        return state
+    term, coverage = stepped_mesh_of(state.specification.formula), state.coverage
+    first, last = coverage.bounds[term.time]
+    start, end = term.period.start_of(np.array([min(steps), max(steps)])).tolist()
+    ends = max(first, start), last if term.period.number(last) == max(steps) else end
+    return replace(state, coverage=replace(coverage, bounds=coverage.bounds | {term.time: ends}))
+
+
+def _with_graticules(region: Outline, surveyed: Surveyed, earlier: State) -> Outline:
+    """A region widened to the earlier maps and, where the flat map allows, to the later ones."""
+    term, rows = stepped_mesh_of(surveyed.formula), surveyed.survey.positions.rows
+    lon, lat = (np.linspace(*earlier.coverage.bounds[name], 65) for name in (term.u, term.v))
+    region = with_graticule(region, lon, lat) or region
+    both = np.append(lon, rows.x[term.u]), np.append(lat, rows.x[term.v])
+    return with_graticule(region, *both) or region
+
+
+def _shelf(smoother: SteppedSmoother, engine: Engine, n_rows: int, n_steps: int) -> Shelf:
+    n_unknowns = n_steps * max(len(smoother.tiles), 1) * sheet_nodes(smoother.ground.pyramid[0])
+    return engine.shelf(cost.scratch_bytes(n_rows, n_unknowns))
 
 
 def _reserve(engine: Engine, term: SteppedMesh, needed: float) -> None:
@@ -242,8 +346,7 @@ def _solving(
     n_steps: int,
 ) -> SteppedSolving:
     own = _smoother(smoother)
-    n_unknowns = n_steps * max(len(own.tiles), 1) * sheet_nodes(own.ground.pyramid[0])
-    shelf = engine.shelf(cost.scratch_bytes(n_rows, n_unknowns))
+    shelf = _shelf(own, engine, n_rows, n_steps)
     return SteppedSolving(own.using(shelf), tuning, earlier, crew=engine)
 
 

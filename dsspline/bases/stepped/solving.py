@@ -50,8 +50,10 @@ class SteppedSolving(Solving):
         check_tuning(self.tuning, smoother.term.period.days)
         check_enough_rows(smoother.formula, sums.n_obs, len(fixed_effect_columns(smoother.formula)))
         sums, touched = settle_steps(sums, smoother.ground.pyramid, smoother.shelf, self.crew)
+        # A step that has lost all its rows changes which steps are solved.
+        is_refilled = np.isin(before.cleared, touched).all()
         try:
-            if earlier is not None and _may_keep(earlier, sums):
+            if earlier is not None and is_refilled and _may_keep(earlier, sums):
                 return sums, self._updated(earlier, before, sums, touched)
             return sums, self._fitted(sums)
         except np.linalg.LinAlgError:

@@ -13,9 +13,12 @@ from dsspline.bases.mesh.basis import (
     MeshBasis,
     check_span,
     memory_needed,
+    on_another_mesh,
     sampled_smoother,
     warn_of_a_flat_globe,
 )
+from dsspline.bases.mesh.growth import holds
+from dsspline.bases.mesh.lattice import Rectangle
 from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.protocol import (
     Basis,
@@ -27,12 +30,14 @@ from dsspline.bases.protocol import (
     Workload,
 )
 from dsspline.bases.tiles import cost
-from dsspline.bases.tiles.atlas import BEST_SIDE
+from dsspline.bases.tiles.atlas import BEST_SIDE, Pyramid
 from dsspline.bases.tiles.effects import MOST_LEVELS
+from dsspline.bases.tiles.growth import Relocating, aligned, box_with, check_countable
 from dsspline.bases.tiles.posterior import TiledPosterior
 from dsspline.bases.tiles.roughness.spacing import MAX_NODES, Occupying, choose_spacing, span_of
 from dsspline.bases.tiles.smoother import TiledSmoother
 from dsspline.bases.tiles.solving import TiledSolving, allows_local, check_levels
+from dsspline.bases.tiles.sums import shelved
 from dsspline.core.criteria import REML, Tuning
 from dsspline.core.groups import Solved
 from dsspline.core.smoother import Smoother
@@ -98,6 +103,23 @@ class TiledBasis(MeshBasis):
         centre = float(np.quantile(survey.sample.rows.y, 0.5, method="lower"))
         return TiledSmoother(
             surveyed.formula, pyramid, centre, bool(self.local), self.reason, tiles
+        )
+
+    def extended(self, surveyed: Surveyed, earlier: State) -> State:
+        smoother, engine = earlier.smoother, surveyed.reading.engine
+        assert isinstance(smoother, TiledSmoother)
+        old, extent = smoother.pyramid, surveyed.survey.extents[smoother.term.label]
+        if not isinstance(old.top, Rectangle) or holds(old.top, extent.low, extent.high):
+            return earlier
+        box = box_with(extent.low, extent.high, old, earlier.solved.sums.values(), engine)
+        check_countable(smoother.term.label, old, *box)
+        new = aligned(old, Pyramid.on_plane(*box, old.spacing))
+        n_rows = earlier.provenance.n_obs + surveyed.reading.n_obs
+        n_tiles = len(smoother.tiles) * (len(earlier.groups) + 1)
+        shelf = engine.shelf(cost.scratch_bytes(n_rows, n_tiles * BEST_SIDE**2))
+        moving = Relocating(old, new, shelved, shelf)
+        return on_another_mesh(
+            earlier, replace(smoother, pyramid=new), lambda sums: moving.moved(sums, engine)
         )
 
     def plan_update(self, surveyed: Surveyed, earlier: State) -> Any:

@@ -91,6 +91,11 @@ class TileSums:
             loose=self.loose + settled + other.loose,
         )
 
+    def unsettled(self) -> Self:
+        """The same sums with their finest tables loose, and nothing that was made from those."""
+        settled = tuple(self.tables[0].items()) if self.tables else ()
+        return replace(self, loose=settled + self.loose, tables=(), tiles=())
+
 
 def table_of(
     formula: Formula, rows: Rows, centre: float, located: tuple[Array, Array], *more_labels: Array

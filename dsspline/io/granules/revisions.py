@@ -76,7 +76,7 @@ class Listing:
         names = set()
         for versions in contests(used, others, prefer):
             best = winner(versions, prefer)
-            names |= {own.name for own in versions if own is not best and own in used}
+            names |= {own.name for own in versions if own is not best and own.name not in new}
         return names
 
     def _has_gone(self, record: GranuleRecord) -> bool:
