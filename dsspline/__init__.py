@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dsspline.core.criteria import GCV
     from dsspline.fitting import fit
     from dsspline.io.granules.options import Granules
+    from dsspline.io.sensors.sensor import Sensor
     from dsspline.model.model import Model, load
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "DssplineWarning",
     "Granules",
     "Model",
+    "Sensor",
     "__version__",
     "fit",
     "load",
@@ -32,6 +34,7 @@ _HOMES = {
     "GCV": "core.criteria",
     "Granules": "io.granules.options",
     "Model": "model.model",
+    "Sensor": "io.sensors.sensor",
     "fit": "fitting",
     "load": "model.model",
 }

@@ -11,6 +11,7 @@ from dsspline.core.survey import SAMPLE_SIZE, Surveying
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
 from dsspline.io.request import Source
+from dsspline.io.sensors.census import Census, SurveyingSensors
 from dsspline.io.sources import open_source
 from dsspline.model.model import Model
 from dsspline.options import Options
@@ -19,6 +20,9 @@ from dsspline.pipeline.advice import (
     warn_of_misfit,
     warn_of_searches,
 )
+from dsspline.pipeline.blending.calibrating import fit_sensors
+from dsspline.pipeline.blending.matching import matched, with_response
+from dsspline.pipeline.blending.results import warn_of_loose_biases
 from dsspline.pipeline.coverage import group_labels, measure_coverage
 from dsspline.pipeline.oddities import check_extremes
 from dsspline.pipeline.reweighting import resist_outliers
@@ -32,7 +36,7 @@ from dsspline.storage.state import Provenance, Specification, State
 from dsspline.version import __version__
 
 
-def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
+def fit(data: Any, y: str | None = None, x: Predictors = None, **options: Any) -> Model:
     """Fit a smoothing spline, in a few passes over the data, wherever Dask would run them.
 
     Each value of the response is one row. Rows with missing or impossible values are left out and
@@ -40,10 +44,12 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
 
     Parameters
     ----------
-    data : Dataset, DataFrame, mapping, path, glob, list of paths or Granules
-        In memory or chunked. Variables broadcast by dimension name.
+    data : Dataset, DataFrame, mapping, path, glob, list of paths, Granules, or list of Sensor
+        In memory or chunked. Variables broadcast by dimension name. Several `Sensor` are blended
+        on the scale of the first, in a few more passes that find their biases and their noise.
     y : str
         The response: a variable's name or group path, or an expression such as ``"sst - bias"``.
+        It may be left out if every sensor has its own.
     x : formula or names, optional
         The predictors. A formula joins the `dsspline.terms`, as in
         ``"sphere(lon, lat) + random(orbit)"``. One name gives ``cubic``, a longitude and a latitude
@@ -60,6 +66,10 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
         A first guess on a grid, such as a climatology or a forecast, in the response's units. It
         may have dates, or the dimension ``month`` or ``dayofyear``. The spline is fitted to the
         departures from it, and results add it back. The model stores it.
+    mask : {"sea", "land"}, DataArray or polygons, optional
+        Where the field exists: a boolean DataArray is true there, and polygons are GeoJSON or have
+        ``__geo_interface__``. Rows outside it are left out and counted, and maps are missing
+        there. On a mesh its edge is a barrier, across which nothing is smoothed.
     knots : int, "auto", mapping, DataFrame or Dataset, optional
         The knots are the positions on which the spline's basis functions are centred. Give how
         many, or the points themselves. By default ⌈20 n^(2/9)⌉ for n rows, and never more than the
@@ -127,18 +137,23 @@ def fit(data: Any, y: str, x: Predictors = None, **options: Any) -> Model:
     """
     call = _specify(data, y, x, options)
     with Engine(call.options.progress, _checkpoint(call)) as engine:
-        basis, surveyed = call.basis.settled(_survey(call, engine))
-        plan = basis.plan(surveyed)
-        sums = basis.accumulate(surveyed, plan)
-        fitted = basis.solve(surveyed, sums)
+        surveyed, censuses = _survey(call, engine)
+        if censuses:
+            basis, surveyed, fitted = fit_sensors(call.basis, surveyed, censuses, call.options)
+        else:
+            basis, surveyed = call.basis.settled(surveyed)
+            plan = basis.plan(surveyed)
+            sums = basis.accumulate(surveyed, plan)
+            fitted = basis.solve(surveyed, sums)
         state = engine.kept(_state(call._replace(basis=basis), surveyed, fitted))
     warn_of_empty_groups(state)
     warn_of_searches(state)
     warn_of_misfit(state, surveyed.survey)
+    warn_of_loose_biases(state)
     return Model(state)
 
 
-def estimate(data: Any, y: str, x: Predictors = None, **options: Any) -> str:
+def estimate(data: Any, y: str | None = None, x: Predictors = None, **options: Any) -> str:
     """The time and memory that `fit` would need with these arguments. No rows are read.
 
     The arguments are checked as `fit` checks them. Times are for the cores of docs/performance.md
@@ -166,9 +181,10 @@ class _Call(NamedTuple):
     tuning: Tuning
 
 
-def _specify(data: Any, y: str, x: Predictors, keywords: dict[str, Any]) -> _Call:
-    options, source = Options.of(keywords), open_source(data)
-    specification = specify(source, y, x, options)
+def _specify(data: Any, y: str | None, x: Predictors, keywords: dict[str, Any]) -> _Call:
+    options = Options.of(keywords)
+    source, y = with_response(open_source(data), y, options)
+    source, specification = matched(source, specify(source, y, x, options))
     basis = basis_for(specification, options)
     theta = None if options.theta is None else {k: float(v) for k, v in options.theta.items()}
     tuning = Tuning.parse(options.smoothing, basis.default_criterion(specification.formula), theta)
@@ -181,7 +197,7 @@ def _checkpoint(call: _Call) -> Checkpoint | None:
         return None
     settings = vars(specification.request) | vars(call.tuning) | call.basis.settings
     settings |= {"formula": specification.formula, "seed": int(options.seed)}
-    settings |= {"background": specification.background}
+    settings |= {"background": specification.background, "sensors": specification.sensors or None}
     return Checkpoint(
         options.checkpoint, settings | {"robust": bool(options.robust) or None}, CODEC
     )
@@ -193,16 +209,20 @@ def _estimate(call: _Call, engine: Engine) -> Estimate:
     return call.basis.estimate(Workload(call.specification, call.options, sizes, resources))
 
 
-def _survey(call: _Call, engine: Engine) -> Surveyed:
+def _survey(call: _Call, engine: Engine) -> tuple[Surveyed, list[Census]]:
+    """The first pass, with a census of each of any sensors."""
     if (cost := _estimate(call, engine)).is_worth_telling:
         engine.announce(cost.text)
     specification, size = call.specification, max(SAMPLE_SIZE, call.basis.least_sample)
     surveying = Surveying(specification.formula, call.options.seed, size)
-    survey, reading = audit(
-        engine, call.source, specification.request, surveying, "surveying", specification.background
+    work: Any = SurveyingSensors(surveying) if specification.sensors else surveying
+    found, reading = audit(
+        engine, call.source, specification.request, work, "surveying", specification.background
     )
+    survey, censuses = found if specification.sensors else (found, {})
     check_extremes(specification, survey)
-    return Surveyed(reading, survey, resolved(specification, survey), call.tuning)
+    surveyed = Surveyed(reading, survey, resolved(specification, survey), call.tuning)
+    return surveyed, [censuses[place] for place in sorted(censuses)]
 
 
 def _state(call: _Call, surveyed: Surveyed, fitted: Fit) -> State:

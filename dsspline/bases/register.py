@@ -73,6 +73,8 @@ _MODULES = (
     "dsspline.io.granules.reader",
     "dsspline.io.masks.mask",
     "dsspline.io.request",
+    "dsspline.io.sensors.calibration",
+    "dsspline.io.sensors.census",
     "dsspline.storage.state",
     "dsspline.supersaturated.term",
 )

@@ -157,6 +157,18 @@ class SolvingFolds:
 
 
 @dataclass(frozen=True)
+class Stations:
+    """Rows that share no offset with the fit's.
+
+    Attributes
+    ----------
+    usual : the variance of their noise over `Solution.sigma2`; None if it is 1 / their weight.
+    """
+
+    usual: float | None
+
+
+@dataclass(frozen=True)
 class Scoring:
     """The reduction that gives each group's (rows, Σ error, Σ|error|, Σ error², rows covered).
 
@@ -167,6 +179,7 @@ class Scoring:
     smoother: Smoother
     solutions: dict[tuple[int, Any], Solution]
     natural: Callable[[Array, Rows], Array] | None = None
+    stations: Stations | None = None
 
     def summarise(self, rows: Rows) -> dict[Any, Array]:
         """Score one batch."""
@@ -183,12 +196,19 @@ class Scoring:
     def _score(self, solution: Solution, rows: Rows) -> Array:
         values, errors = self.smoother.evaluate(solution, rows.x, True)
         assert errors is not None
-        offsets, unseen = random_offsets(solution, rows)
-        noise = solution.sigma2 * self.smoother.relative_noise(solution, rows.x)
-        noise /= 1.0 if rows.weights is None else rows.weights
+        offsets, noise = self._departures(solution, rows)
         miss = values + offsets - rows.y
-        covered = miss**2 <= HALF_BAND**2 * (errors**2 + unseen + noise)
+        covered = miss**2 <= HALF_BAND**2 * (errors**2 + noise)
         if self.natural is not None:
             miss = self.natural(values + offsets, rows) - self.natural(rows.y, rows)
         miss = miss[np.isfinite(miss)]
         return np.array([len(miss), miss.sum(), np.abs(miss).sum(), miss @ miss, covered.sum()])
+
+    def _departures(self, solution: Solution, rows: Rows) -> tuple[Any, Any]:
+        """The mean and the variance of the rows about the true surface."""
+        weights = 1.0 if rows.weights is None else rows.weights
+        noise = solution.sigma2 * self.smoother.relative_noise(solution, rows.x)
+        if self.stations is not None:
+            return 0.0, 1 / weights if self.stations.usual is None else noise * self.stations.usual
+        offsets, unseen = random_offsets(solution, rows)
+        return offsets, unseen + noise / weights

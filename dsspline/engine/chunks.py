@@ -15,7 +15,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.core
@@ -28,6 +28,7 @@ from dask.typing import Key
 from dsspline.core.blocks import Blocks, Reader
 from dsspline.errors import DssplineError, InputError
 from dsspline.io.failures import quotable, retried, why_not_computed
+from dsspline.io.sensors.blocks import JoinedBlocks
 
 _READERS = {
     *("aiohttp", "botocore", "dask", "fsspec", "h5netcdf", "h5py", "netCDF4", "numcodecs"),
@@ -90,11 +91,13 @@ class Inlined:
     names : the name in `Blocks.lazy` -> the name of the array's last layer.
     layers : the layers of all the arrays, each before those that it depends on.
     sources : the opened stores from which the first layers read, by key.
+    spans : the blocks that have chunks in each array, where not all do.
     """
 
     names: dict[str, str]
     layers: tuple[Blockwise, ...]
     sources: dict[Key, Any]
+    spans: Mapping[str, range] = field(default_factory=dict)
 
     def compute(self, reader: Reader, blocks: Sequence[int]) -> Iterator[dict[str, Any]]:
         """The chunks of each block in turn."""
@@ -107,14 +110,17 @@ class Inlined:
             graphs = [cull(graph, wanted)[0] for wanted in keys]
         except Exception as error:
             raise InliningError(type(error).__name__) from None
-        for wanted, tasks in zip(keys, graphs, strict=True):
-            chunks = computed(wanted[0], dask.core.get, tasks, wanted)
-            yield dict(zip(self.names, chunks, strict=True))
+        for block, wanted, tasks in zip(blocks, keys, graphs, strict=True):
+            chunks = computed(wanted[0], dask.core.get, tasks, wanted) if wanted else ()
+            yield dict(zip(self._names_in(block), chunks, strict=True))
             del chunks
 
     def keys(self, reader: Reader, block: int) -> list[Key]:
         """The keys of a block's chunks."""
-        return [(layer, *reader.chunk_index(block, name)) for name, layer in self.names.items()]
+        return [(self.names[n], *reader.chunk_index(block, n)) for n in self._names_in(block)]
+
+    def _names_in(self, block: int) -> list[str]:
+        return [name for name in self.names if block in self.spans.get(name, (block,))]
 
     def graph(self, keys: set[Key]) -> dict[Key, Any]:
         """The tasks behind some chunks, at a cost that does not depend on the others."""
@@ -136,11 +142,13 @@ class Linked:
     names : the name in `Blocks.lazy` -> the name in the keys of its chunks.
     graph : their tasks.
     bulky : most blocks have chunks of their own, which a bundle holds all at once.
+    spans : as for `Inlined`.
     """
 
     names: dict[str, str]
     graph: Mapping[Key, Any]
     bulky: bool
+    spans: Mapping[str, range]
 
     def keys(self, reader: Reader, blocks: Sequence[int]) -> dict[tuple[int, str], Key]:
         """The key of each chunk of some blocks, by block and name."""
@@ -148,27 +156,33 @@ class Linked:
             (block, name): (prefix, *reader.chunk_index(block, name))
             for name, prefix in self.names.items()
             for block in blocks
+            if block in self.spans[name]
         }
 
 
 def split(blocks: Blocks, may_inline: bool) -> tuple[Inlined, Linked]:
     """Inline what can be inlined without computing any chunk twice, and link the rest."""
-    inlined = _inline({})
+    inlined, spans = _inline({}), dict.fromkeys(blocks.lazy, range(len(blocks.sizes)))
+    spans |= blocks.spans if isinstance(blocks, JoinedBlocks) else {}
     if may_inline and blocks.lazy:
         with suppress(Exception):
-            inlined = _inline_elementwise(blocks)
+            alone: dict[str, Any] = {}
+            for span in dict.fromkeys(spans.values()):
+                lazy = {name: c for name, c in blocks.lazy.items() if spans[name] == span}
+                alone |= _elementwise(lazy, blocks.reader, span)
+            inlined = replace(_inline(alone), spans=spans)
     others = {name: c for name, c in blocks.lazy.items() if name not in inlined.names}
-    return inlined, _link(others, len(blocks.sizes))
+    return inlined, _link(others, spans)
 
 
-def _inline_elementwise(blocks: Blocks) -> Inlined:
-    n_blocks = len(blocks.sizes)
-    alone = {name: c for name, c in blocks.lazy.items() if _is_elementwise(c, n_blocks)}
+def _elementwise(lazy: Mapping[str, Any], reader: Reader, blocks: range) -> dict[str, Any]:
+    """Those of the collections behind some blocks that can be inlined."""
+    alone = {name: c for name, c in lazy.items() if _is_elementwise(c, len(blocks))}
     inlined = _inline(alone)
-    others = {name: c for name, c in blocks.lazy.items() if name not in alone}
-    if alone and (_overlap(inlined, others) or not _stands_alone(inlined, blocks)):
-        return _inline({})
-    return inlined
+    others = {name: c for name, c in lazy.items() if name not in alone}
+    if alone and (_overlap(inlined, others) or not _stands_alone(inlined, reader, blocks)):
+        return {}
+    return alone
 
 
 def _is_array(collection: Any) -> bool:
@@ -215,19 +229,19 @@ def _overlap(inlined: Inlined, others: Mapping[str, Any]) -> bool:
     )
 
 
-def _stands_alone(inlined: Inlined, blocks: Blocks) -> bool:
+def _stands_alone(inlined: Inlined, reader: Reader, blocks: range) -> bool:
     # Each layer has as many chunks as there are blocks, so if a block needs just one chunk of
     # each, blocks share none. The layers repeat one pattern, which a few blocks reveal.
-    last = len(blocks.sizes) - 1
-    for block in {0, min(1, last), last // 3, last}:
-        graph = inlined.graph(set(inlined.keys(blocks.reader, block)))
+    last = len(blocks) - 1
+    for place in {0, min(1, last), last // 3, last}:
+        graph = inlined.graph(set(inlined.keys(reader, blocks[place])))
         tasks = [task for key, task in graph.items() if key not in inlined.sources]
         if len(tasks) != len(inlined.layers) or any(t.dependencies - graph.keys() for t in tasks):
             return False
     return True
 
 
-def _link(collections: Mapping[str, Any], n_blocks: int) -> Linked:
+def _link(collections: Mapping[str, Any], spans: Mapping[str, range]) -> Linked:
     arrays = {name: c for name, c in collections.items() if _is_array(c)}
     names = {name: array.name for name, array in arrays.items()}
     graph = _optimised_together(list(arrays.values()))
@@ -236,8 +250,8 @@ def _link(collections: Mapping[str, Any], n_blocks: int) -> Linked:
             lowered = _optimised_frame(frame)
             names[name] = lowered.__dask_keys__()[0][0]
             graph.update(lowered.__dask_graph__())
-    bulky = any(4 * c.npartitions > n_blocks for c in collections.values())
-    return Linked(names, guarded(graph), bulky)
+    bulky = any(4 * c.npartitions > len(spans[name]) for name, c in collections.items())
+    return Linked(names, guarded(graph), bulky, spans)
 
 
 def _optimised_together(arrays: list[Any]) -> dict[Key, Any]:

@@ -140,24 +140,28 @@ class Engine:
         reduction: Reduction[Any],
         label: str,
         finish: Callable[[Any], Any] | None = None,
+        premise: Any = None,
     ) -> tuple[Any, Tally]:
         """Make one pass over the data. The bits of the result are the same on any scheduler.
 
         Returns the merged summary, or ``finish(summary)`` computed where the solve runs, or
         None if there were no rows; and the tally of the read. A `finish` whose attribute
         ``runs_tasks`` is true is called here instead, and may use this engine.
+
+        `premise` is any result of earlier passes that the reader applies to the rows. A checkpoint
+        repeats a pass that had another.
         """
         if finish is not None and getattr(finish, "runs_tasks", False):
-            summary, tally = self.reduce(blocks, reduction, label)
+            summary, tally = self.reduce(blocks, reduction, label, None, premise)
             return None if summary is None else finish(summary), tally
         self._in_memory = blocks.in_memory
         if not len(blocks.sizes):
             return None, Tally()
         try:
-            outcome = self._reduce(blocks, reduction, label, finish)
+            outcome = self._reduce(blocks, reduction, label, finish, premise)
         except InliningError:
             self._may_inline = False
-            outcome = self._reduce(blocks, reduction, label, finish)
+            outcome = self._reduce(blocks, reduction, label, finish, premise)
         self._progress.advance(1)
         return outcome
 
@@ -167,12 +171,14 @@ class Engine:
         reduction: Reduction[Any],
         label: str,
         finish: Callable[[Any], Any] | None,
+        premise: Any,
     ) -> tuple[Any, Tally]:
         work = Pass(blocks, reduction, label, self._may_inline)
         if self._checkpoint is None:
             self._start(work, finish)
             return self._run(work, Watch(self._advance), finish)
-        stored = StoredPass(self._checkpoint, self._stored, blocks, work.trees, (reduction, finish))
+        done = (reduction, finish) if premise is None else (reduction, finish, premise)
+        stored = StoredPass(self._checkpoint, self._stored, blocks, work.trees, done)
         stored.claim(partial(self._reread, blocks, stored.tree))
         work.follow(stored.tree)
         self._start(work, finish)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -17,16 +17,17 @@ from dsspline.io.request import Request, Review, Source
 
 @dataclass(frozen=True)
 class Reading:
-    """A source after its audit, ready for more passes."""
+    """A source after its audit, ready for more passes. `premise` is as for `Engine.reduce`."""
 
     engine: Engine
     blocks: Blocks
     review: Review
     n_obs: int
+    premise: Any = field(default=None, kw_only=True)
 
     def run(self, reduction: Reduction[Any], label: str, finish: Any = None) -> Any:
         """Make one more pass."""
-        result, tally = self.engine.reduce(self.blocks, reduction, label, finish)
+        result, tally = self.engine.reduce(self.blocks, reduction, label, finish, self.premise)
         if tally.n_used != self.n_obs:
             raise InputError(
                 f"{self.review.source.description} changed while it was read: one pass found "

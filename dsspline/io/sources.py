@@ -28,6 +28,8 @@ from dsspline.io.granules.archive import Archive
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
 from dsspline.io.request import Source
+from dsspline.io.sensors.blend import Blend, refuse_plain_update
+from dsspline.io.sensors.sensor import sensors_in
 from dsspline.io.single import SingleSource, Store
 from dsspline.io.tables.batches import is_parquet, is_table
 from dsspline.io.tables.frames import FrameStore
@@ -39,8 +41,10 @@ _GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".
 
 def open_source(data: Any) -> Source:
     """Open data of any kind that `dsspline.fit` takes, reading only metadata."""
-    if isinstance(data, Archive | SingleSource):
+    if isinstance(data, Archive | SingleSource | Blend):
         return data
+    if sensors := sensors_in(data):
+        return Blend.of(sensors, open_source)
     if (store := _object_store(data)) is not None:
         store.files = _opened_from(data)
         return SingleSource(store)
@@ -59,6 +63,8 @@ def open_source(data: Any) -> Source:
 def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
     """The data that a ledger lacks, if any. A shell may leave only our map of a pattern."""
     source = open_source(data)
+    if not isinstance(source, Blend):
+        refuse_plain_update(ledger)
     store = source.store if isinstance(source, SingleSource) else None
     if isinstance(store, ZarrStore) and holds_results(store.catalog):
         warn(passed_over([source.description]))

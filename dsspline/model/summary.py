@@ -12,6 +12,8 @@ import pandas as pd
 from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
+from dsspline.errors import InputError
+from dsspline.pipeline.blending.results import SensorResult, sensor_results
 from dsspline.storage.state import State
 from dsspline.wording import counted, shortlist, span_text, units_text
 
@@ -74,10 +76,13 @@ def _lines(state: State) -> Iterator[Line]:
     yield "effective_dof", span_text((s.effective_dof for s in solutions), ",.1f")
     request = state.specification.request
     units = units_text(units)
-    units = "(at weight 1)" if request.weights else "× sigma" if request.sigma else units
+    has_sigma = request.sigma or any(first.sigma for first in state.specification.sensors[:1])
+    units = "× sigma" if has_sigma else "(at weight 1)" if request.weights else units
     yield "residual sd", f"{span_text(s.sigma2**0.5 for s in solutions)} {units}".strip()
     yield from ((name, span_text(values)) for name, values in (description.tuned or {}).items())
     yield from _term_lines(state, solutions)
+    for place, result in enumerate(sensor_results(state)):
+        yield "sensor", _sensor_text(result, not place)
     yield from description.closing
     if state.robustness is not None:
         robustness = state.robustness
@@ -105,6 +110,8 @@ def _data_lines(state: State) -> Iterator[Line]:
             "background",
             f"{background.description}: {counted(count, 'field')} of {background.n_cells:,} cells",
         )
+    if request.mask is not None:
+        yield "mask", request.mask.description
     yield "rows used", f"{origin.n_obs:,}"
     reasons = ", ".join(f"{reason}: {count:,}" for reason, count in origin.dropped.items())
     yield "rows left out", f"{sum(origin.dropped.values()):,} ({reasons})" if reasons else "0"
@@ -124,6 +131,19 @@ def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
         yield "random", f"{name}: {levels}sd {spread}"
 
 
+def _sensor_text(result: SensorResult, is_reference: bool) -> str:
+    thinned = f" (thinned to 1 in {round(1 / result.share):,})" * (result.share < 1)
+    bias = "the reference" if is_reference else f"bias {result.bias:.3g} ± {result.bias_se:.2g}"
+    if result.bias_min < result.bias_max:
+        bias += f" (from {result.bias_min:.3g} to {result.bias_max:.3g})"
+    rows = counted(result.n_obs, "row")
+    return f"{result.sensor}: {rows}{thinned}, {bias}, noise sd {result.noise_sd:.3g}"
+
+
 def sensor_table(state: State) -> pd.DataFrame:
     """See `Model.sensors`."""
-    raise NotImplementedError
+    if not state.specification.sensors:
+        raise InputError(
+            "This model was fitted without sensors. Give fit() a list of dsspline.Sensor as data."
+        )
+    return pd.DataFrame(sensor_results(state)).set_index("sensor")

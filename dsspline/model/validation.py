@@ -21,6 +21,7 @@ from dsspline.core.folds import (
     RowUnits,
     Scoring,
     SolvingFolds,
+    Stations,
     Units,
 )
 from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, kilometres
@@ -30,6 +31,8 @@ from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
 from dsspline.io.request import Request, Source
+from dsspline.io.sensors.blend import Blend
+from dsspline.io.sensors.calibration import terms_of
 from dsspline.io.sources import open_source
 from dsspline.model.axes import roles
 from dsspline.model.labelling import units_in
@@ -40,6 +43,10 @@ from dsspline.storage.state import Specification, State
 
 MAX_FOLDS = 100
 _BLOCKS_ACROSS = 16
+_STATIONS_REMEDY = (
+    "Plain data are read with the fit's own names, filter and sigma. For independent data, such as "
+    "stations, give validate(dsspline.Sensor('stations', data, y=...), leave_out=None)."
+)
 
 
 def validate(
@@ -48,13 +55,13 @@ def validate(
     """See `Model.validate`."""
     if not isinstance(folds, Integral) or not 2 <= folds <= MAX_FOLDS:
         raise InputError(f"folds={folds!r} is not understood. Give a number from 2 to {MAX_FOLDS}.")
-    source = check_compatible(state, open_source(data))
+    source = _opened(state, data, leave_out)
     units = _units(state, _label_meant(state, source, leave_out))
     dealer = Folds(units, folds, check_seed(seed))
     with Engine(progress) as engine:
         request, background = _request(state, units), state.specification.background
         listed, reading = audit(engine, source, request, dealer, "dealing", background)
-        if len(listed) < 2:
+        if len(listed) < 2 and leave_out is not None:
             raise InputError(
                 f"leave_out={leave_out!r} puts all rows in one unit, which leaves none to fit. "
                 "Leave out 'rows', 'blocks', or a label with several values."
@@ -62,10 +69,51 @@ def validate(
         dealer = replace(dealer, listed=listed, n_folds=min(folds, len(listed)))
         solutions = _solutions(state, reading, dealer, leave_out is None)
         natural = partial(_natural, state.specification) if request.transform else None
-        totals = reading.run(Scoring(dealer, state.smoother, solutions, natural), "scoring")
+        scoring = Scoring(dealer, state.smoother, solutions, natural, _stations(state, source))
+        totals = reading.run(scoring, "scoring")
     return _report(state, sum(totals.values(), np.zeros(5)), reading.n_obs).assign_attrs(
         leave_out=str(leave_out), folds=0 if leave_out is None else dealer.n_folds
     )
+
+
+def _opened(state: State, data: Any, leave_out: Any) -> Source:
+    """The data as the model reads them, if they suit what is to be left out."""
+    source = open_source(data)
+    if not isinstance(source, Blend):
+        try:
+            source = check_compatible(state, source)
+            source.blocks(state.specification.request)
+        except InputError as error:
+            raise InputError(f"{error} {_STATIONS_REMEDY}") from error.__cause__
+    else:
+        source = check_compatible(state, source)
+    if isinstance(source, Blend) and leave_out is not None:
+        _check_folds(state, source)
+    return source
+
+
+def _check_folds(state: State, blend: Blend) -> None:
+    given = [feed.sensor.name for feed in blend.feeds]
+    if blend.independent:
+        raise InputError(
+            f"The model has no sensor {given[0]!r}, so none of those rows need be left out. Give "
+            "leave_out=None to score the model against them."
+        )
+    lacking = [sensor.name for sensor in blend.sensors if sensor.name not in given]
+    if lacking and terms_of(blend.sensors):
+        raise InputError(
+            f"Each fold estimates the biases again, and the data lack the sensor {lacking[0]!r}. "
+            "Give the list of all sensors, or leave_out=None to score the model as it is."
+        )
+
+
+def _stations(state: State, source: Source) -> Stations | None:
+    """Those without a sigma count as having the noise of the fit's usual row, or its reference's."""
+    if not (isinstance(source, Blend) and source.independent):
+        return None
+    sensors = state.specification.sensors
+    usual = sensors[0].variance if sensors else 1 / state.coverage.usual_weight
+    return Stations(None if source.feeds[0].sensor.sigma else usual)
 
 
 def _natural(specification: Specification, values: Array, rows: Rows) -> Array:

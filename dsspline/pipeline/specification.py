@@ -30,6 +30,7 @@ from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.options import Options
+from dsspline.pipeline.blending.matching import as_stations, as_stored, stations_in
 from dsspline.pipeline.coverage import group_period
 from dsspline.pipeline.masking import mask_for
 from dsspline.storage.state import Specification, State
@@ -383,8 +384,12 @@ def _is_path(node: ast.expr) -> bool:
 
 
 def check_compatible(state: State, source: Source) -> Source:
-    """The source, unless a variable of the model has another type or other units in it."""
+    """The source as the model reads it, unless a variable has another type or other units there."""
     specification = state.specification
+    if (stations := stations_in(source, specification)) is not None:
+        return as_stations(stations, specification)
+    if specification.sensors:
+        return as_stored(source, specification)
     for old in (specification.response, *specification.predictors.values()):
         _compare(old, source.variable(old.name), source)
     if specification.group is not None and specification.request.by is not None:

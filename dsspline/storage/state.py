@@ -16,6 +16,7 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.io.background.field import Background
 from dsspline.io.decode.transforms import ResponseTransform, transform_named
 from dsspline.io.request import Request, Variable
+from dsspline.io.sensors.calibration import Calibration
 
 
 @stored("specification")
@@ -29,6 +30,7 @@ class Specification:
     predictors: dict[str, Variable]
     group: Variable | None
     background: Background | None = None
+    sensors: tuple[Calibration, ...] = ()
 
     @property
     def transform(self) -> ResponseTransform | None:

@@ -30,10 +30,11 @@ from dsspline.core.rows import (
     take,
     thinned,
 )
-from dsspline.core.smoother import Solution
+from dsspline.core.smoother import Solution, UnderdeterminedError
 from dsspline.core.stored import stored
 from dsspline.core.survey import Survey, Surveying
 from dsspline.core.terms.base import Formula
+from dsspline.core.terms.parametric import without_biases
 from dsspline.errors import InputError
 
 # A slab of about 3 MB stays in cache between the kernel and the product, and is long enough
@@ -398,6 +399,13 @@ def _theta_from_sample(
 ) -> dict[str, float]:
     # The default designs are nested, so the first knots are a design too.
     n_knots = max(MAX_STACKED_COLUMNS // len(expansion.pieces), 10)
-    smoother = _stacked(formula, Expansion(formula, take(expansion.knots, slice(n_knots))))
-    sums = smoother.accumulate(survey.sample.rows)
-    return smoother.solve(sums, replace(tuning, smoothing=None)).theta
+
+    def theta_of(formula: Formula) -> dict[str, float]:
+        smoother = _stacked(formula, Expansion(formula, take(expansion.knots, slice(n_knots))))
+        sums = smoother.accumulate(survey.sample.rows)
+        return smoother.solve(sums, replace(tuning, smoothing=None)).theta
+
+    try:
+        return theta_of(formula)
+    except UnderdeterminedError:  # The sample may lack the rows of a sparse sensor.
+        return theta_of(without_biases(formula))

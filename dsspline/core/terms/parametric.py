@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from dsspline.core.rows import Array, Columns
+from dsspline.core.rows import Array, Columns, length
 from dsspline.core.stored import stored
-from dsspline.core.terms.base import Extent, Margin, Term
+from dsspline.core.terms.base import Extent, Formula, Margin, Term
 from dsspline.core.terms.cubic import default_domain, parse_domain
 from dsspline.errors import InputError
 from dsspline.wording import shortlist
@@ -81,6 +81,45 @@ class Linear(Unpenalised):
         assert self.domain is not None
         low, high = self.domain
         return ((points[self.x] - low) / (high - low) - 0.5)[None]
+
+
+@stored("bias")
+@dataclass(frozen=True)
+class Bias(Linear):
+    """One function of a sensor's bias, which only a smoother's formula has.
+
+    It has no predictor. The reader adds its column to the rows, and it is zero at points that lack
+    the column, which puts every prediction on the reference's scale.
+    """
+
+    name: ClassVar[str] = "bias"
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def label(self) -> str:
+        return f"bias({self.x})"
+
+    @property
+    def column(self) -> str:
+        """Its key in `Rows.x`."""
+        return f"<{self.label}>"
+
+    def embed(self, points: Columns) -> Array:
+        return np.empty((0, length(points)))
+
+    def resolve(self, extent: Extent) -> Self:
+        return self
+
+    def null(self, points: Columns) -> Array:
+        return points[self.column][None] if self.column in points else np.zeros((1, length(points)))
+
+
+def without_biases(formula: Formula) -> Formula:
+    """The formula as its user knows it."""
+    return Formula(tuple(effect for effect in formula.effects if not isinstance(effect[0], Bias)))
 
 
 @stored("factor")

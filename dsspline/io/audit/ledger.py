@@ -37,6 +37,7 @@ class GranuleRecord:
     units : the units of its variables, as JSON.
     version : its value of the attribute that ``prefer=`` names.
     witnesses : the hashes of a few of its rows, by which files that overlap are noticed.
+    sensor : the name of its `Sensor`, if it has one.
     """
 
     name: str
@@ -55,6 +56,7 @@ class GranuleRecord:
     units: str = "{}"
     version: str = ""
     witnesses: str = ""
+    sensor: str = ""
 
 
 @stored("data_record")
@@ -79,6 +81,7 @@ class DataRecord:
     repeats: bool
     units: str
     files: tuple[str, ...] = ()
+    sensor: str = ""
 
 
 def units_of(extractor: Extractor) -> str:

@@ -1,0 +1,76 @@
+"""What a fit's residuals say of each sensor's noise, and of how well it is predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsspline.bases.protocol import Fit
+from dsspline.core.groups import indices_by_label, random_offsets
+from dsspline.core.residuals import NORMAL_MEDIAN_DEVIATION
+from dsspline.core.rows import Array, Rows
+
+# Beyond this a row's residual is mostly the error of its computed leverage.
+_MOST_LEVERAGE = 0.98
+# With fewer spare degrees of freedom than this, a variance is hardly measured.
+_LEAST_SPARE = 4.0
+
+
+@dataclass(frozen=True)
+class SensorResiduals:
+    """Those of a sensor's sampled rows. All three are NaN where a row's group has no fit.
+
+    Attributes
+    ----------
+    values : observed less fitted.
+    variances : what the fit takes the rows' noise to be.
+    leverages : the diagonal of the hat matrix.
+    """
+
+    values: Array
+    variances: Array
+    leverages: Array
+
+    @property
+    def withheld(self) -> Array:
+        """Each row's error if it alone were left out of the fit."""
+        return self.values / (1 - self.leverages)
+
+    def excess(self, robust: bool) -> float:
+        """How many times the noise's variance is what the fit took it for: Helmert's estimate."""
+        known = np.isfinite(self.values) & (self.variances > 0)
+        squares, spare = self.values[known] ** 2 / self.variances[known], 1 - self.leverages[known]
+        if not squares.any():
+            return 1.0
+        total = squares.sum()
+        if robust:
+            total = np.median(squares / spare) / NORMAL_MEDIAN_DEVIATION**2 * spare.sum()
+        # A sensor that the fit all but interpolates would otherwise run off to no noise at all.
+        return float((total + _LEAST_SPARE) / (spare.sum() + _LEAST_SPARE))
+
+
+def residuals_of(fit: Fit, samples: Sequence[Rows], counts: Sequence[int]) -> list[SensorResiduals]:
+    """For each sensor's sample, which stands for so many rows."""
+    parts = [_measured(fit, rows) for rows in samples]
+    # Standard errors also hold allowances and the doubt of random offsets, so the leverages that
+    # they give are scaled to their known sum.
+    trace = sum(n * np.nansum(h) / max(len(h), 1) for n, (*_, h) in zip(counts, parts, strict=True))
+    factor = sum(own.effective_dof for own in fit.solved.solutions.values()) / (trace or 1.0)
+    return [SensorResiduals(r, v, np.minimum(factor * h, _MOST_LEVERAGE)) for r, v, h in parts]
+
+
+def _measured(fit: Fit, rows: Rows) -> Array:
+    result = np.full((3, len(rows)), np.nan)
+    groups = [(None, np.arange(len(rows)))] if rows.group is None else indices_by_label(rows.group)
+    for label, own in groups:
+        if (solution := fit.solved.solutions.get(label)) is None or not len(own):
+            continue
+        part = rows[own]
+        values, errors = fit.smoother.evaluate(solution, part.x, True)
+        assert errors is not None and part.weights is not None
+        variances = solution.sigma2 * fit.smoother.relative_noise(solution, part.x) / part.weights
+        residuals = part.y - values - random_offsets(solution, part)[0]
+        result[:, own] = residuals, variances, errors**2 / np.where(variances, variances, np.inf)
+    return result
