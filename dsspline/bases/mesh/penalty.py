@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from dsspline.bases.mesh.barrier import Barrier, severed
 from dsspline.bases.mesh.cholesky import Elimination, dissect
 from dsspline.bases.mesh.lattice import Lattice
 from dsspline.core.rows import Array
@@ -42,13 +44,20 @@ class Penalty:
     ----------
     mass : the diagonal of C.
     stretching, bending : the upper triangles of G and of G C⁻¹ G.
+    ties : that of the stiffness which a barrier has cut from G.
+    basins : the number of each node's. Without a barrier there is one, and each has a constant.
     edges : marks the pairs of nodes that share a triangle, in the upper triangle.
     dissection : an order of elimination for P and the sums.
     """
 
-    def __init__(self, lattice: Lattice) -> None:
+    def __init__(self, lattice: Lattice, barrier: Barrier | None = None) -> None:
         vertices, area_ratio = lattice.shape()
         stiffness, areas, edges = _elements(vertices / lattice.spacing, lattice.triangles())
+        whole = stiffness
+        if barrier is not None:
+            stiffness = _severed(whole.tocoo(), lattice, barrier)
+        self.ties = _upper(whole - stiffness)
+        self.n_basins, self.basins = connected_components(stiffness, directed=False)
         self.mass = areas * area_ratio
         bending = stiffness @ sparse.diags_array(1 / self.mass) @ stiffness
         self.stretching, self.bending, self.edges = map(_upper, (stiffness, bending, edges))
@@ -56,27 +65,36 @@ class Penalty:
         self.dissection = dissect(layout, abs(bending) + edges)
 
         # P = G C⁻¹ (G + κ²C), so its determinant needs only matrices of G's narrower pattern.
-        self._elimination = Elimination(dissect(layout, stiffness), [self.stretching])
+        self._elimination = Elimination(dissect(layout, whole), [_upper(whole)])
         self._stiffness = self._elimination.place(self.stretching)
         self._mass = self._elimination.place(_upper(sparse.diags_array(self.mass)))
-        anchor = self._elimination.place(sparse.coo_array(([1.0], ([0], [0])), stiffness.shape))
+        firsts = np.unique(self.basins, return_index=True)[1]
+        ones = np.ones(len(firsts)), (firsts, firsts)
+        anchor = self._elimination.place(sparse.coo_array(ones, stiffness.shape))
         anchored = self._elimination.factorise([(1.0, self._stiffness), (1.0, anchor)])
         self._log_minor = anchored.log_determinant
 
     def at(self, tension_squared: float) -> Tensioned:
         """The determinant and its slope at κ²."""
         # By the matrix-tree theorem, G's pseudo-determinant is n times any principal minor.
-        constant = self._log_minor + math.log(len(self.mass)) - float(np.log(self.mass).sum())
-        area = float(self.mass.sum())
-        if tension_squared * area < _SLACK:
-            return Tensioned(constant + self._log_minor + math.log(area), 0.0, np.zeros_like)
+        counts, areas = np.bincount(self.basins), np.bincount(self.basins, self.mass)
+        constant = self._log_minor + float(np.log(counts).sum() - np.log(self.mass).sum())
+        if tension_squared * areas.max() < _SLACK:
+            return Tensioned(constant + self._log_minor + np.log(areas).sum(), 0.0, np.zeros_like)
         parts = [(1.0, self._stiffness), (tension_squared, self._mass)]
         factor = self._elimination.factorise(parts)
         return Tensioned(
-            constant + factor.log_determinant - math.log(tension_squared),
-            tension_squared * self._mass.trace_with(factor.copy().into_inverse()) - 1,
+            constant + factor.log_determinant - self.n_basins * math.log(tension_squared),
+            tension_squared * self._mass.trace_with(factor.copy().into_inverse()) - self.n_basins,
             lambda values: tension_squared * factor.solve(self.mass * values),
         )
+
+
+def _severed(stiffness: sparse.coo_array, lattice: Lattice, barrier: Barrier) -> sparse.csr_array:
+    places = barrier.places(*lattice.coordinates())
+    is_cut = barrier.cuts(places, np.sort(stiffness.coords, axis=0), lattice.spacing)
+    values = severed(stiffness.data, *stiffness.coords, is_cut)
+    return sparse.csr_array((values[~is_cut], tuple(own[~is_cut] for own in stiffness.coords)))
 
 
 def _upper(matrix: sparse.sparray) -> sparse.coo_array:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dsspline.bases.mesh.barrier import Barrier
 from dsspline.bases.mesh.cholesky import Cholesky
 from dsspline.bases.mesh.lattice import Lattice
 from dsspline.bases.mesh.penalty import Penalty
@@ -24,6 +25,7 @@ from dsspline.core.stored import stored
 from dsspline.core.terms.base import Formula
 from dsspline.core.terms.parametric import Factor, Linear
 from dsspline.errors import InputError
+from dsspline.io.masks.mask import Mask
 
 # A slab's rows times its dense columns, and a batch of draws times the unknowns.
 _SLAB_ENTRIES = 2**21
@@ -38,10 +40,11 @@ class MeshSmoother:
 
     formula: Formula
     lattice: Lattice
+    barrier: Barrier | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached matrices are large, and workers have no use for them.
-        return MeshSmoother, (self.formula, self.lattice)
+        return MeshSmoother, (self.formula, self.lattice, self.barrier)
 
     @property
     def n_nodes(self) -> int:
@@ -68,9 +71,11 @@ class MeshSmoother:
         """The nodes."""
         return dict(zip(self.term.variables, self.lattice.coordinates(), strict=True))
 
-    def within(self, mask: Any) -> MeshSmoother:
+    def within(self, mask: Mask | None) -> MeshSmoother:
         """The same with the edge of a mask as a barrier."""
-        return self
+        if mask is None:
+            return self
+        return replace(self, barrier=Barrier(mask, self.spacing, self.term.spherical))
 
     def accumulate(self, rows: Rows) -> MeshSums:
         """The sums of a batch, over the nodes that it touches."""
@@ -156,7 +161,7 @@ class MeshSmoother:
 
     @cached_property
     def _penalty(self) -> Penalty:
-        return Penalty(self.lattice)
+        return Penalty(self.lattice, self.barrier)
 
     @property
     def _added_terms(self) -> list[Linear | Factor]:
@@ -174,6 +179,17 @@ class MeshSmoother:
             last = posterior, system.factorise(posterior.strengths), system.pinned
             self.__dict__["_last_factor"] = last
         return last[1:]
+
+    def _locate(self, points: Columns) -> tuple[Array, Array]:
+        corners, shares = self.lattice.locate(self.term.embed(points))
+        if self.barrier is not None:
+            shares = self.barrier.shares(corners, shares, self._places.__getitem__, self.spacing)
+        return corners, shares
+
+    @cached_property
+    def _places(self) -> Array:
+        assert self.barrier is not None
+        return self.barrier.places(*self.lattice.coordinates())
 
     def _designs(
         self, points: Columns, terms: Sequence[str] | None = None
@@ -195,7 +211,7 @@ class MeshSmoother:
                 functions[start : start + width] = term.null(points)
             start += width
         if terms is None or self.term.label in terms:
-            return *self.lattice.locate(self.term.embed(points)), functions
+            return *self._locate(points), functions
         return np.zeros((n, 3), np.int64), np.zeros((n, 3)), functions
 
 

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from dsspline.bases.mesh.barrier import VAGUE
 from dsspline.bases.mesh.cholesky import Cholesky, Elimination, Placed
 from dsspline.bases.mesh.penalty import Penalty, Tensioned
 from dsspline.bases.mesh.sums import MeshSums
@@ -52,12 +53,15 @@ class MeshSystem:
     are all nodes, the unpenalised functions and the levels. The constant is among those
     functions, and one node is pinned to zero in exchange: rounding in a heavy penalty then
     cannot reach what the penalty leaves free. The pinned node keeps its row, as an identity.
+
+    Where a barrier cuts G, H has a trace of the cut sides, which ties a basin without rows to its
+    neighbours.
     """
 
     def __init__(self, penalty: Penalty, sums: MeshSums) -> None:
         self.penalty, self.n_nodes = penalty, len(penalty.mass)
         self.sums = sums.widened(np.arange(self.n_nodes), sums.levels)
-        self.size = len(self.sums.moments)
+        self.size, self._rank = len(self.sums.moments), self.n_nodes - penalty.n_basins
         self.fixed = slice(self.n_nodes, self.n_nodes + sums.n_fixed)
         ends = np.cumsum([self.fixed.stop, *map(len, sums.levels)]).tolist()
         self.random = list(map(slice, ends[:-1], ends[1:]))
@@ -66,12 +70,14 @@ class MeshSystem:
         self.pinned = int(np.argmax(shares.astype(np.float32)))
         self._moments = np.where(np.arange(self.size) == self.pinned, 0.0, self.sums.moments)
 
-        matrices = self.sums.gram.tocoo(), penalty.bending, penalty.stretching
+        matrices = self.sums.gram.tocoo(), penalty.bending, penalty.stretching, penalty.ties
         uppers = [self._without_pin(matrix) for matrix in matrices]
         dissection = penalty.dissection.extended(self._links())
         self._elimination = Elimination(dissection, [*uppers, penalty.edges])
         self._check_memory()
-        self._gram, self._bending, self._stretching = map(self._elimination.place, uppers)
+        self._gram, self._bending, self._stretching, self._ties = map(
+            self._elimination.place, uppers
+        )
         self._pin = self._identity(slice(self.pinned, self.pinned + 1))
         self._ridges = [self._identity(levels) for levels in self.random]
         self._edges = self._elimination.place(penalty.edges)
@@ -84,7 +90,8 @@ class MeshSystem:
     def factorise(self, strengths: Array) -> Cholesky:
         """The factor of H; raises LinAlgError when rounding has made it indefinite."""
         a, tension_squared, *ridges = strengths
-        parts = [(1.0, self._gram), (1.0, self._pin)]
+        a_row = self.sums.weight / self.sums.n_obs
+        parts = [(1.0, self._gram), (1.0, self._pin), (VAGUE * a_row, self._ties)]
         parts += [(a, self._bending), (a * tension_squared, self._stretching)]
         return self._elimination.factorise([*parts, *zip(ridges, self._ridges, strict=True)])
 
@@ -102,7 +109,7 @@ class MeshSystem:
         log_ratio = factor.log_determinant - self._log_prior(strengths, tensioned)
         inverse = factor.into_inverse()
         traces = self._by_strength(strengths, [p.trace_with(inverse) for p in self._penalties()])
-        ranks = np.array([self.n_nodes - 1, tensioned.slope, *map(len, self.sums.levels)])
+        ranks = np.array([self._rank, tensioned.slope, *map(len, self.sums.levels)])
         spare = self.sums.n_obs - self.sums.n_fixed
         information = (curvature + curvature.T) / (2 * deviance) - np.outer(shares, shares)
         return Candidate(
@@ -151,7 +158,7 @@ class MeshSystem:
         random = sum(
             len(own) * math.log(r) for own, r in zip(self.sums.levels, ridges, strict=True)
         )
-        return (self.n_nodes - 1) * math.log(a) + tensioned.log_determinant + random
+        return self._rank * math.log(a) + tensioned.log_determinant + random
 
     def _without_pin(self, upper: sparse.coo_array) -> sparse.coo_array:
         kept = (upper.row != self.pinned) & (upper.col != self.pinned)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
+from dsspline.bases.mesh.barrier import Barrier
 from dsspline.bases.mesh.smoother import beyond_the_mesh
 from dsspline.bases.stepped.ground import Ground
 from dsspline.bases.stepped.joint.draws import ErrorDraws
@@ -26,6 +26,7 @@ from dsspline.core.rows import Array, Columns, Rows, length, slabs, take
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import INTERCEPT, Formula
+from dsspline.io.masks.mask import Mask
 from dsspline.storage.shelf import Shelving
 
 _SLAB_POINTS = 2**17
@@ -86,9 +87,13 @@ class SteppedSmoother(Shelving):
         """The formula with its random terms last, which is the order of the lines' labels."""
         return Formula(tuple(sorted(self.formula.effects, key=lambda effect: effect[0].random)))
 
-    def within(self, mask: Any) -> SteppedSmoother:
+    def within(self, mask: Mask | None) -> SteppedSmoother:
         """The same with the edge of a mask as a barrier."""
-        return self
+        if mask is None:
+            return self
+        barrier = Barrier(mask, self.spacing, self.term.spherical, self.ground.centre)
+        pyramid = replace(self.ground.pyramid, barrier=barrier)
+        return replace(self, ground=replace(self.ground, pyramid=pyramid))
 
     def accumulate(self, rows: Rows) -> StepSums:
         """The sums of a batch. Their tables go on the shelf."""

@@ -15,6 +15,7 @@ from itertools import product
 
 import numpy as np
 
+from dsspline.bases.mesh.barrier import Barrier
 from dsspline.bases.mesh.lattice import (
     CORNERS,
     HEIGHT,
@@ -78,6 +79,7 @@ class Pyramid:
 
     top: Globe | Rectangle
     depth: int
+    barrier: Barrier | None = None
 
     @staticmethod
     def on_globe(spacing: float, most_top: int | None = None) -> Pyramid:
@@ -108,9 +110,17 @@ class Pyramid:
             return Globe(self.top.divisions * RATIO**self.depth).spacing
         return self.top.spacing / RATIO**self.depth
 
+    @property
+    def n_nodes(self) -> int:
+        """About how many the finest level would have, if all its tiles were made."""
+        return self.top.n_nodes * RATIO ** (2 * self.depth)
+
     def coordinates(self, nodes: Array) -> tuple[Array, Array]:
         """Nodes of the finest level: as longitudes and latitudes, or on the plane."""
-        vertices = self[0].vertices(nodes)
+        return self.coordinates_of(self[0].vertices(nodes))
+
+    def coordinates_of(self, vertices: Array) -> tuple[Array, Array]:
+        """The same for any points in the space of `Atlas.vertices`."""
         if isinstance(self.top, Globe):
             return longitude_latitude(vertices.T)
         u, v = (vertices[:, :2] * self.spacing + self.top.origin).T
@@ -158,6 +168,28 @@ class Atlas:
 
     def locate(self, embedded: Array) -> tuple[Array, Array]:
         """The triangles of points of `Mesh.embed`, or -1, and their corners' shares (points, 3)."""
+        triangles, shares = self._locate(embedded)
+        if self.pyramid.barrier is not None:
+            inside = triangles >= 0
+            shares[inside] = self._reached(self.corners(triangles[inside]), shares[inside])
+        return triangles, shares
+
+    def barrier_places(self, vertices: Array) -> Array:
+        """Some `vertices` as the pyramid's barrier takes them."""
+        assert self.pyramid.barrier is not None
+        return self.pyramid.barrier.places(*self.pyramid.coordinates_of(vertices))
+
+    def _reached(self, corners: Array, shares: Array) -> Array:
+        if (barrier := self.pyramid.barrier) is None:
+            return shares
+        return barrier.shares(
+            corners,
+            shares,
+            lambda nodes: self.barrier_places(self.vertices(nodes)),
+            barrier.spacing * self.spacing,
+        )
+
+    def _locate(self, embedded: Array) -> tuple[Array, Array]:
         top, n = self.pyramid.top, embedded.shape[1]
         if isinstance(top, Globe):
             triangles, shares = np.empty(n, np.int64), np.empty((n, 3))
@@ -261,7 +293,8 @@ class Atlas:
         slots = np.where(shares > 0, np.arange(3), shares.argmax(axis=1)[:, None])
         steps, coarse = STEPS[tip[:, None], slots], self.pyramid[self.level + 1]
         places = u[:, None] + steps[..., 0], v[:, None] + steps[..., 1]
-        return coarse.nodes_at(chart[:, None], *places), shares
+        parents = coarse.nodes_at(chart[:, None], *places)
+        return parents, coarse._reached(parents, shares)
 
     def tiles_at(self, chart: Array, u: Array, v: Array) -> Array:
         """The tiles that own some cells or nodes."""

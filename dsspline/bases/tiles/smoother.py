@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dsspline.bases.mesh.barrier import Barrier
 from dsspline.bases.mesh.smoother import beyond_the_mesh
 from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.tiles.atlas import Pyramid
@@ -21,6 +21,7 @@ from dsspline.core.rows import Array, Columns, Rows, length, slabs
 from dsspline.core.smoother import Solution
 from dsspline.core.stored import stored
 from dsspline.core.terms.base import INTERCEPT, Formula
+from dsspline.io.masks.mask import Mask
 from dsspline.storage.shelf import Shelving
 
 # A batch of draws times the nodes that it may hold.
@@ -68,9 +69,12 @@ class TiledSmoother(Shelving):
         nodes = np.concatenate([self.pyramid[0].nodes_of(tile) for tile in self.tiles])
         return dict(zip(self.term.variables, self.pyramid.coordinates(nodes), strict=True))
 
-    def within(self, mask: Any) -> TiledSmoother:
+    def within(self, mask: Mask | None) -> TiledSmoother:
         """The same with the edge of a mask as a barrier."""
-        return self
+        if mask is None:
+            return self
+        barrier = Barrier(mask, self.spacing, self.term.spherical)
+        return replace(self, pyramid=replace(self.pyramid, barrier=barrier))
 
     def accumulate(self, rows: Rows) -> TileSums:
         """The sums of a batch. Their tables go on the shelf."""

@@ -111,6 +111,36 @@ class Window:
         """Where the nodes lie in space."""
         return self.atlas.vertices(self.nodes)
 
+    @cached_property
+    def is_cut(self) -> Array | None:
+        """Which entries of `Shape.edges` the pyramid's barrier cuts; None if it cuts none."""
+        if (barrier := self.atlas.pyramid.barrier) is None:
+            return None
+        ends = np.array(self.shape.edges.tocoo().coords)
+        # In the mesh's own order, so that windows agree on the sides that they share.
+        upper = np.flatnonzero(self.nodes[ends[0]] < self.nodes[ends[1]])
+        places, side = (
+            self.atlas.barrier_places(self.vertices),
+            barrier.spacing * self.atlas.spacing,
+        )
+        cut = ends[:, upper[barrier.cuts(places, ends[:, upper], side)]]
+        if not cut.size:
+            return None
+        marks = sparse.csr_array((np.ones(cut.shape[1]), tuple(cut)), self.shape.edges.shape)
+        return (marks + marks.T)[tuple(ends)] > 0
+
+    def is_whole(self, corners: Array) -> Array | bool:
+        """Which of some triangles, given by their local nodes, have sums that may be used.
+
+        Above the finest level, the sums of a triangle with a cut side mix the waters on both.
+        """
+        if not self.atlas.level or self.is_cut is None or not len(corners):
+            return True
+        edges = self.shape.edges
+        marks = sparse.csr_array((self.is_cut, edges.indices, edges.indptr), edges.shape)
+        is_cut = marks[corners.ravel(), np.roll(corners, 1, axis=1).ravel()]
+        return ~is_cut.reshape(-1, 3).any(axis=1)
+
     @property
     def weights(self) -> Array:
         """Each node's weight in the blend. Its slope has no jump, so that the map's has none."""
@@ -159,7 +189,10 @@ class Twins:
 
     @cached_property
     def _is_inner(self) -> Array:
-        return self._rounded @ ~self.coarse.is_on_mesh == 0
+        is_edge = ~self.coarse.is_on_mesh
+        if self.coarse.is_cut is not None:
+            is_edge[self.coarse.shape.edges.indices[self.coarse.is_cut]] = True
+        return self._rounded @ is_edge == 0
 
     @staticmethod
     def of(atlas: Atlas, tile: int) -> Twins:
@@ -173,9 +206,8 @@ class Twins:
             kind = _kind(atlas.side, *((1, 0, 0) if atlas.is_globe and count == 1 else (3, *place)))
         fine = kind.fine.laid(atlas, chart, u, v)
         coarse = kind.coarse.laid(atlas.pyramid[atlas.level + 1], chart, u // RATIO, v // RATIO)
-        return Twins(
-            fine, coarse, kind.interpolation, kind.shared_fine, kind.shared_coarse, kind.rounded
-        )
+        matrix = kind.interpolation if coarse.is_cut is None else _interpolation(fine, coarse)
+        return Twins(fine, coarse, matrix, kind.shared_fine, kind.shared_coarse, kind.rounded)
 
 
 def whole(atlas: Atlas) -> Window:

@@ -15,6 +15,7 @@ import numpy as np
 from dsspline.bases.stepped.sums import Tables, lines_of
 from dsspline.bases.tiles.atlas import Atlas
 from dsspline.bases.tiles.cells import TriangleSums, entry
+from dsspline.bases.tiles.roughness.patches import in_one_basin
 from dsspline.core.rows import Array
 from dsspline.core.survey import hash_rows
 from dsspline.storage.packets import Packet
@@ -126,7 +127,7 @@ class PatchSource:
             )
             for search in searches:
                 search.consider(step, lines, luck, places)
-        return [search.patch for search in searches]
+        return [search.found() for search in searches]
 
 
 def _luck(lines: TriangleSums) -> Array:
@@ -146,7 +147,17 @@ class _PatchSearch:
         self, atlas: Atlas, seed: TriangleSums, steps: set[int], lucky: tuple[float, float]
     ) -> None:
         self._centre, self._steps, self._lucky = _places(atlas, seed.triangles), steps, lucky
+        self._atlas = atlas
         self.patch, self._distances = RecordPatch(seed[:0], np.empty(0, np.int64)), np.empty(0)
+
+    def found(self) -> RecordPatch:
+        """The patch, without the lines that a barrier parts from most of them."""
+        atlas, patch = self._atlas, self.patch
+        if atlas.pyramid.barrier is None or not len(patch.steps):
+            return patch
+        nodes, corners = np.unique(atlas.corners(patch.lines.triangles), return_inverse=True)
+        kept = in_one_basin(atlas, atlas.vertices(nodes), corners, 1, np.ones(len(corners)))
+        return RecordPatch(patch.lines[kept], patch.steps[kept])
 
     def consider(self, step: int, lines: TriangleSums, luck: Array, places: Array) -> None:
         """Take up the near lines of a step. They come in order of their triangles' luck."""

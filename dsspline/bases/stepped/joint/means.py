@@ -77,7 +77,10 @@ class RegionalMeans:
     ) -> None:
         self._posterior, self._materials, self._with_rows = posterior, materials, with_rows
         # A map is linear within a triangle, so one point stands for all that lie there.
-        codes = np.unique(posterior.ground.pyramid[0].locate(places)[0], return_inverse=True)[1]
+        triangles, shares = (pyramid := posterior.ground.pyramid)[0].locate(places)
+        if pyramid.barrier is not None:  # Or within each part that a barrier leaves of it.
+            triangles = 8 * triangles + (shares > 0) @ np.array([1, 2, 4])
+        codes = np.unique(triangles, return_inverse=True)[1]
         self._weights = np.bincount(codes, weights)
         self._places = (
             np.array([np.bincount(codes, weights * own) for own in places]) / self._weights

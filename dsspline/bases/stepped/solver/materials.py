@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dsspline.bases.mesh.barrier import ABOVE_ROUNDING, vague_precision
 from dsspline.bases.stepped.ground import TOP, Ground
 from dsspline.bases.stepped.prior import Parts
 from dsspline.bases.stepped.solver.observed import Observed
@@ -73,7 +74,7 @@ class Materials:
             roots[:, n, n] = np.sqrt(parts.passing * _worth(span, pool))
             observed[n] = self._pooled(sheet, pool)
         roots[:, :, -1] = -roots.sum(axis=2)
-        roots[:, -1, -1] = np.sqrt(parts.lasting)
+        roots[:, -1, -1] = np.sqrt(self._lasting)
         ridges = np.array([*[0.0] * self.n_factors, *(1 / own for own in parts.spreads)])
         present = {place: own for place, own in observed.items() if own is not None}
         return SpanSystem(sheet, span.steps, roots, present, ridges)
@@ -84,10 +85,19 @@ class Materials:
         pool = None if span.worth is None else self._pool(sheet, span.steps)
         worth = 1.0 if span.worth is None else _worth(span, pool)
         roots[:, 0] = np.sqrt(self.parts.passing * worth)[:, None] * [1, -1]
-        roots[:, 1, 1] = np.sqrt(self.parts.lasting)
+        roots[:, 1, 1] = np.sqrt(self._lasting)
         if (pooled := self._pooled(sheet, pool)) is not None:
             observed[0] = pooled
         return SpanSystem(sheet, span.steps[:0], roots, observed, np.empty(0))
+
+    @property
+    def _lasting(self) -> Array:
+        """`Parts.lasting`. Behind a barrier the level is not quite free, for a basin without rows."""
+        strengths = self.parts.lasting
+        if self.ground.pyramid.barrier is None:
+            return strengths
+        vague = vague_precision(self.ground.pyramid.n_nodes)
+        return np.append(vague + ABOVE_ROUNDING * strengths.sum(), strengths[1:])
 
     def _scales(self, sheet: Sheet, weights: Array) -> Array:
         """What turns weights into precisions, in triangles that have so much weight in a step."""

@@ -47,6 +47,7 @@ class Observed:
         n_factors: int,
     ) -> None:
         self.triangles, self.corners = lines.triangles, sheet.window.corners[local]
+        scales = scales * sheet.window.is_whole(self.corners)
         self.products = lines.sums[:, 1:7] * scales[:, None]
         self.levels, self.random = np.unique(lines.labels[:, n_factors:], return_inverse=True)
         check_step_levels(len(self.levels))

@@ -15,7 +15,7 @@ from dsspline.bases.mesh.cholesky import Cholesky
 from dsspline.bases.stepped.ground import tiles_of
 from dsspline.bases.tiles.atlas import Atlas
 from dsspline.bases.tiles.cells import TriangleSums
-from dsspline.bases.tiles.solver.equations import elements, on_pattern
+from dsspline.bases.tiles.solver.equations import on_pattern, window_elements
 from dsspline.bases.tiles.windows import Twins, Window, whole
 from dsspline.core.compiled import compiled
 from dsspline.core.rows import Array
@@ -37,9 +37,7 @@ class Sheet:
         self.window, self.twins, self.edges = window, twins, window.shape.edges
         self.n_nodes, edges = len(window.nodes), self.edges
         self._order, self._pattern = order, window.shape.pattern(order)
-        present = window.corners[window.is_present]
-        stiffness, self.mass = elements(edges.indptr, edges.indices, present, window.vertices)
-        self.mass[~window.is_on_mesh] = 1.0
+        stiffness, self.mass = window_elements(window)
         self.is_free = window.is_on_mesh & np.isin(np.arange(self.n_nodes), window.shape.free)
         rows, columns = edges.tocoo().coords
         self._laplacian = stiffness / self.mass[rows]

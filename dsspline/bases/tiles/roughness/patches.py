@@ -278,4 +278,23 @@ def patch_parts(
     corners = lattice.corners(u, v, tip)
     for place, own in indices_by_label(j * cells + i):
         first = origin + side * stride * np.array([place % cells, place // cells])
-        yield PatchFrame(atlas, chart, first, stride), lattice, lines[own], corners[own]
+        frame = PatchFrame(atlas, chart, first, stride)
+        if atlas.pyramid.barrier is not None:
+            vertices = frame.vertices(lattice.layout)
+            own = own[in_one_basin(atlas, vertices, corners[own], stride, lines.sums[own, 0])]
+        yield frame, lattice, lines[own], corners[own]
+
+
+def in_one_basin(
+    atlas: Atlas, vertices: Array, corners: Array, stride: int, claims: Array
+) -> Array:
+    """Which triangles lie in the basin whose `claims` add up to most.
+
+    A patch knows no barrier, and would take the step between two seas for roughness.
+    """
+    barrier, places = atlas.pyramid.barrier, atlas.barrier_places(vertices)
+    assert barrier is not None
+    basins = barrier.basins(places[corners].mean(axis=1))
+    basins[barrier.breaks(places, corners, barrier.spacing * atlas.spacing * stride)] = -1
+    totals = np.bincount(basins + 1, claims * (basins >= 0))
+    return basins + 1 == totals.argmax()

@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dsspline.bases.mesh.barrier import ABOVE_ROUNDING, severed
 from dsspline.bases.mesh.cholesky import Cholesky
 from dsspline.bases.tiles.cells import TriangleSums, entry
 from dsspline.bases.tiles.windows import Shape, Window
@@ -55,22 +56,27 @@ class DataTerms:
 
 
 class Equations:
-    """H on a window. `strengths` (nodes, 3) are those of the three terms of the penalty."""
+    """H on a window. `strengths` (nodes, 3) are those of the three terms of the penalty.
 
-    def __init__(self, window: Window, strengths: Array, order: int, gram: Array) -> None:
+    A `ridge` adds so many times C, which holds a basin without rows.
+    """
+
+    def __init__(
+        self, window: Window, strengths: Array, order: int, gram: Array, ridge: float = 0.0
+    ) -> None:
         self.window, edges = window, window.shape.edges
         self._pattern = window.shape.pattern(order)
-        present = window.corners[window.is_present]
-        stiffness, self.mass = elements(edges.indptr, edges.indices, present, window.vertices)
+        stiffness, self.mass = window_elements(window)
         # A node outside the mesh meets no other, and keeps its place with an equation of its own.
         outside = ~window.is_on_mesh
-        self.mass[outside] = 1.0
         entries = self._pattern.entries
         given = stiffness, self.mass, np.ascontiguousarray(strengths), gram, order
         values = _assemble(edges.indptr, edges.indices, *given, entries.indptr, entries.indices)
         self.matrix = on_pattern(entries, values)
         if outside.any():
             self.add_to_diagonal(outside * 1.0)
+        if ridge:
+            self.add_to_diagonal(ridge * self.mass + ABOVE_ROUNDING * strengths.sum(axis=1))
 
     def add_to_diagonal(self, values: Array) -> None:
         """Change H, before it is factorised."""
@@ -100,6 +106,16 @@ class Equations:
         values = np.zeros(edges.nnz)
         values[self._pattern.free_edges] = inverse[self._pattern.edge_slots]
         return on_pattern(edges, values)
+
+
+def window_elements(window: Window) -> tuple[Array, Array]:
+    """The `elements` of a window, with its cuts. A node outside the mesh has a mass of 1."""
+    edges, present = window.shape.edges, window.corners[window.is_present]
+    stiffness, mass = elements(edges.indptr, edges.indices, present, window.vertices)
+    mass[~window.is_on_mesh] = 1.0
+    if window.is_cut is not None:
+        stiffness = severed(stiffness, *edges.tocoo().coords, window.is_cut)
+    return stiffness, mass
 
 
 def on_pattern(pattern: sparse.csr_array, values: Array) -> sparse.csr_array:

@@ -51,6 +51,7 @@ class WindowProblem:
 
     def __init__(self, window: Window, ingredients: Ingredients, logs: Array) -> None:
         self.window, self.logs, self._order = window, logs, ingredients.roughness.order
+        self._ridge = ingredients.roughness.ridge
         self.lines, self._triangles = _lines_within(window, ingredients.sums[window.atlas.level])
         self._corners, self.strengths = window.corners[self._triangles], np.exp(logs[:, 1:])
         self.unresolved = missing_variance(self.strengths, window.atlas.spacing)
@@ -60,6 +61,7 @@ class WindowProblem:
             weights = np.bincount(self._triangles, self.lines.weights * self._scales)
             detail = detail_variance(self.strengths, window.atlas.spacing)[self._corners[:, 0]]
             self._scales /= 1 + detail * weights[self._triangles] / 2
+            self._scales *= window.is_whole(self._corners)
 
     def data(self, columns: Array | None = None, own: bool = False) -> DataTerms:
         """The terms of all its rows, or of the tile's `own`; without `columns`, just the gram."""
@@ -74,7 +76,8 @@ class WindowProblem:
 
     def equations(self, data: DataTerms | None = None) -> Equations:
         """H, from the terms of all its rows."""
-        return Equations(self.window, self.strengths, self._order, (data or self.data()).gram.data)
+        gram = (data or self.data()).gram.data
+        return Equations(self.window, self.strengths, self._order, gram, self._ridge)
 
 
 def _lines_within(window: Window, sums: Mapping[int, Packet]) -> tuple[TriangleSums, Array]:
