@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 
@@ -24,6 +24,8 @@ from dsspline.storage.state import Group, Specification, State
 from dsspline.wording import counted
 
 Line = tuple[str, str]
+# Given the two coordinates of some circles' middles and their radius, which of them matter.
+Wanted = Callable[[Array, Array, float], Array]
 
 LONG_SECONDS = 30.0
 # Seconds on a worker with one core of a 2.2 GHz AMD EPYC, from profiles and benchmarks/speed.
@@ -145,6 +147,10 @@ class Basis(Protocol):
     def knots_among_rows(self, smoother: Smoother) -> Columns:
         """Those of the knots that mark where rows lie."""
 
+    def occupancy(self, state: State, group: Group, width: float) -> Occupancy | None:
+        """Where a group's rows lie, if its sums tell. An error of `width` is acceptable."""
+        return None
+
     def own_step(self, state: State) -> float | None:
         """The width of the cells that show all its detail, if it has one: degrees on the globe."""
         return None
@@ -236,6 +242,17 @@ class Extrapolation:
         self, points: Columns, weights: Array, least: float, what: str, remedy: str
     ) -> None:
         """Warn if more than the share `least` of the weight is far."""
+
+
+class Occupancy(Protocol):
+    """Places that stand for a group's rows. Tasks carry it. Lengths are in km on the globe."""
+
+    @property
+    def spacing(self) -> float:
+        """Every row is within about this distance of a place, and every place of a row."""
+
+    def places(self, step: int | None, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
+        """Batches of both coordinates, for one step if there are steps. Some may be unwanted."""
 
 
 class Estimate(NamedTuple):
