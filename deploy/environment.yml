@@ -22,13 +22,14 @@ dependencies:
   - tqdm>=4.66
   - xarray>=2025.9
   - zarr>=3.1.6
-  # Clusters, object stores and notebooks
+  # Clusters, object stores, GeoTIFFs and notebooks
   - aiohttp>=3.10
   - cryptography
   - dask-jobqueue
   - ipywidgets
   - jupyterlab
   - matplotlib-base>=3.9
+  - rasterio>=1.4
   - s3fs>=2025.9
   - pip
   - pip:

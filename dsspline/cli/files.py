@@ -16,6 +16,7 @@ from dsspline.storage.atomic import check_writable
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 MAP_SUFFIXES = (*NETCDF_SUFFIXES, ".zarr")
+GEOTIFF_SUFFIXES = (".tif", ".tiff")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DATA_SUFFIXES = (
     *NETCDF_SUFFIXES,
@@ -69,6 +70,19 @@ def require_suffix(path: str, suffixes: Sequence[str], option: str = "-o") -> No
     if suffix_of(path) not in suffixes:
         listed = ", ".join(suffixes)
         raise click.BadParameter(f"the name must end in one of {listed}.", param_hint=option)
+
+
+def require_writer(output: str) -> None:
+    """Say before the work if the format of an output needs an extra that is missing."""
+    if suffix_of(output) in GEOTIFF_SUFFIXES:
+        from dsspline.storage.geotiff import require_rasterio
+
+        require_rasterio()
+
+
+def mask_paths(mask: Any) -> list[str]:
+    """The file that --mask names, if it names one, which is an input like any other."""
+    return [mask] if isinstance(mask, str) and mask not in ("sea", "land") else []
 
 
 def check_output(

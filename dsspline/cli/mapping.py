@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dsspline.cli.files import check_model_output, check_result
+from dsspline.cli.files import check_model_output, check_result, mask_paths
 from dsspline.cli.maps import (
     INSTALL_MATPLOTLIB,
     RegionCommand,
@@ -36,7 +36,7 @@ _READING = ("bad_files", "prefer", "absent_chunks", "storage_options")
 
 @click.command("map", cls=RegionCommand, short_help="Make the best map of a variable, in one step.")
 @click.argument("words", metavar="DATA... Y [X]...", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="MAP", help="The map to write: .nc or .zarr.")
+@click.option("-o", "--output", metavar="MAP", help="The map to write: .nc, .zarr or .tif.")
 @click.option(
     "--plot",
     metavar="PICTURE",
@@ -87,7 +87,7 @@ def make_map(
         raise click.UsageError("Say where to write the map, as in -o map.nc.")
     if output is not None:
         plot = _picture_path(output, plot, no_plot)
-        inputs = [*paths, *filter(None, [flags["background"]])]
+        inputs = [*paths, *filter(None, [flags["background"]]), *mask_paths(flags.get("mask"))]
         _check_paths(output, plot, model_path, overwrite, inputs)
     steps, extent, held = parse_cells(step, region, at)
     if isinstance(extent, list) and len(extent) == 4 and _is_upside_down(*extent[2:]):

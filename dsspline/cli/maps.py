@@ -9,12 +9,15 @@ import click
 import numpy as np
 
 from dsspline.cli.files import (
+    GEOTIFF_SUFFIXES,
     MAP_SUFFIXES,
     PICTURE_SUFFIXES,
     check_output,
     check_result,
     load_model,
+    mask_paths,
     require_suffix,
+    require_writer,
 )
 from dsspline.cli.options import (
     assignments,
@@ -115,10 +118,20 @@ cell_options = together(
 )
 
 
+mask_option = click.option(
+    "--mask",
+    metavar="MASK",
+    help="Keep only 'sea', 'land', or the area of a file of GeoJSON or of booleans on a grid.",
+)
+gradient_option = click.option(
+    "--gradient", is_flag=True, help="Add the slopes: per km on the globe, and per day."
+)
+
+
 @click.command(cls=RegionCommand, short_help="Map a model on a regular grid.")
 @click.argument("model_path", metavar="MODEL")
 @click.argument("more_data", metavar="", nargs=-1)
-@click.option("-o", "--output", metavar="MAP", help="The map to write: .nc or .zarr.")
+@click.option("-o", "--output", metavar="MAP", help="The map to write: .nc, .zarr or .tif.")
 @overwrite_option
 @cell_options
 @click.option(
@@ -127,6 +140,13 @@ cell_options = together(
     metavar="DATA...",
     help="Add these observations' count, binned mean and distance to each cell.",
 )
+@mask_option
+@click.option(
+    "--max-distance",
+    metavar="DISTANCE",
+    help="Leave the cells missing that are further than this from the rows, such as 100km.",
+)
+@gradient_option
 @click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
 @click.option("--plot", metavar="PICTURE", help="Draw the model: .png, .pdf, .svg or .jpg.")
 @click.option("--group", metavar="LABEL", help="Which fit of --by to draw.  [default: the first]")
@@ -143,6 +163,9 @@ def grid(
     at: tuple[str, ...],
     time: Any,
     data: tuple[str, ...],
+    mask: str | None,
+    max_distance: str | None,
+    gradient: bool,
     se: bool,
     plot: str | None,
     group: str | None,
@@ -156,11 +179,14 @@ def grid(
     \b
     dsspline grid ozone.ss --step 1 -o map.nc --plot map.png
     dsspline grid ozone.ss --step 0.25 --region -15 40 35 70 --data 'L2/*.nc' -o europe.zarr
+    dsspline grid sst.ss --mask sea --max-distance 50km --gradient -o fronts.tif
     """
     if more_data and not data:
         raise click.UsageError(f"Got unexpected extra argument ({more_data[0]})")
     paths = [*data, *more_data]
-    check_outputs(output, plot, overwrite, [model_path], paths)
+    check_outputs(output, plot, overwrite, [model_path, *mask_paths(mask)], paths)
+    if output is None and (gradient or max_distance is not None):
+        raise click.UsageError("--gradient and --max-distance are for the map. Add -o map.nc.")
     steps, extent, held = parse_cells(step, region, at)
     from dsspline.cli.earlier import PICTURES
     from dsspline.io.granules.options import Granules
@@ -172,13 +198,14 @@ def grid(
             check_result(path, kind, overwrite, model)
     # Drawing is quick, so its errors come before the long work.
     view = picture_view(model, extent, held, time)
-    figure = model.plot(**view, group=_label(group)) if plot else None
+    figure = model.plot(**view, group=_label(group), mask=mask) if plot else None
     if output is not None:
         observations = Granules(paths, **reading) if paths else None
         with cluster(workers, scheduler):
             options = {"data": observations, "se": se, "progress": progress, "time": time}
-            cells = model.grid(steps, extent, at=held, **options)
-            write_cells(cells, output, overwrite)
+            distance = None if max_distance is None else number_or_text(max_distance)
+            cells = model.grid(steps, extent, at=held, mask=mask, max_distance=distance, **options)
+            write_cells(with_slopes(model, cells, se) if gradient else cells, output, overwrite)
     if plot is not None:
         save_picture(figure, plot)
         say(f"Wrote {plot}")
@@ -195,6 +222,12 @@ def picture_view(model: Any, region: Any, at: dict[str, Any] | None, time: Any) 
             timeline.variable.name: from_days(timeline.period.start_of(sum(span) // 2))
         }
     return {"region": region, "at": at}
+
+
+def with_slopes(model: Any, cells: Any, se: bool) -> Any:
+    """A map with its slopes beside its values."""
+    slopes = model.gradient(cells, se)
+    return cells.assign({name: own.variable for name, own in slopes.data_vars.items()})
 
 
 def write_cells(cells: Any, path: str, overwrite: bool) -> None:
@@ -226,7 +259,8 @@ def check_outputs(
     if output is None and plot is None:
         raise click.UsageError("Say what to write: -o map.nc, -o map.zarr or --plot map.png.")
     if output is not None:
-        require_suffix(output, MAP_SUFFIXES)
+        require_suffix(output, (*MAP_SUFFIXES, *GEOTIFF_SUFFIXES))
+        require_writer(output)
         check_output(output, models, overwrite, data)
     if plot is not None:
         require_suffix(plot, PICTURE_SUFFIXES, "--plot")

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from dsspline.cli.files import load_model
-from dsspline.cli.maps import RegionCommand, parse_cells, region_options
+from dsspline.cli.files import load_model, mask_paths
+from dsspline.cli.maps import RegionCommand, mask_option, parse_cells, region_options
 from dsspline.cli.options import cluster, cluster_options, overwrite_option, storage_option
 from dsspline.cli.predictions import checked_output, table_option, write_results
 
@@ -19,6 +19,7 @@ from dsspline.cli.predictions import checked_output, table_option, write_results
 @region_options(
     "For maps of --time-step, one mean over a span, such as 2020-01.  [default: a series]"
 )
+@mask_option
 @storage_option
 @cluster_options
 def mean(
@@ -28,6 +29,7 @@ def mean(
     region: tuple[str, ...],
     at: tuple[str, ...],
     time: Any,
+    mask: str | None,
     storage_options: Any,
     workers: int | None,
     scheduler: str | None,
@@ -38,11 +40,13 @@ def mean(
 
     \b
     dsspline mean sst.ss --region -170 -120 -5 5 -o nino34.csv
+    dsspline mean sst.ss --mask baltic.geojson -o baltic.csv
     """
-    output = checked_output(output, [model_path], overwrite)
+    output = checked_output(output, [model_path, *mask_paths(mask)], overwrite)
     _, extent, held = parse_cells((), region, at)
     from dsspline.cli.results import Means
 
     model = load_model(model_path, storage_options)
     with cluster(workers, scheduler):
-        write_results(Means(model.mean(extent, at=held, time=time)), model, output, overwrite)
+        means = model.mean(extent, at=held, time=time, mask=mask)
+        write_results(Means(means), model, output, overwrite)

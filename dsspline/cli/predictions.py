@@ -19,6 +19,7 @@ from dsspline.cli.files import (
     require_suffix,
     suffix_of,
 )
+from dsspline.cli.maps import gradient_option
 from dsspline.cli.options import cluster, cluster_options, overwrite_option, storage_option
 from dsspline.cli.reporting import say
 from dsspline.storage.atomic import replacing
@@ -40,6 +41,7 @@ table_option = click.option(
 @overwrite_option
 @click.option("--se/--no-se", default=True, help="Add standard errors.  [default: se]")
 @click.option("--noise", is_flag=True, help="Add the standard deviation of a new observation.")
+@gradient_option
 @click.option("--match", is_flag=True, help="Give each point only its own group of --by.")
 @click.option(
     "--term",
@@ -57,6 +59,7 @@ def predict(
     overwrite: bool,
     se: bool,
     noise: bool,
+    gradient: bool,
     match: bool,
     terms: tuple[str, ...],
     storage_options: Any,
@@ -71,12 +74,16 @@ def predict(
     \b
     dsspline predict ozone.ss stations.csv -o at_stations.csv
     """
+    if gradient and terms:
+        raise click.UsageError("The slopes are those of the whole surface. Leave out --term.")
+    if gradient and match:
+        raise click.UsageError("--gradient gives every group at every point. Leave out --match.")
     output = checked_output(output, [model_path, points], overwrite)
     from dsspline.cli.results import Predicting, open_results
 
     model = load_model(model_path, storage_options)
     components = terms[0] if len(terms) == 1 else terms or None
-    predicting = Predicting(model, se, components, noise, match)
+    predicting = Predicting(model, se, components, noise, match, gradient)
     with tempfile.TemporaryDirectory(prefix="dsspline-") as scratch:
         if points == "-":
             points = _spool_stdin(Path(scratch, "stdin"))

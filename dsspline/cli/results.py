@@ -85,11 +85,16 @@ class Predicting:
     terms: Any
     noise: bool = False
     match: bool = False
+    gradient: bool = False
 
     def __call__(self, points: Any) -> xr.Dataset:
-        return self.model.predict(
+        result = self.model.predict(
             points, self.se, terms=self.terms, noise=self.noise, match=self.match
         )
+        if not self.gradient:
+            return result
+        slopes = self.model.gradient(points, self.se)
+        return result.assign({name: own.variable for name, own in slopes.data_vars.items()})
 
     @property
     def rows_a_batch(self) -> int:
@@ -141,7 +146,9 @@ class AtRows:
             ((_, result),) = replace(self, batches=iter(batches))._predicted()
         else:
             # A pass without the costly errors gives now what lazy results could not tell.
-            for _ in AtRows(replace(self.predicting, se=False), iter(batches))._predicted():
+            for _ in AtRows(
+                replace(self.predicting, se=False, gradient=False), iter(batches)
+            )._predicted():
                 pass
             with warnings.catch_warnings(action="ignore"):
                 result = self._lazy(rows)
@@ -180,7 +187,7 @@ class AtRows:
     def _lazy(self, rows: pd.DataFrame) -> xr.Dataset:
         # One row shows which columns are predictors. Chunked, they spread the work.
         with warnings.catch_warnings(action="ignore"):
-            names = _point_coordinates(self.predicting(rows.iloc[:1]))
+            names = _point_coordinates(replace(self.predicting, gradient=False)(rows.iloc[:1]))
         columns = {
             name: xr.DataArray(_plain(rows[name]), dims=_POINT) for name in names if name in rows
         }

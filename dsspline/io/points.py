@@ -77,7 +77,16 @@ class Points:
     def coordinates(self) -> dict[Any, Any]:
         """The arrays' coordinates, and the arrays themselves."""
         coordinates = {k: v.variable for array in self.arrays for k, v in array.coords.items()}
-        return coordinates | {array.name: array.variable for array in self.arrays}
+        coordinates |= {array.name: array.variable for array in self.arrays}
+        return {name: _without_bounds(own) for name, own in coordinates.items()}
+
+
+def _without_bounds(variable: xr.Variable) -> xr.Variable:
+    """An array comes without its coordinates' bounds, so the attribute would name nothing."""
+    if "bounds" in variable.attrs:
+        variable = variable.copy(deep=False)
+        del variable.attrs["bounds"]
+    return variable
 
 
 def read_points(points: Any, variables: Sequence[Variable], request: Request, what: str) -> Points:

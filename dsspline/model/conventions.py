@@ -1,13 +1,135 @@
-"""The metadata by which other tools know a map."""
+"""The metadata by which other tools know a map: CF's grid mapping, and the ACDD attributes."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import xarray as xr
 
 from dsspline.model.axes import Axis
+from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
+from dsspline.model.timeline import Timeline
+from dsspline.pipeline.coverage import group_period
+from dsspline.storage.cells import (
+    ACDD,
+    CELLS,
+    PERIOD,
+    PLANE_AXIS,
+    CellEdges,
+    coordinate_for,
+    extent_attributes,
+    grid_mapping_of,
+)
 from dsspline.storage.state import State
+
+# The fit takes the Earth for a sphere, but the map's degrees are those of the data, and
+# satellite products give theirs on WGS 84.
+_WGS_84 = {
+    "long_name": "coordinate reference system",
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+    "crs_wkt": (
+        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563,'
+        'AUTHORITY["EPSG","7030"]],AUTHORITY["EPSG","6326"]],PRIMEM["Greenwich",0,'
+        'AUTHORITY["EPSG","8901"]],UNIT["degree",0.0174532925199433,AUTHORITY["EPSG","9122"]],'
+        'AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]'
+    ),
+}
+_CONTENT_TYPES = {
+    **dict.fromkeys(("se", "lower", "upper"), "qualityInformation"),
+    **dict.fromkeys(("count", "distance"), "auxiliaryInformation"),
+    "binned": "physicalMeasurement",
+}
 
 
 def described(state: State, axes: list[Axis], dataset: xr.Dataset) -> xr.Dataset:
-    """A finished map with its metadata."""
-    return dataset.assign_attrs(Conventions="CF-1.8")
+    """A finished map with its metadata. It gains no dimension and no data variable."""
+    dataset = dataset.copy()
+    for axis in axes:
+        if axis.edges is not None:
+            low, high = axis.edges[[0, -1]].tolist()
+            # The last cell may be cut short, and the difference of two edges loses digits.
+            width = (axis.edges[-2] - low) / (len(axis.edges) - 2) if axis.edges[2:].size else None
+            cells = CellEdges(low, high, float(width or high - low))
+            dataset.variables[axis.name].encoding[CELLS] = cells
+    return with_conventions(state, dataset, "A map")
+
+
+def with_conventions(state: State, dataset: xr.Dataset, what: str) -> xr.Dataset:
+    """The metadata that do not depend on the width of the cells. `what` opens the summary."""
+    dataset = dataset.copy()
+    _mark_periods(state, dataset)
+    _mark_plane(state, dataset)
+    dataset, response = _georeferenced(dataset), state.specification.response.short_name
+    for name in dataset.data_vars:
+        ending = "" if name == response else str(name).rpartition("_")[2]
+        kind = _CONTENT_TYPES.get(ending, "modelResult")
+        dataset.variables[name].attrs["coverage_content_type"] = kind
+    return dataset.assign_attrs(_discovery(state, what) | extent_attributes(dataset))
+
+
+def plane_of(state: State) -> tuple[str, ...]:
+    """The two predictors of a mesh or a thin plate on a plane; none if there is no such term."""
+    for term in state.specification.formula.knot_terms:
+        names = term.variables[: -1 if term.time_step else None]
+        if len(names) == 2 and not term.spherical:
+            return names
+    return ()
+
+
+def _mark_plane(state: State, dataset: xr.Dataset) -> None:
+    for name, axis in zip(plane_of(state), "XY", strict=False):
+        if (name := state.specification.predictors[name].short_name) in dataset.coords:
+            dataset.variables[name].encoding[PLANE_AXIS] = axis
+
+
+def _mark_periods(state: State, dataset: xr.Dataset) -> None:
+    periods = {}
+    if timeline := Timeline.of(state):
+        periods[timeline.variable.short_name] = timeline.step
+    if group_period(state.specification) is not None:
+        periods[str(group_dimension(state))] = str(state.specification.request.by).split(".")[-1]
+    for name in periods.keys() & dataset.coords.keys():
+        dataset.variables[name].encoding[PERIOD] = periods[name]
+
+
+def _georeferenced(dataset: xr.Dataset) -> xr.Dataset:
+    """With a grid mapping, if it has a longitude and a latitude. Of a plane we know none."""
+    position = {role: coordinate_for(dataset, role) for role in AXIS_ATTRIBUTES}
+    if (name := grid_mapping_of(dataset)) is None:
+        if not all(
+            own is not None and _is_degrees(dataset[own].attrs) for own in position.values()
+        ):
+            return dataset
+        for role, own in position.items():
+            dataset.variables[own].attrs |= AXIS_ATTRIBUTES[role]
+        name = "crs" if "crs" not in dataset.variables else "dsspline_crs"
+        dataset = dataset.assign_coords({name: xr.Variable((), np.int32(0), _WGS_84)})
+    for own in dataset.data_vars:
+        dataset.variables[own].attrs["grid_mapping"] = name
+    return dataset
+
+
+def _is_degrees(attrs: Mapping[Any, Any]) -> bool:
+    return str(attrs.get("units", "deg")).lower().startswith("deg")
+
+
+def _discovery(state: State, what: str) -> dict[str, str]:
+    specification = state.specification
+    name, attrs = specification.response.short_name, specification.response.attrs
+    quantity = attrs.get("long_name", name)
+    words = [attrs.get("standard_name", name), quantity, "smoothing spline"]
+    return {
+        "Conventions": f"CF-1.8, {ACDD}",
+        "summary": (
+            f"{what} of {quantity}, from a smoothing spline that was fitted to "
+            f"{state.provenance.n_obs:,} observations with the formula {specification.formula}."
+        ),
+        "keywords": ", ".join(dict.fromkeys(word.replace(",", "") for word in words)),
+        "comment": "Each value is that of the fitted surface at the centre of its cell.",
+        "cdm_data_type": "Grid",
+    }

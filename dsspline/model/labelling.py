@@ -17,7 +17,7 @@ from dsspline.io.request import Variable
 from dsspline.storage.protection import SOURCES, Sources
 from dsspline.storage.state import State
 
-_AXES = {
+AXIS_ATTRIBUTES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
 }
@@ -28,7 +28,11 @@ def coordinate(
     variable: Variable, dims: Any, values: Array, role: str | None = None
 ) -> xr.Variable:
     """A predictor's values with CF attributes; `role` is what a spherical term takes it for."""
-    attrs = {"long_name": variable.short_name, **variable.attrs, **_AXES.get(role or "", {})}
+    attrs = {
+        "long_name": variable.short_name,
+        **variable.attrs,
+        **AXIS_ATTRIBUTES.get(role or "", {}),
+    }
     encoding: dict[str, Any] = {} if variable.kind == "text" else {"_FillValue": None}
     if variable.kind == "time":
         attrs.pop("units", None)

@@ -15,6 +15,8 @@ import xarray as xr
 from dsspline.errors import StorageError
 from dsspline.io.bystanders import RESULT_MARK, WRITER_MARK
 from dsspline.storage.atomic import replacing
+from dsspline.storage.cells import completed_for_file
+from dsspline.storage.geotiff import GEOTIFF_SUFFIXES, Image, require_rasterio
 from dsspline.storage.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
 from dsspline.version import __version__
 
@@ -22,7 +24,7 @@ from dsspline.version import __version__
 _MOST_BYTES_IN_MEMORY = 50_000_000
 # netCDF-4 is HDF5. A number, as in ozone_0.25, and the marks of a spare copy name no format.
 _WRITTEN_SUFFIX = re.compile(
-    r"|\.(zarr|nc[34]?|n?cdf4?|netcdf4?|h5|he5|hdf5?|grd|\d.*|tmp|temp|part|new|old|bak)"
+    r"|\.(zarr|nc[34]?|n?cdf4?|netcdf4?|h5|he5|hdf5?|grd|tiff?|\d.*|tmp|temp|part|new|old|bak)"
 )
 
 
@@ -42,15 +44,22 @@ def write_map(
     overwrite: bool = False,
     cluster: Cluster | None = None,
 ) -> None:
-    """Compute and write, as Zarr if the name ends in .zarr and else as netCDF."""
+    """Compute and write, as Zarr or GeoTIFF if the name ends so, and else as netCDF."""
     _check_names(dataset, path)
+    is_geotiff = Path(path).suffix.lower() in GEOTIFF_SUFFIXES
+    if is_geotiff:
+        require_rasterio()  # Without it, an earlier GeoTIFF would be taken for data.
     # Arithmetic drops the sources. The result must then spare whatever may be its observations.
     is_result = RESULT_MARK in set(dataset.attrs).union(*(v.attrs for v in dataset.values()))
     kind = RESULTS if is_result and SOURCES not in dataset.encoding else MAPS
     check_replaceable(path, kind, overwrite, dataset.encoding.get(SOURCES, Sources()))
+    dataset = completed_for_file(dataset)
     if RESULT_MARK not in dataset.attrs:
         dataset = dataset.assign_attrs({WRITER_MARK: __version__})
     with replacing(path) as partial:
+        if is_geotiff:
+            Image.of(dataset).write(partial)
+            return
         if dataset.nbytes <= _MOST_BYTES_IN_MEMORY:
             dataset, cluster = _keeping_chunks(dataset).compute(), None
         if ".zarr" not in (partial.suffix.lower(), Path(path).suffix.lower()):
@@ -69,8 +78,8 @@ def _check_names(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
         )
     if not _WRITTEN_SUFFIX.fullmatch(suffix := Path(path).suffix.lower()):
         raise StorageError(
-            f"Cannot write {path}: maps are written as netCDF or Zarr, not as {suffix}. End the "
-            "name in .nc or .zarr."
+            f"Cannot write {path}: maps are written as netCDF, Zarr or GeoTIFF, not as {suffix}. "
+            "End the name in .nc, .zarr or .tif."
         )
     if odd := [name for name in dataset.variables if "/" in str(name)]:
         raise StorageError(

@@ -13,9 +13,10 @@ from typing import Any, Self
 
 from dsspline.errors import StorageError
 from dsspline.io.audit.ledger import MAP, GranuleRecord
-from dsspline.io.bystanders import WRITER_MARK, holds_results, read_metadata
+from dsspline.io.bystanders import RESULT_MARK, WRITER_MARK, holds_results, read_metadata
 from dsspline.io.locations import Location, is_store
 from dsspline.storage.atomic import check_writable
+from dsspline.storage.geotiff import geotiff_tags
 
 # The key under which a result's ``Dataset.encoding`` has its `Sources`. No file gets it.
 SOURCES = "dsspline_sources"
@@ -83,11 +84,15 @@ class Kind:
 
 
 def _is_map(path: Path) -> bool:
+    if tags := geotiff_tags(path):
+        return RESULT_MARK in tags or WRITER_MARK in tags
     catalog = read_metadata(Location.of(path))
     return catalog is not None and (holds_results(catalog) or WRITER_MARK in catalog.attrs)
 
 
 def _is_result(path: Path) -> bool:
+    if tags := geotiff_tags(path):
+        return RESULT_MARK in tags
     catalog = read_metadata(Location.of(path))
     return catalog is not None and holds_results(catalog)
 

@@ -16,6 +16,7 @@ from dsspline.engine.resources import blas_threads
 # About a tenth of a second of work at a thousand knots.
 POINTS_A_CHUNK = 32_768
 MAX_CHUNKS = 4_096
+_LAYERS = 16
 
 
 def is_lazy(array: Any) -> bool:
@@ -39,6 +40,19 @@ def square_chunks(shape: Sequence[int]) -> tuple[int, ...]:
     room = max(4 * POINTS_A_CHUNK, math.prod(shape) // MAX_CHUNKS)
     width = _even_length(shape[-1], max(math.isqrt(room), room // max(shape[-2], 1)))
     return *[1] * (len(shape) - 2), _even_length(shape[-2], room // width), width
+
+
+def deep_chunks(shape: Sequence[int], room: int) -> tuple[int, ...]:
+    """Regular chunks that are square in the last two dimensions, and hold several such layers."""
+    if len(shape) < 2:
+        return tuple(_even_length(size, room) for size in shape)
+    room = max(room, math.prod(shape) // MAX_CHUNKS)
+    area = room // min(max(math.prod(shape[:-2]), 1), _LAYERS)
+    chunks = [_even_length(shape[-1], max(math.isqrt(area), area // max(shape[-2], 1)))]
+    chunks.append(_even_length(shape[-2], area // chunks[0]))
+    for size in reversed(shape[:-2]):
+        chunks.append(_even_length(size, room // math.prod(chunks)))
+    return tuple(reversed(chunks))
 
 
 def map_points(

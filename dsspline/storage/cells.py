@@ -1,0 +1,202 @@
+"""The cells of a map: what its coordinates remember of them, and what a file says about them.
+
+In memory a map has only its own dimensions, and bounds would add one. So each coordinate keeps
+its `CellEdges` in its encoding, which selection preserves and resampling drops.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dsspline.core.rows import Array, from_days, to_days
+from dsspline.io.catalog import Field
+from dsspline.io.decode.times import Period
+
+# The keys in a coordinate's encoding: of its `CellEdges`, the text of its period, and "X" or "Y"
+# on a plane. No file gets them.
+CELLS, PERIOD, PLANE_AXIS = "dsspline_cells", "dsspline_period", "dsspline_axis"
+BOUNDS_DIMENSION = "bnds"
+ACDD = "ACDD-1.3"
+
+_DEGREES = {"lon": "degrees_east", "lat": "degrees_north"}
+_EXTENTS = ("geospatial_lon_", "geospatial_lat_", "geospatial_bounds", "time_coverage_")
+
+
+@dataclass(frozen=True)
+class CellEdges:
+    """Cells of one width from `low`, of which the last may be cut short at `high`."""
+
+    low: float
+    high: float
+    width: float
+
+    def around(self, centres: Array) -> Array | None:
+        """The edges (..., 2) of the cells with these centres; None if they are not its centres."""
+        places = np.floor((centres - self.low) / self.width)[..., None] + [0, 1]
+        edges = np.minimum(self.low + self.width * places, self.high)
+        # As the centres are rounded, so that an edge is 0.3 and not 0.30000000000000004.
+        edges = edges.round(12 - int(np.floor(np.log10(self.width))))
+        is_centred = np.abs(edges.mean(axis=-1) - centres) <= 1e-4 * self.width
+        return edges if is_centred.all() else None
+
+
+def edges_of(dataset: xr.Dataset, name: Hashable) -> Array | None:
+    """Those (..., 2) of a coordinate's cells, if they are known."""
+    variable = dataset.variables[name]
+    if (bounds := bounds_name(variable)) in dataset.variables:
+        return dataset.variables[bounds].values
+    cells, period = variable.encoding.get(CELLS), Period.parse(variable.encoding.get(PERIOD, ""))
+    if (cells is None and period is None) or variable.isnull().any():
+        return None
+    is_time = variable.dtype.kind == "M"
+    values = np.asarray(to_days(variable.values) if is_time else variable.values)
+    if period is not None:
+        edges = period.start_of(period.number(values)[..., None] + [0, 1])
+    else:
+        edges = variable.encoding[CELLS].around(values)
+    return from_days(edges) if is_time and edges is not None else edges
+
+
+def bounds_name(variable: xr.Variable) -> str | None:
+    """That of the variable which it names as its bounds."""
+    return variable.attrs.get("bounds", variable.encoding.get("bounds"))
+
+
+def coordinate_for(dataset: xr.Dataset, role: str) -> Hashable | None:
+    """The coordinate that is a "longitude", a "latitude" or a "time". Dimensions come first."""
+    for name in sorted(dataset.coords, key=lambda name: name not in dataset.dims):
+        own = dataset.variables[name]
+        field = Field(str(name), tuple(map(str, own.dims)), own.shape, own.dtype, own.attrs)
+        if own.ndim < 2 and BOUNDS_DIMENSION not in own.dims and field.role == role:
+            return name
+    return None
+
+
+def grid_mapping_of(dataset: xr.Dataset) -> Hashable | None:
+    """The variable that holds the coordinate reference system."""
+    marks = {"grid_mapping_name", "crs_wkt"}
+    found = [name for name, own in dataset.variables.items() if marks & own.attrs.keys()]
+    # One that a user has since attached comes after ours.
+    return found[-1] if found else None
+
+
+def completed_for_file(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy with its cells' bounds, its present extent, and no attribute that names nothing."""
+    dataset = _with_bounds(dataset.copy())
+    _link_grid_mapping(dataset)
+    _drop_dangling(dataset)
+    if ACDD not in str(dataset.attrs.get("Conventions")) or not _is_ours(dataset):
+        return dataset
+    kept = {key: value for key, value in dataset.attrs.items() if not str(key).startswith(_EXTENTS)}
+    now = pd.Timestamp.now("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")
+    dataset.attrs = {"date_created": now} | kept | extent_attributes(dataset)
+    return dataset
+
+
+def _is_ours(dataset: xr.Dataset) -> bool:
+    return any(str(key).startswith("dsspline_") for key in dataset.attrs)
+
+
+def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    if dataset.sizes.get(BOUNDS_DIMENSION, 2) != 2:
+        return dataset
+    for name in list(dataset.coords):
+        variable, bounds = dataset.variables[name], f"{name}_bnds"
+        if bounds in dataset.variables or bounds_name(variable) in dataset.variables:
+            continue
+        if (edges := edges_of(dataset, name)) is not None:
+            # CF has the bounds of a descending coordinate descend too.
+            is_descending = variable.size > 1 and variable.values.flat[1] < variable.values.flat[0]
+            clock = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
+            encoding = clock | {"dtype": "float64", "_FillValue": None}
+            variable.attrs["bounds"] = bounds
+            dims = (*variable.dims, BOUNDS_DIMENSION)
+            edges = edges[..., ::-1] if is_descending else edges
+            dataset = dataset.assign_coords({bounds: xr.Variable(dims, edges, None, encoding)})
+    return dataset
+
+
+def _link_grid_mapping(dataset: xr.Dataset) -> None:
+    """Arithmetic keeps a map's coordinates, and may lose the attribute that points to one."""
+    position = {coordinate_for(dataset, role) for role in ("longitude", "latitude")}
+    if (mapping := grid_mapping_of(dataset)) is None:
+        return
+    if dataset[mapping].attrs.get("grid_mapping_name") == "latitude_longitude":
+        for name in dataset.data_vars:
+            own = dataset.variables[name]
+            if position <= set(own.dims) and "grid_mapping" not in own.encoding:
+                own.attrs.setdefault("grid_mapping", mapping)
+
+
+def _drop_dangling(dataset: xr.Dataset) -> None:
+    for variable in dataset.variables.values():
+        for key in ("bounds", "grid_mapping", "ancillary_variables"):
+            if isinstance(text := variable.attrs.get(key), str) and ":" not in text:
+                variable.attrs[key] = " ".join(n for n in text.split() if n in dataset.variables)
+                if not variable.attrs[key]:
+                    del variable.attrs[key]
+
+
+def extent_attributes(dataset: xr.Dataset) -> dict[str, Any]:
+    """The ACDD attributes that say where and when a map's values lie."""
+    lon, lat, time = (coordinate_for(dataset, role) for role in ("longitude", "latitude", "time"))
+    found: dict[str, Any] = {}
+    if lon is not None and lat is not None and dataset[lon].size and dataset[lat].size:
+        found |= _range(dataset, lon, "lon") | _range(dataset, lat, "lat")
+        found |= _outline(edges_of(dataset, lon), edges_of(dataset, lat))
+    if time is not None and dataset[time].dtype.kind == "M" and dataset[time].notnull().any():
+        found |= _time_coverage(dataset, time)
+    return found
+
+
+def _range(dataset: xr.Dataset, name: Hashable, axis: str) -> dict[str, Any]:
+    values, edges = dataset[name].values, edges_of(dataset, name)
+    found = {"min": float(values.min()), "max": float(values.max()), "units": _DEGREES[axis]}
+    if edges is not None:
+        gaps = np.diff(values) if values.size > 1 else np.diff(edges)
+        found["resolution"] = f"{np.abs(gaps).max():.10g} degree"
+    return {f"geospatial_{axis}_{key}": value for key, value in found.items()}
+
+
+def _outline(longitudes: Array | None, latitudes: Array | None) -> dict[str, str]:
+    """The outer edges as WKT in EPSG:4326, which has the latitude first and ends at 180°."""
+    if longitudes is None or latitudes is None:
+        return {}
+    south, north, width = latitudes.min(), latitudes.max(), np.ptp(longitudes)
+    west = -180.0 if width >= 360 else (longitudes.min() + 180) % 360 - 180
+    east = west + width
+    sides = [(west, east)] if east <= 180 + 1e-9 else [(west, 180), (-180, east - 360)]
+    corners = [[(south, w), (north, w), (north, e), (south, e), (south, w)] for w, e in sides]
+    rings = [", ".join(f"{a:.10g} {b:.10g}" for a, b in ring) for ring in corners]
+    shapes = ", ".join(f"(({ring}))" for ring in rings)
+    text = f"MULTIPOLYGON ({shapes})" if rings[1:] else f"POLYGON {shapes}"
+    return {"geospatial_bounds": text, "geospatial_bounds_crs": "EPSG:4326"}
+
+
+def _time_coverage(dataset: xr.Dataset, name: Hashable) -> dict[str, str]:
+    times = pd.DatetimeIndex(dataset[name].values.ravel())
+    found = {
+        "start": f"{times.min():%Y-%m-%dT%H:%M:%S}Z",
+        "end": f"{times.max():%Y-%m-%dT%H:%M:%S}Z",
+        "duration": _duration(times.min(), times.max()),
+    }
+    if (edges := edges_of(dataset, name)) is not None and pd.notna(edges).all():
+        found["resolution"] = _duration(*pd.DatetimeIndex(edges.reshape(-1, 2)[0]).sort_values())
+    return {f"time_coverage_{key}": value for key, value in found.items()}
+
+
+def _duration(start: pd.Timestamp, end: pd.Timestamp) -> str:
+    """In ISO 8601, and in months from the start of one to that of another."""
+    months = 12 * (end.year - start.year) + end.month - start.month
+    if months and all(own.is_month_start and own == own.normalize() for own in (start, end)):
+        return f"P{months}M"
+    days, seconds = divmod(round((end - start).total_seconds()), 86_400)
+    parts = zip((seconds // 3600, seconds // 60 % 60, seconds % 60), "HMS", strict=True)
+    clock = "".join(f"{count}{unit}" for count, unit in parts if count)
+    return f"P{f'{days}D' if days or not clock else ''}{f'T{clock}' if clock else ''}"
