@@ -12,6 +12,7 @@ from dsspline.cli.maps import grid
 from dsspline.cli.means import mean
 from dsspline.cli.models import fit, info, update
 from dsspline.cli.predictions import predict
+from dsspline.cli.recipes.command import run
 from dsspline.cli.reporting import Program
 from dsspline.version import __version__
 
@@ -21,7 +22,7 @@ __all__ = ["main"]
 @click.group(
     "dsspline",
     cls=Program,
-    commands=[demo, make_map, inspect, ingest, fit, update, info, grid, predict, mean],
+    commands=[demo, make_map, inspect, ingest, fit, update, info, grid, predict, mean, run],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, message="dsspline %(version)s")

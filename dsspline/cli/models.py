@@ -14,6 +14,7 @@ from dsspline.cli.files import (
     check_model_output,
     check_output,
     load_model,
+    mask_paths,
     options_for,
     split_data,
     suffix_of,
@@ -47,6 +48,12 @@ row_options = together(
     ),
     click.option(
         "--background", metavar="FILE", help="A gridded first guess. The departures are fitted."
+    ),
+    click.option(
+        "--mask",
+        metavar="MASK",
+        help="Where the field exists: 'sea', 'land', or a file of GeoJSON or of booleans on a "
+        "grid. On a mesh its edge is a barrier.",
     ),
     click.option("--weights", metavar="NAME", help="A variable or expression of weights."),
     click.option("--sigma", metavar="NAME", help="The same, of standard deviations."),
@@ -157,11 +164,11 @@ def fit_keywords(flags: dict[str, Any], storage_options: Any) -> dict[str, Any]:
     for name in given.keys() & {"resolution", "smoothing"}:
         given[name] = number_or_text(given[name])
     if "alpha" in given:
-        given["smoothing"] = _gcv(given.pop("alpha"), given.get("smoothing", "gcv"))
+        given["smoothing"] = gcv_with(given.pop("alpha"), given.get("smoothing", "gcv"))
     if "theta" in given:
         given["theta"] = dict(map(_piece_weight, given["theta"]))
     if "knots" in given:
-        given["knots"] = _knots(given["knots"], storage_options)
+        given["knots"] = knots_from(given["knots"], storage_options)
     return given
 
 
@@ -175,7 +182,8 @@ def _selection(method: str | None, details: dict[str, Any]) -> Any:
     raise click.UsageError("--design and --transform go with --selection sbs; --slices with abs.")
 
 
-def _gcv(alpha: float, smoothing: Any) -> Any:
+def gcv_with(alpha: float, smoothing: Any) -> Any:
+    """The criterion for a factor on GCV."""
     from dsspline.core.criteria import GCV
 
     if str(smoothing).lower() != "gcv":
@@ -190,7 +198,8 @@ def _piece_weight(item: str) -> tuple[str, float]:
     return piece.strip(), weight
 
 
-def _knots(text: str, storage_options: Any) -> Any:
+def knots_from(text: str, storage_options: Any) -> Any:
+    """The number, the word or the points that some text stands for."""
     from dsspline.cli.results import open_arrays, read_whole_table
 
     if text == "auto" or not isinstance(number_or_text(text), str):
@@ -243,9 +252,8 @@ def fit(
     if output is None and not dry_run:
         raise click.UsageError("Say where to save the model, as in -o model.ss.")
     if output is not None:
-        check_model_output(
-            output, [*paths, *filter(None, [flags["knots"], flags["background"]])], overwrite
-        )
+        others = [*filter(None, [flags["knots"], flags["background"]]), *mask_paths(flags["mask"])]
+        check_model_output(output, [*paths, *others], overwrite)
     from dsspline import fitting
     from dsspline.io.granules.options import Granules
 
@@ -271,6 +279,19 @@ def fit(
 @click.option("-o", "--output", metavar="MODEL", help="Where to save.  [default: MODEL itself]")
 @overwrite_option
 @click.option("--background", metavar="FILE", help="Later dates for the background of the fit.")
+@click.option(
+    "--on-change",
+    type=click.Choice(["error", "refit"]),
+    default="error",
+    show_default=True,
+    help="Refuse reprocessed granules, or take their old rows out, and those of withdrawn ones.",
+)
+@click.option(
+    "--gone",
+    type=click.Choice(["keep", "withdraw"]),
+    help="With --on-change refit, what becomes of the rows of MODEL's files that DATA lacks.  "
+    "[default: withdraw a file that was deleted from among older ones]",
+)
 @progress_option
 @reader_options
 @cluster_options
@@ -280,6 +301,7 @@ def update(
     output: str | None,
     overwrite: bool,
     background: str | None,
+    on_change: str,
     progress: bool | None,
     workers: int | None,
     scheduler: str | None,
@@ -292,11 +314,14 @@ def update(
 
     \b
     dsspline update ozone.ss 'L2/*.nc'
+    dsspline update ozone.ss 'L2/*.nc' --on-change refit
     """
     from dsspline.io.granules.options import Granules
     from dsspline.storage.models import local_path, place_of
     from dsspline.storage.protection import OVERWRITE_REMEDY
 
+    if reading["gone"] is not None and on_change != "refit":
+        raise click.UsageError("--gone goes with --on-change refit. Add that.")
     destination = model_path if output is None else output
     if output is None or place_of(output) == place_of(model_path):
         overwrite = False  # MODEL needs no leave to be replaced, and another update's rows stay.
@@ -310,11 +335,39 @@ def update(
         check_model_output(destination, data, overwrite)
     model = load_model(model_path, reading["storage_options"])
     with cluster(workers, scheduler):
-        updated = model.update(Granules(data, **reading), progress=progress, background=background)
-        is_same = updated.ledger.equals(model.ledger)
-        if output is not None or background is not None or not is_same:
-            save_model(updated, destination, reading["storage_options"], overwrite)
-    say("The data hold nothing new." if is_same else f"Added {updated.n_obs - model.n_obs:,} rows.")
+        updated = model.update(
+            Granules(data, **reading), progress=progress, background=background, on_change=on_change
+        )
+        if output is not None or background is not None or not updated.ledger.equals(model.ledger):
+            save_update(model, updated, destination, reading["storage_options"], overwrite)
+    say(change_text(model, updated))
+
+
+def change_text(model: Any, updated: Any) -> str:
+    """What an update has done."""
+    if updated.ledger.equals(model.ledger):
+        return "The data hold nothing new."
+    kept = set(updated.ledger.content[updated.ledger.n_used > 0])
+    n_out = int(model.ledger.n_used[~model.ledger.content.isin(kept)].sum())
+    taken = f", and took out {n_out:,}" if n_out else ""
+    return f"Added {updated.n_obs - model.n_obs + n_out:,} rows{taken}."
+
+
+def save_update(
+    model: Any, updated: Any, output: str, storage_options: Any, overwrite: bool
+) -> None:
+    """As `save_model`. The file of `model` may hold rows that the update took out on purpose."""
+    from dsspline.io.failures import redact
+    from dsspline.storage.models import Saving, place_of, write_model
+    from dsspline.storage.protection import Sources
+
+    ledger, contents = updated._state.provenance.ledger, None
+    if place_of(output) in model._places and not overwrite:
+        known = (*model._state.provenance.ledger, *ledger)
+        contents = frozenset(record.content for record in known if record.n_used)
+    saving = Saving(overwrite, Sources.of(ledger), contents)
+    write_model(updated._state, output, options_for(output, storage_options), saving)
+    say(f"{updated!r}\nWrote {redact(output)}")
 
 
 def save_model(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:

@@ -51,7 +51,7 @@ def update(
     if on_change not in ("error", "refit"):
         raise InputError(f"on_change={on_change!r} is not known. Give 'error' or 'refit'.")
     if background is not None:
-        state = _with_later_background(state, background)
+        state = with_later_background(state, background)
     ledger, specification = state.provenance.ledger, state.specification
     source = given = open_update(data, ledger if on_change == "error" else ())
     if given is not None and on_change == "refit":
@@ -80,7 +80,8 @@ def update(
     return replace(state, provenance=provenance)
 
 
-def _with_later_background(state: State, given: Any) -> State:
+def with_later_background(state: State, given: Any) -> State:
+    """The model with the later dates of a background."""
     specification = state.specification
     if (earlier := specification.background) is None:
         raise InputError(

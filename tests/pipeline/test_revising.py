@@ -154,7 +154,7 @@ def test_faulty_rows_leave_no_trace_in_maps_through_time(folder, opened, tmp_pat
     faulty.v.values[::7] = 300
     swath_files.write(faulty, folder / "g04_first.nc")
     (folder / "g04.nc").rename(tmp_path / "g04.nc")
-    with pytest.warns(DssplineWarning):  # noqa: PT030 - of whatever such rows do to a fit
+    with pytest.warns(DssplineWarning):
         dsspline.fit(folder, "v", **options).save(tmp_path / "model.ss")
     (tmp_path / "g04.nc").rename(folder / "g04.nc")
     (folder / "g04_first.nc").unlink()

@@ -13,6 +13,7 @@ import numpy as np
 from dsspline.bases.dense.selection.methods import parse_selection
 from dsspline.bases.mesh.growth import grown, holds, renumbered, too_far
 from dsspline.bases.mesh.lattice import Globe, Lattice, Rectangle, stereographic
+from dsspline.bases.mesh.occupancy import MeshOccupancy
 from dsspline.bases.mesh.smoother import MeshSmoother
 from dsspline.bases.mesh.term import Mesh, mesh_of
 from dsspline.bases.protocol import (
@@ -22,6 +23,7 @@ from dsspline.bases.protocol import (
     Description,
     Estimate,
     Fit,
+    Occupancy,
     PendingSums,
     Surveyed,
     Workload,
@@ -142,6 +144,9 @@ class MeshBasis(Basis):
         tensions = [solution.theta["tension"] for solution in state.solved.solutions.values()]
         size = "mesh", f"{smoother.n_nodes:,} nodes, spacing {spacing}"
         return Description(size, {"tension": tensions})
+
+    def occupancy(self, state: State, group: Group, width: float) -> Occupancy:
+        return MeshOccupancy.of(_smoother(state), group.sums)
 
     def own_step(self, state: State) -> float:
         smoother: Any = state.smoother

@@ -29,6 +29,7 @@ from dsspline.bases.protocol import (
     Estimate,
     Extrapolation,
     Fit,
+    Occupancy,
     PendingSums,
     Surveyed,
     Workload,
@@ -48,6 +49,7 @@ from dsspline.bases.stepped.term import SteppedMesh, stepped_mesh_of
 from dsspline.bases.tiles.basis import check_mesh_options
 from dsspline.bases.tiles.effects import fixed_effect_columns
 from dsspline.bases.tiles.growth import Relocating, aligned, box_with, check_countable
+from dsspline.bases.tiles.occupancy import TileOccupancy
 from dsspline.bases.tiles.roughness.spacing import Occupying, span_of
 from dsspline.core.criteria import REML, Tuning
 from dsspline.core.groups import Solved
@@ -179,7 +181,7 @@ class SteppedBasis(MeshBasis):
         smoother = _smoother(state.smoother)
         n_steps = _n_steps(state) * len(state.groups)
         shelf = _shelf(smoother, engine, state.provenance.n_obs, n_steps)
-        scaling, groups, with_rows = (smoother.centre, smoother.size), [], []
+        scaling, groups, with_rows = (smoother.centre, smoother.size), [], list[int]()
         for group in state.groups:
             if (sums := group.sums) is not None and sums.loose:  # It had too few rows to be solved.
                 sums = settle_steps(sums, smoother.ground.pyramid, shelf, engine)[0]
@@ -244,6 +246,10 @@ class SteppedBasis(MeshBasis):
 
     def describe(self, state: State) -> Description:
         return describe(state, _smoother(state.smoother))
+
+    def occupancy(self, state: State, group: Group, width: float) -> Occupancy:
+        ground = _smoother(state.smoother).ground
+        return TileOccupancy.of(ground.pyramid, group.sums, width, ground.centre)
 
     def extrapolation(self, state: State) -> Extrapolation:
         term = stepped_mesh_of(state.specification.formula)

@@ -25,6 +25,7 @@ from dsspline.bases.protocol import (
     Description,
     Estimate,
     Fit,
+    Occupancy,
     PendingSums,
     Surveyed,
     Workload,
@@ -33,6 +34,7 @@ from dsspline.bases.tiles import cost
 from dsspline.bases.tiles.atlas import BEST_SIDE, Pyramid
 from dsspline.bases.tiles.effects import MOST_LEVELS
 from dsspline.bases.tiles.growth import Relocating, aligned, box_with, check_countable
+from dsspline.bases.tiles.occupancy import TileOccupancy
 from dsspline.bases.tiles.posterior import TiledPosterior
 from dsspline.bases.tiles.roughness.spacing import MAX_NODES, Occupying, choose_spacing, span_of
 from dsspline.bases.tiles.smoother import TiledSmoother
@@ -45,7 +47,7 @@ from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading
 from dsspline.errors import InputError
 from dsspline.options import Options
-from dsspline.storage.state import Specification, State
+from dsspline.storage.state import Group, Specification, State
 from dsspline.wording import mesh_text
 
 
@@ -146,6 +148,10 @@ class TiledBasis(MeshBasis):
 
     def check_memory(self, state: State, engine: Engine, n_systems: int) -> None:
         return
+
+    def occupancy(self, state: State, group: Group, width: float) -> Occupancy:
+        assert isinstance(state.smoother, TiledSmoother)
+        return TileOccupancy.of(state.smoother.pyramid, group.sums, width)
 
     def describe(self, state: State) -> Description:
         smoother, solutions = state.smoother, state.solved.solutions.values()

@@ -90,7 +90,7 @@ class Listing:
         return (
             os.path.dirname(path) in folders
             or path.startswith(trees)
-            or any(fnmatchcase(path, pattern) for pattern in patterns)
+            or any(is_matched(path, pattern) for pattern in patterns)
         )
 
     @cached_property
@@ -101,7 +101,7 @@ class Listing:
         return (
             {os.path.dirname(path) for path in given if path in self.files and "://" not in path},
             tuple(path + ("/" if "://" in path else os.sep) for path in others),
-            [path.replace(f"**{os.sep}", "*") for path in others if glob.has_magic(path)],
+            [path for path in others if glob.has_magic(path)],
         )
 
     def _parted(
@@ -124,6 +124,13 @@ class Listing:
             return first_path < record.path if record.start is None else first_start < record.start
 
         return tuple(filter(is_outlasted, gone)), tuple(r for r in gone if not is_outlasted(r))
+
+
+def is_matched(path: str, pattern: str) -> bool:
+    """Whether a pattern would list a path. Only ``**`` stands for any depth of folders."""
+    if "**" in pattern:
+        return fnmatchcase(path, pattern.replace(f"**{os.sep}", "*"))
+    return path.count(os.sep) == pattern.count(os.sep) and fnmatchcase(path, pattern)
 
 
 def _least(values: Iterable[float | None]) -> float:

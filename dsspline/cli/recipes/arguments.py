@@ -1,0 +1,111 @@
+"""A recipe's arguments for the fit, and the key to blame when they do not suit the data."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from dsspline import fitting
+from dsspline.cli.models import gcv_with, knots_from
+from dsspline.cli.recipes.keys import RecipeError
+from dsspline.cli.recipes.recipe import Recipe, blaming
+from dsspline.errors import DssplineError
+from dsspline.io.sensors.sensor import Sensor
+from dsspline.io.sources import open_source
+from dsspline.storage.state import Specification
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The opened data by the prefix of their keys, and all other values by their whole keys."""
+
+    sources: dict[str, Any]
+    values: dict[str, Any]
+
+    @staticmethod
+    def of(recipe: Recipe) -> Arguments:
+        """List the data, and read no rows."""
+        sources, values = {}, {f"fit.{key}": value for key, value in recipe.fit.items()}
+        for own in recipe.inputs:
+            with blaming(f"{own.prefix}data"):
+                sources[own.prefix] = open_source(own.data)
+            values |= {own.prefix + key: value for key, value in own.sensor.items()}
+        return Arguments(sources, values)
+
+    @property
+    def data(self) -> Any:
+        """As `fit` and `update` take them."""
+        if "" in self.sources:
+            return self.sources[""]
+        return [Sensor(data=own, **self._under(prefix)) for prefix, own in self.sources.items()]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The other arguments of `fit`."""
+        keywords: dict[str, Any] = {"y": None, "x": None} | self._under("fit.")
+        if "alpha" in keywords:
+            with blaming("fit.alpha"):
+                smoothing = gcv_with(keywords.pop("alpha"), keywords.get("smoothing", "gcv"))
+            keywords["smoothing"] = smoothing
+        if isinstance(keywords.get("knots"), str):
+            with blaming("fit.knots"):
+                keywords["knots"] = knots_from(keywords["knots"], None)
+        return keywords
+
+    def checked(self) -> tuple[Specification, str]:
+        """What a new fit would be, and its cost in words."""
+        try:
+            cost = fitting.estimate(self.data, **self.keywords)
+        except RecipeError:
+            raise
+        except DssplineError as error:
+            raise RecipeError(f"{self._to_blame(str(error))}: {error}") from error
+        keywords = self.keywords
+        y, x = keywords.pop("y"), keywords.pop("x")
+        return fitting._specify(self.data, y, x, keywords).specification, cost
+
+    def _under(self, prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}
+
+    def _to_blame(self, message: str) -> str:
+        """The keys without which the error goes, or else changes. Of those, any that it quotes."""
+        needed = [key for key in self.values if re.fullmatch(r".*\.y|sensor.*\.name", key)]
+        errors = {key: self._error_without(key) for key in self.values if key not in needed}
+        cures = [key for key, error in errors.items() if error is None]
+        changes = [key for key, error in errors.items() if error != message]
+        for suspects in (cures, changes, [key for key in needed if key.endswith(".y")]):
+            if quoted := [key for key in suspects if self._is_quoted(key, message)]:
+                return " and ".join(quoted)
+            if suspects is cures and cures:
+                return " and ".join(cures)
+        return " and ".join(changes) or self._data_key(message)
+
+    def _error_without(self, key: str) -> str | None:
+        rest = Arguments(self.sources, {k: v for k, v in self.values.items() if k != key})
+        try:
+            fitting.estimate(rest.data, **rest.keywords)
+        except DssplineError as error:
+            return str(error)
+        return None
+
+    def _is_quoted(self, key: str, message: str) -> bool:
+        prefix, _, name = key.rpartition(".")
+        if (
+            prefix != "fit"
+            and message.startswith("Sensor ")
+            and not self._is_about(prefix, message)
+        ):
+            return False
+        # Lists of the variables that there are, and remedies, come after the first sentence.
+        cause = message.partition(". ")[0]
+        words = set(re.findall(r"[\w/.]+", str(self.values[key])))
+        quoted = {word for text in re.findall(r"'([^']+)'", cause) for word in text.split()}
+        return bool(words & quoted or re.search(rf"\b{name}=", cause))
+
+    def _is_about(self, sensor: str, message: str) -> bool:
+        return message.startswith(f"Sensor {self.values.get(f'{sensor}.name')!r}")
+
+    def _data_key(self, message: str) -> str:
+        named = (own for own in self.sources if self._is_about(own.rstrip("."), message))
+        return f"{next(named, next(iter(self.sources)))}data"
