@@ -26,6 +26,7 @@ from dsspline.model.axes import (
     roles,
     time_axis,
 )
+from dsspline.model.blanking import Blanking, Ranges, area_asked, ranges_of
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.natural_means import NaturalMeans
 from dsspline.model.prediction import find_points, missing_warner
@@ -44,14 +45,18 @@ def mean(
     state: State, region: Any, at: Mapping[str, Any] | None, time: Any, mask: Any
 ) -> xr.Dataset:
     """See `Model.mean`."""
+    # A DataArray as the region gives weights and its own cells, which a mask does not.
+    weighted = region if isinstance(region, xr.DataArray) else None
+    region, around, blanking = area_asked(state, region if weighted is None else None, mask)
+    region = region if weighted is None else weighted
     fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
     timeline, axes = Timeline.of(state), time_axis(state, fixed, span) + fixed
     times = [axis for axis in axes if timeline and axis.variable == timeline.variable]
     fixed = [axis for axis in axes if all(axis is not own for own in times)]
-    points, weights = _region(state, region, axes, timeline is not None)
+    points, weights = _region(state, region, around, blanking, axes)
     spans = None if timeline is None else _spans(timeline, times[0], span)
-    results = _means(state, points, weights / weights.sum(), fixed, spans)
-    _warn_of_far_parts(state, points, weights, fixed)
+    results = _means(state, points, weights / weights.sum(), fixed, spans, blanking)
+    _warn_of_far_parts(state, points, weights, fixed, blanking)
     if times:
         basis_of(state).extrapolation(state).warn_of_points(
             {times[0].variable.name: times[0].values}
@@ -65,19 +70,30 @@ def mean(
     extents = [f"{name} {own.min():.4g} to {own.max():.4g}" for name, own in points.items()]
     if timeline and span:
         extents.append(f"{times[0].name} {timeline.text(span)}")
+    if blanking.masks:
+        extents.append(f"within {blanking.description}")
     return result.assign_attrs(dsspline_averaged_over="; ".join(extents))
 
 
-def _region(state: State, region: Any, fixed: list[Axis], over_time: bool) -> tuple[Columns, Array]:
+def _region(
+    state: State, region: Any, around: Ranges, blanking: Blanking, fixed: list[Axis]
+) -> tuple[Columns, Array]:
     """The points to average over, and their weights."""
     ranged = by_predictor(state, region, "region") if isinstance(region, Mapping) else {}
     everything = dict.fromkeys([*(roles(state) or state.coverage.bounds), *ranged])
     names = free_predictors(state, fixed, everything)
-    if over_time and not names:
+    if Timeline.of(state) and not names:
         return {}, np.ones(1)
     if isinstance(region, xr.DataArray):
-        return _mask(state, _widened(state, region, names), names)
-    return _box(state, region, names)
+        points, weights = _mask(state, _widened(state, region, names), names)
+    else:
+        points, weights = _box(state, around | parse_region(state, region, names), names, blanking)
+    if not (kept := blanking.kept(points)).any():
+        raise InputError(
+            f"No part of the region of this mean lies within {blanking.description}. Give a "
+            "region that does; the default is the box around the data."
+        )
+    return take(points, kept), weights[kept]
 
 
 def _spans(timeline: Timeline, times: Axis, span: tuple[int, int] | None) -> Array:
@@ -90,18 +106,28 @@ def _spans(timeline: Timeline, times: Axis, span: tuple[int, int] | None) -> Arr
 
 
 def _means(
-    state: State, points: Columns, weights: Array, fixed: list[Axis], spans: Array | None
+    state: State,
+    points: Columns,
+    weights: Array,
+    fixed: list[Axis],
+    spans: Array | None,
+    blanking: Blanking,
 ) -> Array:
     """Means and errors, with shape (groups, spans, combinations of the fixed values, 2)."""
     combinations = list(product(*(a.values.reshape(-1, 1) for a in fixed)))
     shape = len(state.groups), 1 if spans is None else len(spans), len(combinations), 2
-    results = np.full(shape, np.nan)
+    results, is_missing = np.full(shape, np.nan), False
     for column, values in enumerate(combinations):
         whole = _held_at(state, points, fixed, [np.broadcast_to(v, len(weights)) for v in values])
+        # Where at= holds a coordinate, only now is it known which points a mask keeps.
+        own, kept = weights, blanking.kept(whole, np.ones(len(weights), bool))
+        if not kept.all():
+            whole, own = take(whole, kept), weights[kept] / (weights[kept].sum() or 1.0)
         for row, group in enumerate(state.groups):
-            if group.solution is not None:
-                results[row, :, column] = _group_means(state, group, whole, weights, spans)
-    if np.isnan(results[[group.solution is not None for group in state.groups]]).any():
+            if group.solution is not None and len(own):
+                results[row, :, column] = _group_means(state, group, whole, own, spans)
+                is_missing |= bool(np.isnan(results[row, :, column]).any())
+    if is_missing:
         missing_warner(state)()
     return results
 
@@ -127,13 +153,17 @@ def _group_means(
     return means
 
 
-def _warn_of_far_parts(state: State, points: Columns, weights: Array, fixed: list[Axis]) -> None:
+def _warn_of_far_parts(
+    state: State, points: Columns, weights: Array, fixed: list[Axis], blanking: Blanking
+) -> None:
     points, weights = thinned(points, weights)
     rng = np.random.default_rng(0)
     held = [rng.choice(axis.values.ravel(), len(weights)) for axis in fixed]
     what, remedy = "the region of this mean", "Give a region near the data, or a mask."
+    whole = _held_at(state, points, fixed, held)
+    kept = blanking.kept(whole, np.ones(len(weights), bool))
     basis_of(state).extrapolation(state).warn_of_region(
-        _held_at(state, points, fixed, held), weights, _MOST_FAR_SHARE, what, remedy
+        take(whole, kept), weights[kept], _MOST_FAR_SHARE, what, remedy
     )
 
 
@@ -157,18 +187,42 @@ def _held_at(state: State, points: Columns, fixed: list[Axis], values: list[Arra
     return with_derived(points, following)
 
 
-def _box(state: State, region: Any, names: list[str]) -> tuple[Columns, Array]:
-    """Two Gauss points in each of many equal panels along every axis."""
-    given = parse_region(state, region, names)
+def _box(
+    state: State, given: Ranges, names: list[str], blanking: Blanking
+) -> tuple[Columns, Array]:
+    """Points over a box: so many that enough of them lie in the masks."""
     n_cells = getattr(state.specification.background, "n_cells", 0)
-    wanted = _POINTS_A_KNOT * state.smoother.n_knots, _POINTS_A_CELL * n_cells, _LEAST_POINTS
-    total = min(max(wanted), _MOST_POINTS)
-    panels = math.ceil(total ** (1 / max(len(names), 1)) / 2)
-    unit = ((np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)) / panels).ravel()
-    ranges = [given.get(name) or default_range(state, name)[0] for name in names]
-    nodes = np.meshgrid(*(low + unit * (high - low) for low, high in ranges), indexing="ij")
-    points = dict(zip(names, map(np.ravel, nodes), strict=True))
+    wanted = max(_POINTS_A_KNOT * state.smoother.n_knots, _POINTS_A_CELL * n_cells, _LEAST_POINTS)
+    ranges = {name: given.get(name) or default_range(state, name)[0] for name in names}
+    for mask in blanking.masks:
+        for name, ends in ranges_of(mask).items():
+            if name in ranges:
+                ranges[name] = _overlap(ranges[name], ends, mask.on_globe and name == mask.names[0])
+    if blanking.masks and names:
+        share = blanking.kept(_gauss_points(ranges, _LEAST_POINTS)).mean()
+        wanted = math.ceil(wanted / max(share, 1 / _LEAST_POINTS))
+    points = _gauss_points(ranges, min(wanted, _MOST_POINTS))
     return points, area_factors(state, points)
+
+
+def _overlap(
+    own: tuple[float, float], other: tuple[float, float], is_longitude: bool
+) -> tuple[float, float]:
+    """The part of a range that another covers, if that is one piece; otherwise all of it."""
+    if is_longitude and own[1] - own[0] >= 360:
+        return other
+    turns = 360.0 * np.arange(-2, 3) if is_longitude else np.zeros(1)
+    lows, highs = np.maximum(other[0] + turns, own[0]), np.minimum(other[1] + turns, own[1])
+    pieces = np.flatnonzero(lows < highs)
+    return (float(lows[pieces[0]]), float(highs[pieces[0]])) if len(pieces) == 1 else own
+
+
+def _gauss_points(ranges: Ranges, total: int) -> Columns:
+    """Two in each of many equal panels along every axis."""
+    panels = math.ceil(total ** (1 / max(len(ranges), 1)) / 2)
+    unit = ((np.arange(panels)[:, None] + 0.5 + np.array([-1, 1]) / math.sqrt(12)) / panels).ravel()
+    nodes = np.meshgrid(*(a + unit * (b - a) for a, b in ranges.values()), indexing="ij")
+    return dict(zip(ranges, map(np.ravel, nodes), strict=True))
 
 
 def area_factors(state: State, points: Columns) -> Array:

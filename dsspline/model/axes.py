@@ -29,7 +29,10 @@ MAX_CELLS_AN_AXIS = 10_000_000
 _GLOBAL_LONGITUDES, _GLOBAL_LATITUDES = 180.0, 45.0
 # Each divides 180 degrees, as does any tenth of it.
 _ROUND_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5, 10)
-_REGION_HELP = "Give (west, east, south, north), 'global', or a mapping of names to (low, high)."
+_REGION_HELP = (
+    "Give (west, east, south, north), 'global', a mapping of names to (low, high), polygons, "
+    "'sea' or 'land'."
+)
 
 
 @dataclass(frozen=True)
@@ -211,9 +214,17 @@ def default_range(state: State, name: str) -> tuple[tuple[float, float], bool]:
 
 
 def grid_axes(
-    state: State, step: Any, region: Any, at: Mapping[str, Any] | None, time: Any
+    state: State,
+    step: Any,
+    region: Any,
+    at: Mapping[str, Any] | None,
+    time: Any,
+    around: Mapping[str, tuple[float, float]] | None = None,
 ) -> list[Axis]:
-    """The axes in the order that CF recommends: latitude and longitude last."""
+    """The axes in the order that CF recommends: latitude and longitude last.
+
+    The cells cover the ranges of `around` in place of those of the data.
+    """
     fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
     fixed, step = time_axis(state, fixed, span) + fixed, _without_time(state, step)
     steps = by_predictor(state, step, "step") if isinstance(step, Mapping) else None
@@ -221,7 +232,10 @@ def grid_axes(
     ranges = parse_region(state, region, names)
     if step is None:
         steps = _own_steps(state, names)
-    axes = fixed + [_cells(state, n, steps[n] if steps else step, ranges.get(n)) for n in names]
+    axes = fixed + [
+        _cells(state, n, steps[n] if steps else step, ranges.get(n), (around or {}).get(n))
+        for n in names
+    ]
     return sorted(axes, key=lambda axis: {"longitude": 2, "latitude": 1}.get(axis.role or "", 0))
 
 
@@ -259,12 +273,20 @@ def _round_step(step: float) -> float:
     return float(f"{nearest * power:.2g}")
 
 
-def _cells(state: State, name: str, step: Any, given: tuple[float, float] | None) -> Axis:
+def _cells(
+    state: State,
+    name: str,
+    step: Any,
+    given: tuple[float, float] | None,
+    around: tuple[float, float] | None,
+) -> Axis:
     variable, role = state.specification.predictors[name], roles(state).get(name)
     if role is not None and isinstance(step, str) and kilometres(step) > 0:
         step = kilometres(step) / KM_A_DEGREE
     width = _step_width(variable, step)
     (low, high), whole = (given, True) if given else default_range(state, name)
+    if around is not None:
+        (low, high), whole = around, role == "longitude" and around[1] - around[0] >= 360
     if not whole:
         # On multiples of the step, the cells of different fits line up.
         low = math.floor(low / width + 1e-9) * width

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from dsspline.io.decode.times import Period
 from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.io.points import PointDecoder, Points, encode, read_points
 from dsspline.io.request import Variable
+from dsspline.model.blanking import Blanking
 from dsspline.model.labelling import estimate_dataset
 from dsspline.options import check_seed
 from dsspline.pipeline.coverage import group_period
@@ -49,6 +50,7 @@ class Predictor:
     extrapolation : for points that are not known until their task runs, what warns of far ones.
     transform : that from which the results are brought back to the data's units.
     labels : those of the groups, which may tell the background their time.
+    blanking : says which points have values. The others are not evaluated.
     """
 
     smoother: Smoother
@@ -63,6 +65,7 @@ class Predictor:
     transform: ResponseTransform | None
     background: Background | None
     labels: Array
+    blanking: Blanking = field(default_factory=Blanking)
 
     @property
     def n_results(self) -> int:
@@ -72,6 +75,7 @@ class Predictor:
     def __call__(self, group: int, *blocks: Array) -> Array:
         """The results, with shape (results, components, *points)."""
         columns, valid = self.decoder(*blocks)
+        valid = self.blanking.kept(columns, valid, group)
         result = np.full((1 + self.se + self.noise, len(self.components), len(valid)), np.nan)
         solution, n_valid = self.solutions[group], int(valid.sum())
         if self.extrapolation is not None and group == 0 and n_valid:
@@ -152,6 +156,7 @@ def _warn_of_far_points(state: State, points: Points) -> None:
     size = arrays[0].size
     chosen = np.random.default_rng(0).choice(size, min(size, _CHECKED_POINTS), replace=False)
     columns, valid = points.decoder(*(array.flat[chosen] for array in arrays))
+    valid = Blanking.of(state).kept(columns, valid)
     basis_of(state).extrapolation(state).warn_of_points(take(columns, valid))
 
 
@@ -205,8 +210,9 @@ def evaluate(
     quiet: bool = False,
     noise: bool = False,
     match: bool = False,
+    blanking: Blanking | None = None,
 ) -> xr.Dataset:
-    """The labelled values and errors at some points."""
+    """The labelled values and errors at some points. By default only the model's mask blanks."""
     decoder = points.decoder
     decoder = replace(decoder, variables=decoder.variables[:-1]) if match else decoder
     given = {own.name for own in (*decoder.variables, *(own for own, _ in decoder.derived))}
@@ -224,6 +230,7 @@ def evaluate(
         state.specification.transform if components is None else None,
         state.specification.background,
         state.labels,
+        blanking or Blanking.of(state),
     )
     function: Callable[..., Array] = predictor
     if match:
@@ -287,6 +294,7 @@ def draw(state: State, points: Any, n: int, seed: int | None) -> xr.Dataset:
             f"{MAX_DRAWN_VALUES:,} values over all draws, points and groups."
         )
     columns, valid = found.columns()
+    valid = Blanking.of(state).kept(columns, valid)
     draws, rng = (
         np.full((*shape[:2], len(valid)), np.nan),
         np.random.default_rng(seed if seed is None else check_seed(seed)),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dsspline.core.rows import Array
 
 
@@ -26,6 +28,64 @@ class Scale:
 
 
 @dataclass(frozen=True)
+class Cap:
+    """The stereographic map from the latitude `edge` to its pole, in degrees that are true there.
+
+    Greenwich is at the bottom of the Arctic and at the top of the Antarctic, as is usual.
+    """
+
+    edge: float
+
+    @property
+    def radius(self) -> float:
+        """From the pole to the edge."""
+        return float(np.hypot(*self.flat(np.array(0.0), np.array(self.edge))))
+
+    def flat(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """Places on the map."""
+        sign, angle = np.sign(self.edge), np.radians(lon)
+        radius = np.degrees(2 * np.tan(np.radians(90 - sign * lat) / 2))
+        return radius * np.sin(angle), -sign * radius * np.cos(angle)
+
+    def place(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Invert `flat`."""
+        sign, from_pole = np.sign(self.edge), 2 * np.arctan(np.radians(np.hypot(x, y)) / 2)
+        return np.degrees(np.arctan2(x, -sign * y)), sign * (90 - np.degrees(from_pole))
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Observations: where they lie along a panel's axes, and their values if those are shown."""
+
+    label: str
+    x: Array
+    y: Array | None
+    values: Array | None = None
+
+
+@dataclass(frozen=True)
+class Scenery:
+    """What a map shows besides its values. Each raster is boolean, and spans the map's axes.
+
+    Attributes
+    ----------
+    land : on the globe; `blur` is the size of the coast's own cells, in those of this raster.
+    outside : what masks leave out.
+    far : where the map is extrapolation, in the shape of its values; `far_text` says how far.
+    places : where the rows lie.
+    cap : the polar map that the axes are of, if they are not longitude and latitude themselves.
+    """
+
+    land: Array | None = None
+    blur: float = 0.0
+    outside: Array | None = None
+    far: Array | None = None
+    far_text: str = ""
+    places: Marks | None = None
+    cap: Cap | None = None
+
+
+@dataclass(frozen=True)
 class Panel:
     """An estimate and its standard error, as curves with bands or as a pair of maps.
 
@@ -37,6 +97,8 @@ class Panel:
     centred : whether it is a departure from zero, as an effect is.
     aspect : a map's height over its width, if its axes have a natural one.
     band : the ends of the 95% band, if it is not the same on both sides.
+    scenery : that of a map.
+    observed : the rows with their values, if they were read.
     """
 
     title: str
@@ -49,6 +111,8 @@ class Panel:
     centred: bool = False
     aspect: float | None = None
     band: tuple[Array, Array] | None = None
+    scenery: Scenery | None = None
+    observed: Marks | None = None
 
     @property
     def is_map(self) -> bool:

@@ -37,6 +37,18 @@ def in_box(u: Array, v: Array, box: Box, on_globe: bool, reach: Array | float = 
     return np.asarray(within & (v >= south - reach) & (v <= north + reach))
 
 
+def shortest_arc(starts: Array, ends: Array) -> tuple[float, float]:
+    """The circle less the widest gap that some ranges of longitude leave."""
+    turns = 360.0 * np.floor((starts + 180.0) / 360.0)
+    order = np.argsort(starts - turns)
+    starts, ends = (starts - turns)[order], (ends - turns)[order]
+    reached = np.maximum.accumulate(np.append(ends.max() - 360.0, ends[:-1]))
+    widest = int(np.argmax(starts - reached))
+    if starts[widest] - reached[widest] < 1e-9:
+        return -180.0, 180.0
+    return float(starts[widest]), float(reached[widest] + 360.0 if widest else ends.max())
+
+
 def on_edge(
     batches: Iterable[Array],
     contains: Callable[[Array, Array], Array],

@@ -19,7 +19,7 @@ import numpy as np
 from dsspline.core.rows import Array, Columns
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
-from dsspline.io.masks.edges import Box, on_edge
+from dsspline.io.masks.edges import Box, on_edge, shortest_arc
 from dsspline.io.masks.rings import Rings
 from dsspline.io.masks.runs import Runs
 
@@ -35,6 +35,9 @@ class Index(Protocol):
 
     def sides(self, low: float, high: float) -> Iterator[Array]:
         """Batches of lines (u0, v0, u1, v1) that include its edge between two values of v."""
+
+    def spans(self) -> tuple[Array, Array, float, float]:
+        """The starts and ends of ranges of u that together cover it, and its range of v."""
 
 
 class Mask(ABC):
@@ -64,6 +67,13 @@ class Mask(ABC):
     def holds(self, points: Columns) -> Array:
         """Which rows of a table lie in it."""
         return self.contains(points[self.names[0]], points[self.names[1]])
+
+    def box(self) -> Box | None:
+        """The least (west, east, south, north) around it, where east may pass 180."""
+        starts, ends, south, north = _index(self).spans()
+        if not self.on_globe:
+            return float(starts.min()), float(ends.max()), south, north
+        return *shortest_arc(starts, ends), max(south, -90.0), min(north, 90.0)
 
     def edge_points(self, step: float, box: Box | None = None) -> tuple[Array, Array]:
         """Points along its edge, about `step` apart in the predictors' own units.
@@ -156,6 +166,9 @@ class CoastMask(Mask):
     def index(self) -> Runs:
         """Those of the land, whose edge is the sea's too."""
         return _land(self.coast)
+
+    def box(self) -> None:
+        """Neither side has a box of any use."""
 
     def contains(self, u: Array, v: Array) -> Array:
         """See `Mask.contains`."""

@@ -51,6 +51,15 @@ class Position:
         return (self.u.role, self.v.role) == ("longitude", "latitude")
 
 
+def is_mask(given: Any) -> bool:
+    """Whether a region is meant as a mask, and not as a box."""
+    if isinstance(given, str):
+        is_file = Path(given).suffix[1:].isalpha() or (given != "global" and os.path.exists(given))
+        return given in SIDES or given.lstrip().startswith("{") or is_file
+    is_grid = isinstance(given, xr.DataArray) and given.ndim > 1
+    return is_grid or is_geometry(given) or isinstance(given, xr.Dataset | os.PathLike | Mask)
+
+
 def open_mask(given: Any, position: Position, option: str = "mask") -> Mask:
     """Check and read what a user gave for an option."""
     if isinstance(given, xr.DataArray | xr.Dataset):

@@ -82,6 +82,11 @@ class Rings:
         ends = self.ends[(heights.max(axis=1) >= low) & (heights.min(axis=1) <= high)]
         return (ends[own].T for own in slabs(len(ends), _SIDES_AT_A_TIME))
 
+    def spans(self) -> tuple[Array, Array, float, float]:
+        """The range of u of each side, and the range of v of all."""
+        starts, ends = np.sort(self.ends[:, ::2], axis=1).T
+        return starts, ends, float(self.ends[:, 1].min()), float(self.ends[:, 1].max())
+
 
 def _around_the_globe(ends: Array, sizes: Array) -> Array:
     """A copy of each ring for every turn that brings a part of it between -180 and 180."""

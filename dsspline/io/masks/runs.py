@@ -78,6 +78,11 @@ class Runs:
             rows, columns = np.divmod(keys, len(u))
             yield np.array([u[columns[::2]], v[rows[::2]], u[columns[1::2]], v[rows[::2]]])
 
+    def spans(self) -> tuple[Array, Array, float, float]:
+        """The starts and ends of all runs, and the range of the rows that have any."""
+        rows, ends = np.flatnonzero(np.diff(self.starts)), self.u_edges[self.flips]
+        return ends[::2], ends[1::2], *self.v_edges[[rows[0], rows[-1] + 1]].tolist()
+
     def _flips_of(self, start: int, stop: int) -> tuple[Array, Array]:
         start = max(start, 0)
         ends = self.starts[start : stop + 1]
