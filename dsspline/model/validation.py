@@ -108,7 +108,7 @@ def _check_folds(state: State, blend: Blend) -> None:
 
 
 def _stations(state: State, source: Source) -> Stations | None:
-    """Those without a sigma count as having the noise of the fit's usual row, or its reference's."""
+    """Without a sigma they have the noise of the fit's usual row, or of its reference."""
     if not (isinstance(source, Blend) and source.independent):
         return None
     sensors = state.specification.sensors

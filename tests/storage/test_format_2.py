@@ -63,3 +63,16 @@ def test_a_stored_model_keeps_its_expressions_its_transform_and_its_background()
     for key in ("v", "v_se", "v_lower", "v_upper"):
         np.testing.assert_allclose(model.predict(expected["points"])[key], expected[key], rtol=1e-8)
     assert model.mean(at=expected["at"]).v == pytest.approx(expected["mean"], rel=1e-6)
+
+
+def test_a_stored_blend_keeps_its_sensors_and_thins_new_rows_as_it_did():
+    model = dsspline.load(FOLDER / "sensors.ss")
+    expected = json.loads((FOLDER / "sensors.json").read_text())
+    for key in ("sst", "sst_se"):
+        np.testing.assert_allclose(model.predict(expected["points"])[key], expected[key], rtol=1e-8)
+    for column, values in expected["sensors"].items():
+        np.testing.assert_allclose(model.sensors[column], values, rtol=1e-6)
+    updated = model.update([dsspline.Sensor("radiometer", expected["more"])])
+    assert updated.n_obs == expected["n_obs_after"]
+    moved = updated.predict(expected["points"]).sst - expected["sst"]
+    assert (abs(moved) < expected["sst_se"]).all()

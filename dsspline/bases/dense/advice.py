@@ -135,7 +135,8 @@ def warn_of_coarse_knots(state: State, survey: Survey, rows: Rows, residuals: Ar
     tame = [fit for fit in state.solved.solutions.values() if not _is_wild(fit)]
     if not tame:
         return False
-    dof = max(map(_surface_dof, tame))
+    n_biases = sum(len(sensor.terms) for sensor in state.specification.sensors)
+    dof = max(map(_surface_dof, tame)) - n_biases
     # Neighbours in other groups say nothing.
     structure = _structure(state, survey, rows, residuals) if rows.group is None else 0.0
     used_up, is_left = dof > _MOST_DOF_A_KNOT * n_knots, structure > _MOST_STRUCTURE

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from dsspline.core.residuals import clustering
 from dsspline.core.rows import Array, Columns, Rows, take
 from dsspline.core.smoother import Smoother, Solution
 from dsspline.core.terms.parametric import Bias
@@ -37,30 +38,31 @@ def with_functions(
     sensors = [reference]
     for sensor, rows in zip(others, samples[1:], strict=True):
         if sensor.bias == "smooth":
-            frame = _frame(specification, sensor, rows.x)
+            if (frame := _frame(specification, rows.x)) is None:
+                raise InputError(
+                    f"Sensor {sensor.name!r}: bias='smooth' varies with the position, and "
+                    f"{specification.formula} has none. Use bias='constant'."
+                )
             sensor = replace(sensor, shape=_shape(frame, samples[0].x, rows.x, most))
         usual = sensor.functions(rows.x).mean(axis=1)
         sensors.append(replace(sensor, offsets=np.zeros(len(usual)), usual=usual))
     return tuple(sensors)
 
 
-def _frame(specification: Specification, sensor: Calibration, points: Columns) -> BiasShape:
-    """A shape that has its coordinates, and no functions yet."""
+def _frame(specification: Specification, points: Columns) -> BiasShape | None:
+    """A shape that has its coordinates, and no functions yet; None without a position."""
     if positions := specification.request.positions:
         return BiasShape(positions[0], np.empty(0), np.empty((0, 3)), 1.0)
     smooth = (n for term in specification.formula.terms if term.penalised for n in term.variables)
     names = tuple(n for n in dict.fromkeys(smooth) if specification.predictors[n].kind == "number")
     if not names:
-        raise InputError(
-            f"Sensor {sensor.name!r}: bias='smooth' varies with the position, and "
-            f"{specification.formula} has none. Use bias='constant'."
-        )
+        return None
     scales = np.array([np.std(points[name]) or 1.0 for name in names])
     return BiasShape(names, scales, np.empty((0, len(names))), 1.0)
 
 
 def _shape(frame: BiasShape, reference: Columns, own: Columns, most: int) -> BiasShape | None:
-    """Functions where both sensors have rows, since only there can a bias be told from the field."""
+    """Functions where both have rows, since only there can a bias be told from the field."""
     sparse, dense = sorted(
         map(frame.places, (reference, own)), key=lambda p: len(np.unique(p, axis=0))
     )
@@ -81,6 +83,16 @@ def _cluster_centres(places: Array, count: int) -> Array:
         owners = KDTree(centres).query(places)[1]
         centres = np.array([places[owners == k].mean(axis=0) for k in np.unique(owners)])
     return centres
+
+
+def regional_share(specification: Specification, points: Columns, residuals: Array) -> float:
+    """How much of some residuals' variance lies in the means of a dozen regions, if significant."""
+    known = np.isfinite(residuals)
+    if (frame := _frame(specification, points)) is None or not residuals[known].any():
+        return 0.0
+    places, residuals = frame.places(points)[known], residuals[known]
+    regions = KDTree(_cluster_centres(places, MOST_FUNCTIONS)).query(places)[1]
+    return float(1 - clustering(residuals, regions)[1].var() / (residuals.var() or np.inf))
 
 
 def combination(

@@ -13,6 +13,7 @@ from dsspline.core.groups import Accumulating, indices_by_label
 from dsspline.core.residuals import Reweighting, SolvingReweighted
 from dsspline.core.rows import Array, Rows
 from dsspline.core.survey import Survey, Surveying
+from dsspline.core.terms.base import Formula
 from dsspline.core.terms.parametric import without_biases
 from dsspline.engine.reading import Reading
 from dsspline.errors import warn
@@ -22,7 +23,7 @@ from dsspline.io.sensors.calibration import SENSOR, Calibration, terms_of
 from dsspline.io.sensors.census import Census
 from dsspline.options import Options
 from dsspline.pipeline.blending.anchors import anchored, anchors
-from dsspline.pipeline.blending.biases import pooled, with_functions
+from dsspline.pipeline.blending.biases import pooled, regional_share, with_functions
 from dsspline.pipeline.blending.noise import SensorResiduals, residuals_of
 from dsspline.pipeline.blending.thinning import best_rung, judges, ladder
 
@@ -32,6 +33,7 @@ MOST_TRIALS = 8
 _TRIALS_A_RUNG = 3
 # Weights within a tenth of the best cost a map less than 0.2% of its error.
 _SETTLED = 0.1
+_MOST_REGIONAL = 0.25
 
 
 def fit_sensors(
@@ -47,11 +49,7 @@ def fit_sensors(
     work = replace(work, basis=basis, surveyed=surveyed)
     attempt = work.settled(work.measured(sensors, _fitted(basis, settled)), MOST_TRIALS)
     attempt = work.thinned(attempt)
-    if not attempt.is_settled:
-        warn(
-            f"The sensors' noise had not settled after {MOST_TRIALS} passes, so their weights may "
-            "be off. Compare model.sensors with what you expect, and filter outliers with where=."
-        )
+    work.advise(attempt)
     return basis, *work.concluded(attempt)
 
 
@@ -128,6 +126,27 @@ class _Blending:
         best = best_rung(errors[0], errors[1:], self.robust)
         return whole if best is None else self.settled(rungs[best], MOST_TRIALS)
 
+    def advise(self, attempt: _Attempt) -> None:
+        """Warn if the weights still move, or if constant biases leave the sensors at odds."""
+        if not attempt.is_settled:
+            warn(
+                f"The sensors' noise had not settled after {MOST_TRIALS} passes, so their weights "
+                "may be off. Check model.sensors, and filter outliers with where=."
+            )
+        sensors, specification = attempt.sensors, self.surveyed.specification
+        if not (constant := [repr(own.name) for own in sensors[1:] if own.bias == "constant"]):
+            return
+        for sensor, rows, own in zip(
+            sensors, self._samples(sensors), attempt.residuals, strict=True
+        ):
+            if (share := regional_share(specification, rows.x, own.values)) > _MOST_REGIONAL:
+                warn(
+                    f"The sensors differ by more than a constant: {share:.0%} of the variance of "
+                    f"{sensor.name!r} about the map lies in whole regions, and passes for its "
+                    f"noise. Give bias='smooth' to {' or '.join(constant)}."
+                )
+                return
+
     def concluded(self, attempt: _Attempt) -> tuple[Surveyed, Fit]:
         """The last fit, with the biases taken from the rows."""
         sensors = tuple(self._final(attempt, place) for place in range(len(attempt.sensors)))
@@ -181,7 +200,7 @@ class _Blending:
     def surveyed_with(self, sensors: Sensors, anchor: bool) -> Surveyed:
         """The fit as it is with these calibrations, and with the terms of their biases."""
         specification = self.surveyed.specification
-        formula = sum(terms_of(sensors), specification.formula)
+        formula = specification.formula + Formula(tuple((term,) for term in terms_of(sensors)))
         return replace(
             self.surveyed,
             reading=self._reading(sensors, anchor),

@@ -57,7 +57,7 @@ def _bias(state: State, sensor: Calibration) -> tuple[float, float, float, float
 
 
 def warn_of_loose_biases(state: State) -> None:
-    """Name a sensor that hardly overlaps the others, or too little for the smooth bias asked for."""
+    """Name a sensor that hardly overlaps the others, or too little for its smooth bias."""
     results = sensor_results(state)
     for sensor, result in zip(state.specification.sensors, results, strict=True):
         if result.bias_se > max(result.noise_sd, results[0].noise_sd):

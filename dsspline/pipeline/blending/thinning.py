@@ -19,7 +19,11 @@ from dsspline.io.sensors.calibration import Calibration
 # A sensor is dense if it has this many times the rows of the sparsest that can judge.
 _DENSE = 4
 _LEAST_ROWS = 50
-_MOST_RUNGS = 3
+_MOST_RUNGS, _HALVINGS_A_RUNG = 4, 3
+# With this share of the sparsest one's rows, a sensor can do the map no harm.
+_LAST_RUNG = 1 / 16
+# It keeps enough rows for its noise, and for each function of its bias.
+_FEWEST_LEFT, _LEFT_A_FUNCTION = 25, 10
 # Thinning must cut the judges' mean squared error by this share, and by so many standard errors.
 _LEAST_GAIN, _LEAST_SIGNIFICANCE = 0.05, 2.0
 
@@ -34,19 +38,22 @@ def ladder(sensors: Sequence[Calibration], counts: Sequence[int]) -> list[tuple[
     """The halvings of all sensors that are worth a try, from the thinnest."""
     if not (sparse := [counts[place] for place in judges(counts)]):
         return []
-    # On the last rung the sparse sensors are as good as alone.
-    fewest = max(min(sparse) / _DENSE, _LEAST_ROWS)
     depths = [
-        int(math.log2(n / fewest)) if sensor.thin and n >= _DENSE * min(sparse) else 0
+        _depth(sensor, n, min(sparse) * _LAST_RUNG) if n >= _DENSE * min(sparse) else 0
         for sensor, n in zip(sensors, counts, strict=True)
     ]
-    n_rungs = min(_MOST_RUNGS, max(depths) // 2)
+    n_rungs = min(_MOST_RUNGS, math.ceil(max(depths) / _HALVINGS_A_RUNG))
     spared = (max(depths) * rung // n_rungs for rung in range(n_rungs))
     return [tuple(max(depth - back, 0) for depth in depths) for back in spared]
 
 
+def _depth(sensor: Calibration, n_rows: int, wanted: float) -> int:
+    fewest = max(wanted, _FEWEST_LEFT, _LEFT_A_FUNCTION * len(sensor.terms))
+    return max(int(math.log2(n_rows / fewest)), 0) if sensor.thin else 0
+
+
 def best_rung(whole: Array, thinned: Sequence[Array], robust: bool) -> int | None:
-    """Which of the judges' withheld errors are the least, if they clearly beat those of all rows."""
+    """The rung with the judges' least withheld errors, if it clearly beats the whole data."""
     errors = np.array([whole, *thinned])
     errors = errors[:, np.isfinite(errors).all(axis=0)]
     if errors.shape[1] < _LEAST_ROWS:
