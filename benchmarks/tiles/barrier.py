@@ -80,10 +80,10 @@ def duacs(folder):
             # Every model is scored on the cells that both masks call sea.
             errors = errors.where(_built_in_sea(rows, sea))
             covered = (abs(errors) < 1.96 * found.v_se).where(coast & errors.notnull()).mean()
+            near, far = (100 * rms(errors.where(own)) for own in (coast, ~coast))
             print(
-                f"month {truth.time.dt.month[0].item()}, {name}: {100 * rms(errors.where(coast)):.3f}"
-                f" cm at the coast, covering {covered:.3f}; {100 * rms(errors.where(~coast)):.3f} cm"
-                " beyond",
+                f"month {truth.time.dt.month[0].item()}, {name}: {near:.3f} cm at the coast, "
+                f"covering {covered:.3f}; {far:.3f} cm beyond",
                 flush=True,
             )
 

@@ -28,23 +28,23 @@ from dsspline.bases.mesh.lattice import from_stereographic
 from dsspline.core.geometry import EARTH_RADIUS_KM, KM_A_DEGREE, longitude_latitude, unit_vectors
 from dsspline.core.rows import Array, slabs
 from dsspline.core.stored import stored
+from dsspline.core.survey import hash_rows
 from dsspline.io.masks.mask import Mask
 
-# The precision of that prior at each node, where the response has a variance of 1.
-VAGUE = 1e-6
-# A basin may span the mesh, so beyond this many nodes that precision is shared out among them.
-_MOST_VAGUE_NODES = 1e4
+# That prior draws each end of a cut side to the centre, with this precision where the response has
+# a variance of 1. It fades over so many spacings inland, since a cut can run on around the globe.
+_TIE, _TIE_DEPTH = 2e-4, 16
 # Rounding in the penalty would swamp a precision below this share of its strengths.
 ABOVE_ROUNDING = 1e-14
 # Water is open if no land lies within so many spacings. A narrower inlet joins the nearest sea.
 _OPEN = 0.3
-# A path is checked so many times in a spacing, unless it is long.
-_CHECKS_A_SPACING, _MOST_CHECKS = 16, 256
+# A path is checked at least so many times in a spacing, unless it is long.
+_CHECKS_A_SPACING, _MOST_HALVINGS = 12, 8
 # The middle of a path may bend aside by these shares of its length, or of a triangle's side.
 _DETOURS = (0.0, 0.35, -0.35, 0.7, -0.7, 1.2, -1.2)
 _MOST_SHORE_POINTS = 200_000
 _NEAR_ANCHORS = 4
-_PATHS_A_SLAB = 2_048
+_CHECKS_A_SLAB = 2**17
 # The cells across the lattice on which `Barrier.basins` follows the water.
 _BASIN_CELLS = 32
 _SIDES = np.array([[0, 1, 2], [1, 2, 0]])
@@ -83,19 +83,18 @@ class Barrier:
     def cuts(self, places: Array, ends: Array, side: float) -> Array:
         """Which of some pairs (2, pairs) of places are cut."""
         anchors, clearances = self._anchors(places, side)
-        first, second = anchors[ends]
-        lengths = np.linalg.norm(first - second, axis=1)
-        doubtful = np.flatnonzero(lengths > clearances[ends].sum(axis=0))
-        for bend in _DETOURS:
-            a, b = first[doubtful], second[doubtful]
-            aside = (
-                np.cross(self._up(a + b), b - a) * np.maximum(side / lengths[doubtful], 1)[:, None]
-            )
-            middles = (a + b) / 2 + bend * aside
-            is_open = self._sees(a, middles)
-            is_open[is_open] = self._sees(middles[is_open], b[is_open])
-            doubtful = doubtful[~is_open]
-        return np.isin(np.arange(len(lengths)), doubtful)
+        lengths = np.linalg.norm(np.subtract(*anchors[ends]), axis=1)
+        is_cut = lengths > clearances[ends].sum(axis=0)
+        # Inland, many nodes share an anchor.
+        names = hash_rows(anchors.T, len(anchors), 0)[ends[:, is_cut]]
+        _, firsts, same = np.unique(3 * names[0] + names[1], return_index=True, return_inverse=True)
+        is_cut[is_cut] = ~self._joins(*anchors[ends[:, is_cut][:, firsts]], side)[same]
+        return is_cut
+
+    def ties(self, ends: Array, side: float) -> Array:
+        """The precision of the vague prior at some places, each the end of a cut side."""
+        depths = np.linalg.norm(self._anchors(ends, side)[0] - ends, axis=1) / self.spacing
+        return _TIE * side / self.spacing * np.maximum(1 / (1 + (depths / _TIE_DEPTH) ** 2), 1e-2)
 
     def breaks(self, places: Array, corners: Array, side: float) -> Array:
         """Which of some triangles (triangles, 3) have a side that is cut."""
@@ -151,6 +150,18 @@ class Barrier:
         own = labels[around[np.arange(len(places)), is_cut.argmin(axis=1)]]
         return np.where(is_cut.all(axis=1), -1, own)
 
+    def shore(self) -> _Shore:
+        """Find the open water along the mask's edge."""
+        step, unit = self.spacing / 2, KM_A_DEGREE if self.spherical else 1.0
+        while len((points := self.mask.edge_points(step / unit))[0]) > _MOST_SHORE_POINTS:
+            step *= 2
+        edge, water = self._placed(*points), [np.empty((0, 3))]
+        for some in slabs(len(edge), _CHECKS_A_SLAB // 6):
+            ring = self._ring(edge[some], 1.5 * _OPEN * self.spacing).reshape(-1, 3)
+            ring = self._on_surface(ring[self._is_wet(ring)])
+            water.append(ring[self._is_open(ring)])
+        return _Shore(cKDTree(edge), cKDTree(np.vstack(water)), step)
+
     def _anchors(self, places: Array, side: float) -> tuple[Array, Array]:
         """The anchors, and how far at least each is from land, up to about `side`."""
         shore, anchors = _shore_of(self), self._on_surface(places)
@@ -179,18 +190,31 @@ class Barrier:
         own, others = (self._anchors(a.reshape(-1, 3), self.spacing)[0] for a in (points, corners))
         return np.linalg.norm(others.reshape(-1, 3, 3) - own[:, None], axis=2).argmin(axis=1)
 
+    def _joins(self, starts: Array, stops: Array, side: float) -> Array:
+        """Whether water joins pairs of distinct places, by a path with at most one bend."""
+        aside = np.cross(self._up(starts + stops), stops - starts)
+        aside *= np.maximum(side / np.linalg.norm(stops - starts, axis=1, keepdims=True), 1)
+        is_joined = np.zeros(len(starts), bool)
+        for bend in _DETOURS:
+            left = np.flatnonzero(~is_joined)
+            middles = (starts[left] + stops[left]) / 2 + bend * aside[left]
+            is_open = self._is_wet(middles)
+            for ends in (starts, stops):
+                is_open[is_open] = self._sees(middles[is_open], ends[left[is_open]])
+            is_joined[left] = is_open
+        return is_joined
+
     def _sees(self, starts: Array, stops: Array) -> Array:
         """Whether there is only water between pairs of places."""
-        result = np.empty(len(starts), bool)
-        for some in slabs(len(starts), _PATHS_A_SLAB):
-            ways = stops[some] - starts[some]
-            counts = np.linalg.norm(ways, axis=1) * (_CHECKS_A_SPACING / self.spacing)
-            counts = np.clip(np.ceil(counts), 1, _MOST_CHECKS).astype(int)
-            paths, firsts = np.arange(len(ways)).repeat(counts), np.cumsum(counts) - counts
-            along = (np.arange(len(paths)) - firsts[paths] + 0.5) / counts[paths]
-            is_wet = self._is_wet(starts[some][paths] + along[:, None] * ways[paths])
-            result[some] = np.logical_and.reduceat(is_wet, firsts)
-        return result
+        ways, is_clear = stops - starts, np.ones(len(starts), bool)
+        wanted = np.linalg.norm(ways, axis=1) * (_CHECKS_A_SPACING / self.spacing)
+        # Each round halves the gaps between the checks, so wide land is found at little cost.
+        for count in 2 ** np.arange(_MOST_HALVINGS):
+            left, along = np.flatnonzero(is_clear & (wanted > count)), np.arange(0.5, count) / count
+            for some in (left[own] for own in slabs(len(left), _CHECKS_A_SLAB // count)):
+                checks = starts[some, None] + along[:, None] * ways[some, None]
+                is_clear[some] = self._is_wet(checks.reshape(-1, 3)).reshape(-1, count).all(axis=1)
+        return is_clear
 
     def _is_open(self, places: Array) -> Array:
         ring = self._ring(places, _OPEN * self.spacing)
@@ -221,22 +245,8 @@ class Barrier:
         return EARTH_RADIUS_KM * self._up(places) if self.spherical else places.copy()
 
 
-@lru_cache(maxsize=2)
-def _shore_of(barrier: Barrier) -> _Shore:
-    step, unit = barrier.spacing / 2, KM_A_DEGREE if barrier.spherical else 1.0
-    while len((points := barrier.mask.edge_points(step / unit))[0]) > _MOST_SHORE_POINTS:
-        step *= 2
-    edge, water = barrier._placed(*points), [np.empty((0, 3))]
-    for some in slabs(len(edge), 16 * _PATHS_A_SLAB):
-        ring = barrier._ring(edge[some], 1.5 * _OPEN * barrier.spacing).reshape(-1, 3)
-        ring = barrier._on_surface(ring[barrier._is_wet(ring)])
-        water.append(ring[barrier._is_open(ring)])
-    return _Shore(cKDTree(edge), cKDTree(np.vstack(water)), step)
-
-
-def vague_precision(n_nodes: float) -> float:
-    """`VAGUE` for a mesh of so many nodes."""
-    return VAGUE * min(_MOST_VAGUE_NODES / n_nodes, 1.0)
+# Every task brings its own copy of a barrier.
+_shore_of = lru_cache(maxsize=2)(Barrier.shore)
 
 
 def severed(stiffness: Array, rows: Array, columns: Array, is_cut: Array) -> Array:

@@ -44,7 +44,7 @@ class Penalty:
     ----------
     mass : the diagonal of C.
     stretching, bending : the upper triangles of G and of G C⁻¹ G.
-    ties : that of the stiffness which a barrier has cut from G.
+    ties : that of a Laplacian on the sides between basins, whose weights add up to 1 for each.
     basins : the number of each node's. Without a barrier there is one, and each has a constant.
     edges : marks the pairs of nodes that share a triangle, in the upper triangle.
     dissection : an order of elimination for P and the sums.
@@ -56,8 +56,8 @@ class Penalty:
         whole = stiffness
         if barrier is not None:
             stiffness = _severed(whole.tocoo(), lattice, barrier)
-        self.ties = _upper(whole - stiffness)
         self.n_basins, self.basins = connected_components(stiffness, directed=False)
+        self.ties = _upper(_ties(whole.tocoo(), self.basins))
         self.mass = areas * area_ratio
         bending = stiffness @ sparse.diags_array(1 / self.mass) @ stiffness
         self.stretching, self.bending, self.edges = map(_upper, (stiffness, bending, edges))
@@ -95,6 +95,14 @@ def _severed(stiffness: sparse.coo_array, lattice: Lattice, barrier: Barrier) ->
     is_cut = barrier.cuts(places, np.sort(stiffness.coords, axis=0), lattice.spacing)
     values = severed(stiffness.data, *stiffness.coords, is_cut)
     return sparse.csr_array((values[~is_cut], tuple(own[~is_cut] for own in stiffness.coords)))
+
+
+def _ties(sides: sparse.coo_array, basins: Array) -> sparse.csr_array:
+    """A side's weight goes by the basin that has fewer, so a wide sea holds many small ones."""
+    ends = np.array(sides.coords)[:, basins[sides.row] != basins[sides.col]]
+    counts = np.bincount(basins[ends[0]])
+    links = sparse.csr_array((1 / counts[basins[ends]].min(axis=0), tuple(ends)), sides.shape)
+    return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
 
 
 def _upper(matrix: sparse.sparray) -> sparse.coo_array:

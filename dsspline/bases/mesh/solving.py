@@ -88,8 +88,8 @@ def _ranges(system: MeshSystem) -> Array:
     a_row, a_node = weight / sums.n_obs, weight / len(by_node)
     smoothing = 1e-7 * a_row, a_node, 1e4 * sums.weight * n_nodes
     tension_squared = 1e-4 / n_nodes, 0.05, 1e4
-    if system.penalty.n_basins > 1:  # Beyond these, rounding would swamp the ties between basins.
-        smoothing, tension_squared = (*smoothing[:2], 1e6 * a_node), (*tension_squared[:2], 1e2)
+    if system.penalty.n_basins > 1:  # Beyond this, rounding would swamp the ties between basins.
+        smoothing = *smoothing[:2], 1e6 * a_node
     ridge = 1e-9 * a_row, a_row, 1e6 * sums.weight
     return np.array([smoothing, tension_squared, *[ridge] * len(sums.levels)])
 

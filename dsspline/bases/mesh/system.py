@@ -9,7 +9,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from dsspline.bases.mesh.barrier import VAGUE
 from dsspline.bases.mesh.cholesky import Cholesky, Elimination, Placed
 from dsspline.bases.mesh.penalty import Penalty, Tensioned
 from dsspline.bases.mesh.sums import MeshSums
@@ -20,6 +19,8 @@ from dsspline.core.stored import stored
 from dsspline.errors import ResourceError
 
 _EPSILON = float(np.finfo(float).eps)
+# A basin is tied to its neighbours as by a row of this share of the usual weight.
+_TIE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,7 @@ class MeshSystem:
     functions, and one node is pinned to zero in exchange: rounding in a heavy penalty then
     cannot reach what the penalty leaves free. The pinned node keeps its row, as an identity.
 
-    Where a barrier cuts G, H has a trace of the cut sides, which ties a basin without rows to its
-    neighbours.
+    Where a barrier cuts G, H also has `Penalty.ties`, for the sake of a basin without rows.
     """
 
     def __init__(self, penalty: Penalty, sums: MeshSums) -> None:
@@ -91,7 +91,7 @@ class MeshSystem:
         """The factor of H; raises LinAlgError when rounding has made it indefinite."""
         a, tension_squared, *ridges = strengths
         a_row = self.sums.weight / self.sums.n_obs
-        parts = [(1.0, self._gram), (1.0, self._pin), (VAGUE * a_row, self._ties)]
+        parts = [(1.0, self._gram), (1.0, self._pin), (_TIE * a_row, self._ties)]
         parts += [(a, self._bending), (a * tension_squared, self._stretching)]
         return self._elimination.factorise([*parts, *zip(ridges, self._ridges, strict=True)])
 

@@ -110,11 +110,6 @@ class Pyramid:
             return Globe(self.top.divisions * RATIO**self.depth).spacing
         return self.top.spacing / RATIO**self.depth
 
-    @property
-    def n_nodes(self) -> int:
-        """About how many the finest level would have, if all its tiles were made."""
-        return self.top.n_nodes * RATIO ** (2 * self.depth)
-
     def coordinates(self, nodes: Array) -> tuple[Array, Array]:
         """Nodes of the finest level: as longitudes and latitudes, or on the plane."""
         return self.coordinates_of(self[0].vertices(nodes))

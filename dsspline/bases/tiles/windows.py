@@ -118,7 +118,8 @@ class Window:
             return None
         ends = np.array(self.shape.edges.tocoo().coords)
         # In the mesh's own order, so that windows agree on the sides that they share.
-        upper = np.flatnonzero(self.nodes[ends[0]] < self.nodes[ends[1]])
+        is_upper = self.nodes[ends[0]] < self.nodes[ends[1]]
+        upper = np.flatnonzero(is_upper & self.is_on_mesh[ends].all(axis=0))
         places, side = (
             self.atlas.barrier_places(self.vertices),
             barrier.spacing * self.atlas.spacing,
@@ -128,6 +129,16 @@ class Window:
             return None
         marks = sparse.csr_array((np.ones(cut.shape[1]), tuple(cut)), self.shape.edges.shape)
         return (marks + marks.T)[tuple(ends)] > 0
+
+    @cached_property
+    def ties(self) -> Array:
+        """At each node, the precision of the vague prior that holds a basin without rows."""
+        if (barrier := self.atlas.pyramid.barrier) is None or self.is_cut is None:
+            return np.zeros(len(self.nodes))
+        ends = self.shape.edges.indices[self.is_cut]
+        places = self.atlas.barrier_places(self.vertices[ends])
+        own = barrier.ties(places, barrier.spacing * self.atlas.spacing)
+        return np.bincount(ends, own, len(self.nodes))
 
     def is_whole(self, corners: Array) -> Array | bool:
         """Which of some triangles, given by their local nodes, have sums that may be used.
@@ -189,14 +200,15 @@ class Twins:
 
     @cached_property
     def _is_inner(self) -> Array:
-        is_edge = ~self.coarse.is_on_mesh
-        if self.coarse.is_cut is not None:
-            is_edge[self.coarse.shape.edges.indices[self.coarse.is_cut]] = True
-        return self._rounded @ is_edge == 0
+        return self._rounded @ (~self.coarse.is_on_mesh | (self.coarse.ties > 0)) == 0
 
     @staticmethod
     def of(atlas: Atlas, tile: int) -> Twins:
         """The windows of a tile below the top."""
+        return (Twins._laid if atlas.pyramid.barrier is None else _laid_lately)(atlas, tile)
+
+    @staticmethod
+    def _laid(atlas: Atlas, tile: int) -> Twins:
         chart, u, v = atlas.origin_of(tile)
         count = atlas.size // atlas.side
         # Shapes differ only in which corners of the icosahedron they hold.
@@ -208,6 +220,10 @@ class Twins:
         coarse = kind.coarse.laid(atlas.pyramid[atlas.level + 1], chart, u // RATIO, v // RATIO)
         matrix = kind.interpolation if coarse.is_cut is None else _interpolation(fine, coarse)
         return Twins(fine, coarse, matrix, kind.shared_fine, kind.shared_coarse, kind.rounded)
+
+
+# Finding the cuts costs more than a solve, and each cycle needs them. These take some 100 MB.
+_laid_lately = lru_cache(maxsize=24)(Twins._laid)
 
 
 def whole(atlas: Atlas) -> Window:

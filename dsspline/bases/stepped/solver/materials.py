@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dsspline.bases.mesh.barrier import ABOVE_ROUNDING, vague_precision
+from dsspline.bases.mesh.barrier import ABOVE_ROUNDING
 from dsspline.bases.stepped.ground import TOP, Ground
 from dsspline.bases.stepped.prior import Parts
 from dsspline.bases.stepped.solver.observed import Observed
@@ -92,12 +92,11 @@ class Materials:
 
     @property
     def _lasting(self) -> Array:
-        """`Parts.lasting`. Behind a barrier the level is not quite free, for a basin without rows."""
+        """`Parts.lasting`. Behind a barrier, rounding must not decide the level of a basin."""
         strengths = self.parts.lasting
         if self.ground.pyramid.barrier is None:
             return strengths
-        vague = vague_precision(self.ground.pyramid.n_nodes)
-        return np.append(vague + ABOVE_ROUNDING * strengths.sum(), strengths[1:])
+        return np.append(ABOVE_ROUNDING * strengths.sum(), strengths[1:])
 
     def _scales(self, sheet: Sheet, weights: Array) -> Array:
         """What turns weights into precisions, in triangles that have so much weight in a step."""

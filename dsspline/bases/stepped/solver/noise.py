@@ -19,7 +19,7 @@ from dsspline.core.survey import mixed
 
 # A hash gives four numbers, so draws come in fours.
 DRAWS_A_HASH = 4
-_LINES, _LEVELS, _LASTING, _ELSEWHERE = -1, -2, -(2**62), -(2**62) + 1
+_LINES, _LEVELS, _TIES, _LASTING, _ELSEWHERE = -1, -2, -3, -(2**62), -(2**62) + 1
 
 
 def noise(system: SpanSystem, seed: int, first: int, n_draws: int) -> Array:
@@ -53,6 +53,8 @@ def noise(system: SpanSystem, seed: int, first: int, n_draws: int) -> Array:
         given = rows.triangles, rows.corners, rows.products, rows.random
         _add_on_lines(keys(names[place], _LINES), table, *given, field[place], on_levels)
         system.add_to_levels(right, place, on_levels)
+    if window.is_cut is not None:
+        _add_on_points(keys(_TIES), table, window.nodes, np.sqrt(window.ties), field[-1])
     offsets = system.offsets(right)
     _add_on_points(keys(_LEVELS), table, system.levels, np.sqrt(system.ridges), offsets)
     field[:, ~sheet.is_free] = 0.0

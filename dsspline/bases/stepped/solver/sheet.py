@@ -63,6 +63,12 @@ class Sheet:
         _multiply(self.edges.indptr, self.edges.indices, self._laplacian, field, out)
         return out
 
+    def on_diagonal(self, values: Array) -> Array:
+        """The entries on `edges` of a diagonal matrix."""
+        entries = np.zeros(self.edges.nnz)
+        entries[self._diagonal] = values
+        return entries
+
     def factorise(self, strengths: Array, gram: Array | None) -> SheetFactor:
         """The factor of Σ strength × Q_k + gram among the free nodes."""
         pattern, (powers, outside, places, edges) = self._pattern, self._plan

@@ -2,6 +2,8 @@
 
     H = blockdiag(D_s) + Σ K_k ⊗ Q_k, bordered by the random levels.
 
+Behind a barrier, the lasting part's D is the diagonal matrix of `Window.ties`.
+
 Its *slices* are the maps of the steps, then one that stands for all other steps of the record if
 there are any, and last the lasting part. A vector has a row for each node of each slice, and then
 one for each level.
@@ -117,6 +119,8 @@ class SpanSystem:
     def course(self, profile: Array) -> Course:
         """Factorise H on a profile."""
         grams = [profile[s] ** 2 * own.gram.data for s, own in self.observed.items() if profile[s]]
+        if profile[-1] and self.sheet.window.is_cut is not None:
+            grams.append(profile[-1] ** 2 * self.sheet.on_diagonal(self.sheet.window.ties))
         strengths = ((self.roots @ profile) ** 2).sum(axis=1)
         return Course(
             profile, self.sheet.factorise(strengths, np.sum(grams, axis=0) if grams else None)
@@ -164,6 +168,8 @@ class SpanSystem:
             total, other = self.sheet.laplacian(total, other), total
             subtract_product(total.reshape(n, -1), -coupling, flat)
         result *= self.sheet.mass[:, None]
+        if n == self.n_slices and self.sheet.window.is_cut is not None:
+            result[-1] += self.sheet.window.ties[:, None] * field[-1]
         for place, own in self.observed.items():
             if place < n:
                 add_product(edges.indptr, edges.indices, own.gram.data, field[place], result[place])

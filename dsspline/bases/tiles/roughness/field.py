@@ -55,7 +55,7 @@ class Roughness:
     order : the highest power of μ that counts.
     reference : the μ at which a tilt changes nothing.
     allowance : the factor on the surface's variance, for the shifts that a gap may hide.
-    ridge : behind a barrier, the precision with which each node is drawn to the centre.
+    tying : behind a barrier, the factor on `Window.ties`: 1 over the response's variance.
     """
 
     logs: Array
@@ -63,7 +63,7 @@ class Roughness:
     reference: float = 1.0
     grids: tuple[ShiftGrid, ...] = ()
     allowance: float = 1.0
-    ridge: float = 0.0
+    tying: float = 0.0
 
     def shifts(self, vertices: Array) -> Array:
         """The shifts (points, 3) at some places."""

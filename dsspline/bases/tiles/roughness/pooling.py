@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from dsspline.bases.mesh.barrier import vague_precision
 from dsspline.bases.mesh.solving import bounded_step
 from dsspline.bases.tiles.atlas import RATIO, Atlas, Pyramid
 from dsspline.bases.tiles.cells import TriangleSums
@@ -108,8 +107,7 @@ class Pooling:
         n_obs = sum(patch.n_obs for patch in best.search.patches)
         if self.pyramid.barrier is not None:
             a_row = sum(patch.weight for patch in best.search.patches) / n_obs
-            ridge = vague_precision(self.pyramid.n_nodes) * a_row / self.variance
-            roughness = replace(roughness, ridge=ridge)
+            roughness = replace(roughness, tying=a_row / self.variance)
         return Pooled(
             roughness,
             logs[4:],

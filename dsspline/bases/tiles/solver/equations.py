@@ -58,11 +58,11 @@ class DataTerms:
 class Equations:
     """H on a window. `strengths` (nodes, 3) are those of the three terms of the penalty.
 
-    A `ridge` adds so many times C, which holds a basin without rows.
+    `tying` adds so many times `Window.ties`, which hold a basin without rows.
     """
 
     def __init__(
-        self, window: Window, strengths: Array, order: int, gram: Array, ridge: float = 0.0
+        self, window: Window, strengths: Array, order: int, gram: Array, tying: float = 0.0
     ) -> None:
         self.window, edges = window, window.shape.edges
         self._pattern = window.shape.pattern(order)
@@ -75,8 +75,8 @@ class Equations:
         self.matrix = on_pattern(entries, values)
         if outside.any():
             self.add_to_diagonal(outside * 1.0)
-        if ridge:
-            self.add_to_diagonal(ridge * self.mass + ABOVE_ROUNDING * strengths.sum(axis=1))
+        if tying:
+            self.add_to_diagonal(tying * window.ties + ABOVE_ROUNDING * strengths.sum(axis=1))
 
     def add_to_diagonal(self, values: Array) -> None:
         """Change H, before it is factorised."""

@@ -51,7 +51,7 @@ class WindowProblem:
 
     def __init__(self, window: Window, ingredients: Ingredients, logs: Array) -> None:
         self.window, self.logs, self._order = window, logs, ingredients.roughness.order
-        self._ridge = ingredients.roughness.ridge
+        self._tying = ingredients.roughness.tying
         self.lines, self._triangles = _lines_within(window, ingredients.sums[window.atlas.level])
         self._corners, self.strengths = window.corners[self._triangles], np.exp(logs[:, 1:])
         self.unresolved = missing_variance(self.strengths, window.atlas.spacing)
@@ -77,7 +77,7 @@ class WindowProblem:
     def equations(self, data: DataTerms | None = None) -> Equations:
         """H, from the terms of all its rows."""
         gram = (data or self.data()).gram.data
-        return Equations(self.window, self.strengths, self._order, gram, self._ridge)
+        return Equations(self.window, self.strengths, self._order, gram, self._tying)
 
 
 def _lines_within(window: Window, sums: Mapping[int, Packet]) -> tuple[TriangleSums, Array]:

@@ -21,7 +21,8 @@ from scipy import sparse
 from dsspline.bases.tiles.atlas import RATIO, Atlas
 from dsspline.bases.tiles.effects import term_places
 from dsspline.bases.tiles.layers import FAINT, Layers, NodeValues, TileFit, in_columns, node_values
-from dsspline.bases.tiles.solver.equations import DataTerms
+from dsspline.bases.tiles.roughness.field import POWERS
+from dsspline.bases.tiles.solver.equations import DataTerms, Equations
 from dsspline.bases.tiles.solver.problems import Ingredients, WindowProblem
 from dsspline.bases.tiles.windows import Twins, Window, whole
 from dsspline.core.rows import Array
@@ -33,6 +34,10 @@ from dsspline.storage.shelf import Shelf
 _TOLERANCE = 0.01
 # The same for a change in the variance that it was given, as a share of its own.
 _VARIANCE_TOLERANCE = 0.03
+# Beside a barrier a coarser level is laxer than the tiles: it lacks straits, and some rows. Its
+# corrections would overshoot, so there it is held to the tiles' values, with so many times the
+# stiffness of its shortest wave. That leaves the fixed point as it is.
+_DAMPING = 3.0
 
 
 class Need(IntEnum):
@@ -88,7 +93,7 @@ class Refining:
         problem = self.ingredients.alone(window)
         data = problem.data(columns := problem.lines.columns)
         equations = problem.equations(data)
-        values = equations.solve(self._right_side(window, list(self.pulls), data, columns))
+        values = self._values(problem, equations, list(self.pulls), data, columns, None)
         covariance = equations.into_covariance()
         solved = NodeValues(columns, values, covariance.diagonal() + problem.unresolved)
         summary = {} if self.level else _balance(data, solved) | _trace(data, covariance, 0.0)
@@ -132,8 +137,8 @@ class Refining:
         columns = np.union1d(problem.lines.columns, around.columns[_is_seen(around)])
         data = problem.data(columns)
         equations, twin_equations = problem.equations(data), twin.equations()
-        right = self._right_side(window, window.atlas.neighbours(tile), data, columns)
-        values = equations.solve(right, around.over(columns))
+        tiles = window.atlas.neighbours(tile)
+        values = self._values(problem, equations, tiles, data, columns, around.over(columns))
         own_data = None if self.level else problem.data(columns, own=True)
 
         solved = NodeValues(columns, values, np.zeros(len(values)))
@@ -158,16 +163,32 @@ class Refining:
             summary |= _trace(own_data, covariance, added)
         return TileFit(*self.shelf.put([surface, summary]))
 
-    def _right_side(
-        self, window: Window, tiles: list[int], data: DataTerms, columns: Array
+    def _values(
+        self,
+        problem: WindowProblem,
+        equations: Equations,
+        tiles: list[int],
+        data: DataTerms,
+        columns: Array,
+        rim: Array | None,
     ) -> Array:
-        right = data.moments.copy()
+        """The solution, where the pulls of the finer level in some `tiles` stand for their rows."""
+        window, right = problem.window, data.moments.copy()
+        finer, is_held = np.zeros_like(right), np.zeros(len(right), bool)
         for packet in dict.fromkeys(p for tile in tiles for p in self.pulls.get(tile, ())):
             pull = packet.open()
             places = window.local(pull["nodes"])
-            inside = places >= 0
-            right[places[inside]] = in_columns(pull["columns"], pull["pull"][inside], columns)
-        return right
+            places, inside = places[places >= 0], places >= 0
+            right[places] = in_columns(pull["columns"], pull["pull"][inside], columns)
+            if "values" in pull:
+                finer[places] = in_columns(pull["columns"], pull["values"][inside], columns)
+                is_held[places] = window.ties[places] > 0
+        if not is_held.any():
+            return equations.solve(right, rim)
+        stiffness = problem.strengths @ (4 / window.atlas.spacing**2) ** POWERS * equations.mass
+        damping, damped = _DAMPING * stiffness * is_held, problem.equations(data)
+        damped.add_to_diagonal(damping)
+        return damped.solve(right + damping[:, None] * finer, rim)
 
 
 def _is_seen(solved: NodeValues) -> Array:
@@ -247,7 +268,8 @@ def _pull(
     values = np.zeros((len(coarse.nodes), len(solved.columns)))
     values[twins.shared_coarse] = solved.values[twins.shared_fine]
     own = owned(twins.fine.atlas, tile, coarse)
-    return {"nodes": coarse.nodes[own], "columns": solved.columns, "pull": matrix[own] @ values}
+    pull = {"nodes": coarse.nodes[own], "columns": solved.columns, "pull": matrix[own] @ values}
+    return pull if coarse.is_cut is None else pull | {"values": values[own]}
 
 
 def owned(atlas: Atlas, tile: int, window: Window) -> Array:
