@@ -108,19 +108,20 @@ def satellites(arguments):
         dsspline.fit, resolution=arguments.resolution, time_step=arguments.step, progress=False
     )
     if "altimeters" in arguments.records:
-        yield from _altimeters(fit, xr.load_dataset(folder / "med_alongtrack_adt_2014.nc"))
+        dataset = xr.load_dataset(folder / "med_alongtrack_adt_2014.nc")
+        yield from _altimeters(fit, dataset, arguments.withheld)
     if "waves" in arguments.records:
         yield from _waves(fit, xr.load_dataset(folder / "s3ab_swh_global_2022_02.nc"))
 
 
-def _altimeters(fit, dataset):
+def _altimeters(fit, dataset, names):
     rows = dataset.to_dataframe()
     parts = {name: rows[rows.satellite == code] for code, name in enumerate(ALTIMETERS)}
     parts = {name: parts[name] for name in ("Jason-2", *ALTIMETERS[:-1])}
-    print(fit([Sensor(*part) for part in parts.items()], "adt").sensors.round(4), flush=True)
-    for withheld, unseen in parts.items():
+    for withheld in names:
         others = {name: own for name, own in parts.items() if name != withheld}
-        yield _compared(fit, withheld, others, unseen, "adt")
+        yield _compared(fit, withheld, others, parts[withheld], "adt")
+    print(fit([Sensor(*part) for part in parts.items()], "adt").sensors.round(4), flush=True)
 
 
 def _waves(fit, dataset):
@@ -161,6 +162,7 @@ def main():
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--bases", nargs="+", choices=BASES, default=list(BASES))
     parser.add_argument("--records", nargs="+", default=["altimeters", "waves"])
+    parser.add_argument("--withheld", nargs="+", choices=ALTIMETERS, default=ALTIMETERS)
     parser.add_argument("--resolution", default="auto")
     parser.add_argument("--step", help="for maps through time, such as 1D")
     arguments = parser.parse_args()

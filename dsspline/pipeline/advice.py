@@ -13,6 +13,7 @@ from dsspline.core.rows import Array, Rows
 from dsspline.core.smoother import WILD
 from dsspline.core.survey import Survey
 from dsspline.errors import warn
+from dsspline.pipeline.blending.noise import LEAST_SHARE
 from dsspline.pipeline.oddities import (
     angle_response,
     extreme_predictors,
@@ -218,6 +219,10 @@ def _warn_of_interpolation(state: State) -> None:
 
 
 def _is_exact(state: State, survey: Survey) -> bool:
+    """Whether the rows have no noise; or those of one sensor, beside which all others stand out."""
+    noises = [sensor.variance for sensor in state.specification.sensors]
+    if noises and min(noises) < LEAST_SHARE * max(noises):
+        return True
     weights = survey.sample.rows.weights
     spread = (survey.y_range[1] - survey.y_range[0]) ** 2 * (
         1 if weights is None else weights.mean()

@@ -135,6 +135,11 @@ def extreme_weights(state: State, survey: Survey, earlier: Solved | None = None)
     if mean < _OVER_HEAVY_WEIGHT * heavy and ratio < _OVER_MEDIAN_WEIGHT:
         return []
     option, name = ("sigma", request.sigma) if request.sigma else ("weights", request.weights)
+    if sensors := state.specification.sensors:
+        sigmas = dict.fromkeys(filter(None, [name, *(sensor.sigma for sensor in sensors)]))
+        if not sigmas:  # Then they are the sensors' own, which are bounded.
+            return []
+        option, name = option if name else "sigma", " or ".join(sigmas)
     return [
         f"Some rows have extreme weights: by {option}={name!r} the mean weight is {ratio:.2g} "
         "times the usual one. The fit is forced through those rows, and rounding can drown the "

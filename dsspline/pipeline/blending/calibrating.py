@@ -24,7 +24,7 @@ from dsspline.io.sensors.census import Census
 from dsspline.options import Options
 from dsspline.pipeline.blending.anchors import anchored, anchors
 from dsspline.pipeline.blending.biases import pooled, regional_share, with_functions
-from dsspline.pipeline.blending.noise import SensorResiduals, residuals_of
+from dsspline.pipeline.blending.noise import SensorResiduals, least_excesses, residuals_of
 from dsspline.pipeline.blending.thinning import best_rung, judges, ladder
 
 Sensors = tuple[Calibration, ...]
@@ -65,12 +65,20 @@ def _evenly_weighted(sensors: Sensors, samples: Sequence[Rows]) -> Sensors:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A fit with some calibrations, and how many times each sensor's variance exceeds its own."""
+    """A fit with some calibrations, and how many times each sensor's variance exceeds its own.
+
+    `excesses` are those to weigh by: the `measured` ones, unless a sensor has as good as no noise.
+    """
 
     sensors: Sensors
     fit: Fit
     residuals: list[SensorResiduals]
+    measured: Array
     excesses: Array
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool((self.measured < self.excesses).any())
 
     @property
     def is_settled(self) -> bool:
@@ -134,7 +142,8 @@ class _Blending:
                 "may be off. Check model.sensors, and filter outliers with where=."
             )
         sensors, specification = attempt.sensors, self.surveyed.specification
-        if not (constant := [repr(own.name) for own in sensors[1:] if own.bias == "constant"]):
+        constant = [repr(own.name) for own in sensors[1:] if own.bias == "constant"]
+        if attempt.is_bounded or not constant:
             return
         for sensor, rows, own in zip(
             sensors, self._samples(sensors), attempt.residuals, strict=True
@@ -163,7 +172,8 @@ class _Blending:
     def _final(self, attempt: _Attempt, place: int) -> Calibration:
         sensor, weights = attempt.reweighted[place], self.censuses[place].sample.rows.weights
         assert weights is not None
-        sensor = replace(sensor, variance=float(np.mean(1 / weights)) / sensor.weight)
+        factor = attempt.measured[place] if attempt.is_bounded else 1.0
+        sensor = replace(sensor, variance=float(factor * np.mean(1 / weights)) / sensor.weight)
         if not sensor.terms:
             return sensor
         fit, probe = attempt.fit, self.surveyed.survey.sample.rows.x
@@ -174,7 +184,8 @@ class _Blending:
     def measured(self, sensors: Sensors, fit: Fit) -> _Attempt:
         residuals = residuals_of(fit, self._samples(sensors), self._counts(sensors))
         excesses = np.array([own.excess(self.robust) for own in residuals])
-        return _Attempt(sensors, fit, residuals, excesses)
+        least = least_excesses(residuals, excesses, float(np.ptp(self.surveyed.survey.y_range)))
+        return _Attempt(sensors, fit, residuals, excesses, np.maximum(excesses, least))
 
     def _solved(self, planned: Fit, reading: Reading, label: str) -> Fit:
         solving = self.basis.solving(planned.smoother, self.surveyed.tuning, None, reading)

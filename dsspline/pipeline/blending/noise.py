@@ -16,6 +16,11 @@ from dsspline.core.rows import Array, Rows
 _MOST_LEVERAGE = 0.98
 # With fewer spare degrees of freedom than this, a variance is hardly measured.
 _LEAST_SPARE = 4.0
+# A sensor without noise would get a weight whose rounding drowns the rest. It is given this share
+# of the noisiest one's variance.
+LEAST_SHARE = 1e-4
+# Noise below this share of the response's range is rounding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,12 @@ class SensorResiduals:
         """Each row's error if it alone were left out of the fit."""
         return self.values / (1 - self.leverages)
 
+    @property
+    def usual_variance(self) -> float:
+        """The median of `variances`, or 0 if none is known."""
+        known = self.variances[np.isfinite(self.variances)]
+        return float(np.median(known)) if len(known) else 0.0
+
     def excess(self, robust: bool) -> float:
         """How many times the noise's variance is what the fit took it for: Helmert's estimate."""
         known = np.isfinite(self.values) & (self.variances > 0)
@@ -59,6 +70,13 @@ def residuals_of(fit: Fit, samples: Sequence[Rows], counts: Sequence[int]) -> li
     trace = sum(n * np.nansum(h) / max(len(h), 1) for n, (*_, h) in zip(counts, parts, strict=True))
     factor = sum(own.effective_dof for own in fit.solved.solutions.values()) / (trace or 1.0)
     return [SensorResiduals(r, v, np.minimum(factor * h, _MOST_LEVERAGE)) for r, v, h in parts]
+
+
+def least_excesses(residuals: Sequence[SensorResiduals], excesses: Array, span: float) -> Array:
+    """The least that may be used for weights, where the response has this range."""
+    usual = np.array([own.usual_variance for own in residuals])
+    least = max(LEAST_SHARE * np.max(usual * excesses), (_ROUNDING * span) ** 2)
+    return np.asarray(least / usual) if usual.all() else np.zeros(len(usual))
 
 
 def _measured(fit: Fit, rows: Rows) -> Array:

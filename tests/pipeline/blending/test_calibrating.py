@@ -133,6 +133,19 @@ def test_random_labels_are_kept_apart():
     np.testing.assert_allclose(model.sensors.noise_sd, NOISES, rtol=0.12)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noises", [(0.0, 0.5), (0.5, 0.0), (0.0, 0.0)])
+def test_a_sensor_without_noise_does_not_get_endless_weight(noises):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 500)
+    data = [
+        Sensor(f"s{k}", {"x": x, "y": 2 * x + k + rng.normal(0, noise, 500)})
+        for k, noise in enumerate(noises)
+    ]
+    found = dsspline.fit(data, "y", "x", knots=10).sensors
+    assert found.bias["s1"] == pytest.approx(1, abs=0.07)
+    np.testing.assert_allclose(found.noise_sd, noises, rtol=0.1, atol=1e-3)
+
+
 def test_one_sensor_gives_the_plain_fit():
     rows = table(300)
     alone, plain = dsspline.fit([Sensor("buoy", rows)], "sst"), dsspline.fit(rows, "sst")
