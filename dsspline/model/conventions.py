@@ -13,8 +13,8 @@ from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
 from dsspline.model.timeline import Timeline
 from dsspline.pipeline.coverage import group_period
 from dsspline.storage.cells import (
-    ACDD,
     CELLS,
+    CONVENTIONS,
     PERIOD,
     PLANE_AXIS,
     CellEdges,
@@ -72,17 +72,17 @@ def with_conventions(state: State, dataset: xr.Dataset, what: str) -> xr.Dataset
     return dataset.assign_attrs(_discovery(state, what) | extent_attributes(dataset))
 
 
-def plane_of(state: State) -> tuple[str, ...]:
-    """The two predictors of a mesh or a thin plate on a plane; none if there is no such term."""
+def plane_of(state: State) -> tuple[str, str] | None:
+    """The two predictors of a mesh or a thin plate on a plane, if there is such a term."""
     for term in state.specification.formula.knot_terms:
         names = term.variables[: -1 if term.time_step else None]
         if len(names) == 2 and not term.spherical:
-            return names
-    return ()
+            return names[0], names[1]
+    return None
 
 
 def _mark_plane(state: State, dataset: xr.Dataset) -> None:
-    for name, axis in zip(plane_of(state), "XY", strict=False):
+    for name, axis in zip(plane_of(state) or (), "XY", strict=False):
         if (name := state.specification.predictors[name].short_name) in dataset.coords:
             dataset.variables[name].encoding[PLANE_AXIS] = axis
 
@@ -124,7 +124,7 @@ def _discovery(state: State, what: str) -> dict[str, str]:
     quantity = attrs.get("long_name", name)
     words = [attrs.get("standard_name", name), quantity, "smoothing spline"]
     return {
-        "Conventions": f"CF-1.8, {ACDD}",
+        "Conventions": CONVENTIONS,
         "summary": (
             f"{what} of {quantity}, from a smoothing spline that was fitted to "
             f"{state.provenance.n_obs:,} observations with the formula {specification.formula}."

@@ -17,6 +17,7 @@ from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
 from dsspline.io.points import encode, names_for
 from dsspline.io.request import Variable
+from dsspline.storage.cells import BOUNDS_DIMENSION, PERIOD
 from dsspline.storage.state import State
 
 _MOST_STEPS = 1_000_000
@@ -96,7 +97,8 @@ class Timeline:
             np.where(np.isnan(days)[..., None], np.nan, self.period.start_of(numbers))
         )
         time.attrs["bounds"] = f"{name}_bnds"
-        bounds = xr.Variable((*time.dims, "bnds"), edges, encoding=time.encoding)
+        encoding = {key: own for key, own in time.encoding.items() if key != PERIOD}
+        bounds = xr.Variable((*time.dims, BOUNDS_DIMENSION), edges, encoding=encoding)
         return dataset.assign_coords({name: time, f"{name}_bnds": bounds})
 
     def _step_of(self, end: Any, place: int) -> int:

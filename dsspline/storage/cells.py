@@ -1,7 +1,7 @@
 """The cells of a map: what its coordinates remember of them, and what a file says about them.
 
 In memory a map has only its own dimensions, and bounds would add one. So each coordinate keeps
-its `CellEdges` in its encoding, which selection preserves and resampling drops.
+its `CellEdges` in its encoding, which selection and arithmetic preserve.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from dsspline.core.rows import Array, from_days, to_days
+from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.catalog import Field
 from dsspline.io.decode.times import Period
 
@@ -22,7 +23,7 @@ from dsspline.io.decode.times import Period
 # on a plane. No file gets them.
 CELLS, PERIOD, PLANE_AXIS = "dsspline_cells", "dsspline_period", "dsspline_axis"
 BOUNDS_DIMENSION = "bnds"
-ACDD = "ACDD-1.3"
+CONVENTIONS = "CF-1.8, ACDD-1.3"
 
 _DEGREES = {"lon": "degrees_east", "lat": "degrees_north"}
 _EXTENTS = ("geospatial_lon_", "geospatial_lat_", "geospatial_bounds", "time_coverage_")
@@ -43,7 +44,7 @@ class CellEdges:
         # As the centres are rounded, so that an edge is 0.3 and not 0.30000000000000004.
         edges = edges.round(12 - int(np.floor(np.log10(self.width))))
         is_centred = np.abs(edges.mean(axis=-1) - centres) <= 1e-4 * self.width
-        return edges if is_centred.all() else None
+        return edges if is_centred.all() and not _may_be_coarsened(places[..., 0]) else None
 
 
 def edges_of(dataset: xr.Dataset, name: Hashable) -> Array | None:
@@ -56,11 +57,23 @@ def edges_of(dataset: xr.Dataset, name: Hashable) -> Array | None:
         return None
     is_time = variable.dtype.kind == "M"
     values = np.asarray(to_days(variable.values) if is_time else variable.values)
-    if period is not None:
-        edges = period.start_of(period.number(values)[..., None] + [0, 1])
-    else:
-        edges = variable.encoding[CELLS].around(values)
-    return from_days(edges) if is_time and edges is not None else edges
+    edges = variable.encoding[CELLS].around(values) if period is None else _periods(period, values)
+    if edges is None:
+        return None
+    return from_days(edges) if is_time else edges
+
+
+def _periods(period: Period, days: Array) -> Array | None:
+    numbers = period.number(days)
+    edges = period.start_of(numbers[..., None] + [0, 1])
+    are_starts = (np.abs(edges[..., 0] - days) < 1e-9).all()
+    return edges if are_starts and not _may_be_coarsened(numbers) else None
+
+
+def _may_be_coarsened(places: Array) -> bool:
+    """The mean of an odd number of cells has the centre of one, but not its bounds."""
+    strides = np.unique(np.abs(np.diff(places.ravel())))
+    return len(strides) == 1 and strides[0] > 1 and strides[0] % 2 == 1
 
 
 def bounds_name(variable: xr.Variable) -> str | None:
@@ -91,22 +104,45 @@ def completed_for_file(dataset: xr.Dataset) -> xr.Dataset:
     dataset = _with_bounds(dataset.copy())
     _link_grid_mapping(dataset)
     _drop_dangling(dataset)
-    if ACDD not in str(dataset.attrs.get("Conventions")) or not _is_ours(dataset):
+    surfaces = [own for own in dataset.data_vars.values() if RESULT_MARK in own.attrs]
+    if surfaces and not dataset.attrs and grid_mapping_of(dataset) is not None:
+        dataset.attrs = _least_attributes(surfaces[0])
+    elif RESULT_MARK not in dataset.attrs or dataset.attrs.get("Conventions") != CONVENTIONS:
         return dataset
+    dataset = _with_lone_step_stacked(dataset)
+    # Xarray would give a fill value to the coordinates of a map that was read from a file.
+    for name, own in dataset.variables.items():
+        if own.dtype.kind in "fM" and (own.dims == (name,) or BOUNDS_DIMENSION in own.dims):
+            own.encoding.setdefault("_FillValue", None)
     kept = {key: value for key, value in dataset.attrs.items() if not str(key).startswith(_EXTENTS)}
     now = pd.Timestamp.now("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")
     dataset.attrs = {"date_created": now} | kept | extent_attributes(dataset)
     return dataset
 
 
-def _is_ours(dataset: xr.Dataset) -> bool:
-    return any(str(key).startswith("dsspline_") for key in dataset.attrs)
+def _least_attributes(surface: xr.DataArray) -> dict[str, str]:
+    """What CF asks of a file, for a variable that has left its Dataset's attributes behind."""
+    return {
+        "Conventions": CONVENTIONS,
+        "title": f"Map of {surface.attrs.get('long_name', surface.name)}",
+        "history": f"dsspline: from a fit to {surface.attrs[RESULT_MARK]}",
+    }
+
+
+def _with_lone_step_stacked(dataset: xr.Dataset) -> xr.Dataset:
+    """The CF checker takes bounds only along a dimension, so a time that has them becomes one."""
+    time = coordinate_for(dataset, "time")
+    if time is None or dataset[time].ndim:
+        return dataset
+    if (bounds := bounds_name(dataset.variables[time])) not in dataset.coords:
+        return dataset
+    return dataset.reset_coords(bounds).expand_dims([time]).set_coords(bounds)
 
 
 def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
     if dataset.sizes.get(BOUNDS_DIMENSION, 2) != 2:
         return dataset
-    for name in list(dataset.coords):
+    for name in [dim for dim in dataset.dims if dim in dataset.coords]:
         variable, bounds = dataset.variables[name], f"{name}_bnds"
         if bounds in dataset.variables or bounds_name(variable) in dataset.variables:
             continue

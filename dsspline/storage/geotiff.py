@@ -182,11 +182,11 @@ def _gdal() -> Iterator[Any]:
     import rasterio.shutil
     from rasterio._err import CPLE_BaseError  # It raises these, and has no public name for them.
 
+    unplaced = rasterio.errors.NotGeoreferencedWarning
+    quiet = warnings.catch_warnings(action="ignore", category=unplaced)
     try:
-        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-                yield rasterio
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"), quiet:
+            yield rasterio
     except (CPLE_BaseError, rasterio.errors.RasterioError) as error:
         raise OSError(str(error.__cause__ or error)) from error
 

@@ -67,7 +67,7 @@ def test_a_map_does_not_replace_a_store_from_ingest_and_the_demo_replaces_no_dat
 
 def test_a_suffix_that_is_not_written_is_refused(run, here):
     for line in ("fit L2 ozone", "grid m.ss --step 30", "predict m.ss p.csv", "ingest L2 ozone"):
-        run(line, "-o", "out.tif", status=2)
+        run(line, "-o", "out.grib", status=2)
 
 
 @pytest.mark.parametrize("name", ["at.csv", "nose.parquet"])

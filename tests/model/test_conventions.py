@@ -60,9 +60,9 @@ def test_a_file_has_the_bounds_of_its_cells_and_periods(model, written, name):
 
 def test_the_bounds_and_the_extent_follow_a_selection(model, written):
     cells = model.grid(0.1, (179.7, -179.6, 0, 0.4))
-    file = written(cells.v.isel(time=2, lat=slice(2, 0, -1), lon=slice(1, 5)).round(2))
+    file = written(cells.v.isel(time=[2], lat=slice(2, 0, -1), lon=slice(1, 5)).round(2))
     assert_array_equal(file.lat_bnds, [[0.3, 0.2], [0.2, 0.1]])
-    assert file.time_bnds[1] == np.datetime64("2020-04-01") and not dangling(file)
+    assert file.time_bnds[0, 1] == np.datetime64("2020-04-01") and not dangling(file)
     file = written(cells.sel(time="2020-02", lon=slice(179.8, 180.2)))
     assert (file.geospatial_lon_min, file.geospatial_lon_max) == (179.85, 180.15)
     assert file.time_coverage_start == file.time_coverage_end == "2020-02-01T00:00:00Z"
@@ -76,10 +76,12 @@ def test_arithmetic_keeps_the_cells_and_resampling_claims_none(model, written):
     cells = model.grid(10)
     file = written((cells.v - 273.15).where(cells.v_se < 1).mean("time"))
     assert_array_equal(file.lat_bnds[0], [-90, -80])
-    assert file.v.grid_mapping == "crs" if "v" in file else file.value.grid_mapping == "crs"
+    assert file.v.grid_mapping == "crs"
     for other in (cells.coarsen(lat=3).mean(), cells.interp(lat=[5.0, 35.0])):
-        assert "lat_bnds" not in (file := written(other)) and not dangling(file)
-    assert "time_bnds" not in written(cells.resample(time="1YS").mean())
+        file = written(other)
+        assert "lat_bnds" not in file and not dangling(file)
+    for other in (cells.resample(time="1YS").mean(), cells.resample(time="10D").ffill()):
+        assert "time_bnds" not in written(other)
 
 
 def test_a_file_with_bounds_is_still_a_map_and_a_background(data, model, tmp_path):
@@ -90,10 +92,18 @@ def test_a_file_with_bounds_is_still_a_map_and_a_background(data, model, tmp_pat
     assert dsspline.fit(tmp_path / "map.nc", "v", knots=10).n_obs == 3 * 18 * 36
 
 
-def test_a_product_with_its_slopes_passes_the_cf_checker(data, model, tmp_path):
+def test_products_and_parts_of_them_pass_the_cf_checker(data, model, tmp_path):
     runner = pytest.importorskip("compliance_checker.runner", reason="needs the extra `dev`")
     cells = model.grid(10, (160, -160, -30, 30), data=data)
-    cells.merge(model.gradient(cells), compat="override").ss.write(path := tmp_path / "map.nc")
+    daily = data.ss.fit("v", resolution="3000km", time_step="1MS")
     runner.CheckSuite.load_all_available_checkers()
-    passed, crashed = runner.ComplianceChecker.run_checker(str(path), ["cf:1.8"], 0, "strict")
-    assert passed and not crashed
+    for product in (
+        cells.merge(model.gradient(cells), compat="override"),
+        cells.v.isel(time=1),
+        daily.gradient(daily.grid(30), se=False),
+        daily.grid(30).isel(time=1),
+    ):
+        product.ss.write(path := tmp_path / "map.nc", overwrite=True)
+        passed, crashed = runner.ComplianceChecker.run_checker(str(path), ["cf:1.8"], 0, "strict")
+        assert passed and not crashed
+    assert xr.load_dataset(path).time_bnds.shape == (1, 2)

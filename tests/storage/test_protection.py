@@ -145,8 +145,8 @@ def test_an_output_keeps_the_permissions_of_the_earlier_one(model):
 
 def test_a_name_that_promises_another_format_is_refused(model):
     cells = model.grid(30)
-    for name in ("map.tif", "map.CSV", "map.nc.gz", "map.zarr.zip"):
-        assert_refused(cells.ss.write, name, r"End the name in \.nc or \.zarr")
+    for name in ("map.grib", "map.CSV", "map.nc.gz", "map.zarr.zip"):
+        assert_refused(cells.ss.write, name, r"End the name in \.nc, \.zarr or \.tif")
     for name in ("map.nc4", "map.cdf", "map.h5", "map", "map_0.25"):
         cells.ss.write(name)
         assert Path(name).read_bytes().startswith(b"\x89HDF")

@@ -9,7 +9,6 @@ import numpy as np
 from dsspline.bases.register import basis_of
 from dsspline.core.geometry import KM_A_DEGREE
 from dsspline.core.terms.cubic import Periodic
-from dsspline.errors import InputError
 from dsspline.io.points import Derived
 from dsspline.model.axes import derived, with_inputs
 from dsspline.model.conventions import plane_of
@@ -54,7 +53,7 @@ class Compass:
         )
         plain = [own for own in with_inputs(state).values() if not own.inputs]
         moving = tuple(own for own in derived(state, plain) if predictors.keys() & set(own[1]))
-        pairs = list(dict.fromkeys(positions)) or [own for own in [plane_of(state)] if own]
+        pairs = list(dict.fromkeys(positions or filter(None, [plane_of(state)])))
         directions: list[Direction] = []
         stencils: list[Stencil] = []
         for place, (u, v) in enumerate(pairs):
@@ -67,11 +66,6 @@ class Compass:
             if name not in done:
                 directions.append(_along(state, name))
                 stencils.append(_in_steps(state, name) or _nudge(state, name))
-        if not directions:
-            raise InputError(
-                f"The model {state.specification.formula} has no continuous predictor, so it has "
-                "no slope. Compare its levels with predict()."
-            )
         return Compass(tuple(directions), tuple(stencils), moving, bool(pairs))
 
 

@@ -75,8 +75,9 @@ class Slopes:
         slopes = np.where(undefined, np.nan, [own @ known for own in matrices])
         if not self.se:
             return self._with_magnitude(slopes, None)
-        for matrix in matrices if gains is not None else ():
-            matrix.data *= gains[matrix.indices]
+        if gains is not None:
+            for matrix in matrices:
+                matrix.data *= gains[matrix.indices]
         assert group.solution is not None
         given = self.smoother, group.solution, group.sums
         return self._with_magnitude(slopes, contrast_covariances(*given, points, matrices))

@@ -226,7 +226,8 @@ class Disc:
     def _is_reached(self, u: Array, v: Array, offsets: Array) -> Array:
         """Whether the straight way along each offset stays inside the barrier."""
         shares = np.linspace(0, 1, 1 + round(_PROBES * RADIUS))[1:]
-        return self._holds(u[:, None], v[:, None], offsets[..., None] * shares).all(axis=1)
+        is_inside = self._holds(u[:, None], v[:, None], offsets[..., None] * shares)
+        return np.asarray(is_inside.all(axis=1))
 
     def _holds(self, u: Array, v: Array, offsets: Array) -> Array:
         assert self.barrier is not None

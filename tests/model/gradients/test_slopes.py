@@ -136,14 +136,14 @@ def test_through_time_the_slopes_and_trends_are_those_of_a_dense_solve():
 def test_no_slope_reaches_across_the_edge_of_a_mask():
     x, y = square(8000)
     centres = np.arange(-2, 12, 0.05) + 0.025
-    is_wet = np.broadcast_to(abs(centres - 5) > 0.05, (280, 280))
+    is_wet = np.broadcast_to(abs(centres - 5) > 0.1, (280, 280))
     mask = xr.DataArray(is_wet, {"y": centres, "x": centres})
     rows = {"x": x, "y": y, "v": 10.0 * (x > 5) + 0.3 * x - 0.1 * y + noise(8000, 0.01)}
     model = dsspline.fit(rows, "v", "mesh(x, y, spacing=0.5)", mask=mask)
-    found = model.gradient({"x": [4.5, 4.9, 5.0, 5.1, 5.5], "y": [5.0] * 5})
+    found = model.gradient({"x": [4.5, 4.88, 5.0, 5.12, 5.5], "y": [5.0] * 5})
     assert found.isel(point=2).to_array().isnull().all()
-    # A leak would give a slope of about 10. The mesh is flat in the triangles that are cut.
-    assert_allclose(found.v_slope_x.drop_isel(point=2), 0.3, atol=0.2)
+    # A leak would give a slope of about 10.
+    assert_allclose(found.v_slope_x.drop_isel(point=2), 0.3, atol=0.05)
     assert_allclose(found.v_slope_y.drop_isel(point=2), -0.1, atol=0.05)
 
 
@@ -179,12 +179,6 @@ def test_a_daily_cycle_in_a_long_record_has_its_rate_per_day():
     assert found.units == "(m s-1) day-1"
 
 
-def test_a_model_without_a_continuous_predictor_has_no_slope():
-    model = dsspline.fit({"k": ["a", "b"] * 9, "v": noise(18, 1)}, "v", "factor(k)")
-    with pytest.raises(dsspline.DssplineError, match="no continuous predictor"):
-        model.gradient({"k": ["a"]})
-
-
 @pytest.fixture(scope="module")
 def by_day():
     rows = xr.Dataset({k: ("row", own) for k, own in on_globe(2000).items()})
@@ -198,9 +192,8 @@ def test_of_a_map_they_are_a_lazy_map_whatever_its_chunks(by_day, tmp_path):
     slopes = by_day.gradient(cells)
     assert slopes.v_slope.chunks and slopes.v_slope.dims == cells.v.dims
     assert slopes.v_slope_se.units == "K km-1" and slopes.v_slope.grid_mapping == "crs"
-    xr.testing.assert_identical(
-        slopes.coords.to_dataset().drop_attrs(deep=False), cells.coords.to_dataset()
-    )
+    assert all(slopes[name].identical(cells[name]) for name in cells.coords)
+    assert [key for key in cells.attrs if cells.attrs[key] != slopes.attrs[key]] == ["summary"]
     pieces = by_day.gradient({"lon": cells.lon.drop_indexes("lon").chunk(2), "lat": cells.lat})
     xr.testing.assert_allclose(
         pieces.transpose(*cells.v.dims).drop_vars("lon"), slopes.drop_vars("lon")
