@@ -84,6 +84,8 @@ def _canvas(
         max(_height(panel, width) for panel in cells[start : start + columns])
         for start in range(0, len(cells), columns)
     ]
+    if all(panel.is_map and panel.aspect for panel in cells):  # Tall maps need less width.
+        width = min(width, _BESIDE_A_MAP + max(heights) / min(p.aspect or 1.0 for p in cells))
     size = (columns * width, sum(heights) + _ABOVE_AND_BELOW * len(heights) + 0.3)
     layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06)
     figure = pyplot.figure(figsize=size, layout=layout, FigureClass=Figure)

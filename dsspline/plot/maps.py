@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 from scipy.spatial import cKDTree
 
@@ -19,7 +20,7 @@ from dsspline.plot.polar import make_polar
 
 _NO_VALUE = "0.88"
 # Far from the data the error grows without bound, and would take up the whole colour scale.
-_ERROR_PERCENTILE, _MOST_FAR_ERROR = 98, 1.5
+_ERROR_PERCENTILE, _MOST_FAR_ERROR, _WIDE_ERRORS = 98, 1.5, 15
 # So would a few outliers, or the values that a slope reaches out there.
 _VALUE_PERCENTILES = (0.2, 99.8)
 # About the longer side of a map, in points.
@@ -32,16 +33,17 @@ def draw_maps(panel: Panel, fit: Axes, error: Axes, observed: Axes | None = None
     scenery = panel.scenery or Scenery()
     overlays = Overlays(scenery, *(positions(own, own.values) for own in (panel.x, panel.y)))
     label = with_units("effect" if panel.centred else panel.quantity, panel.units)
-    colours, extend = _value_colours(panel, scenery.far)
+    colours, extend = _value_colours(panel, scenery.close)
     image = _draw_map(fit, panel, panel.values, **colours)
     _draw_bar(fit, scenery, image, label, extend)
     fit.set_title(plain(panel.title or "fit"), fontsize="medium")
     keys = overlays.hatch(fit)
 
-    errors = _draw_map(error, panel, panel.errors, "YlOrBr", vmax=_top_error(panel, scenery.far))
+    errors = _draw_map(error, panel, panel.errors, "YlOrBr", norm=_error_norm(panel, scenery.far))
     _draw_bar(error, scenery, errors, with_units("standard error", panel.units), "max")
     keys |= _draw_places(error, scenery.places)
     has_knots = _draw_knots(error, panel)
+    keys |= {"knots": Line2D([], [], color="0.1", marker="o", ms=3, ls="")} if has_knots else {}
     error.set_title("its standard error" + ", and the knots" * has_knots, fontsize="medium")
 
     if observed is not None:
@@ -54,15 +56,15 @@ def draw_maps(panel: Panel, fit: Axes, error: Axes, observed: Axes | None = None
     return keys
 
 
-def _near(image: Array, far: Array | None) -> Array:
-    """The finite values near the data, or all if none is."""
+def _among(image: Array, cells: Array | None) -> Array:
+    """The finite values in some cells, or all if those have none."""
     finite = np.isfinite(image)
-    return image[finite if far is None or not (finite & ~far).any() else finite & ~far]
+    return image[finite if cells is None or not (finite & cells).any() else finite & cells]
 
 
-def _value_colours(panel: Panel, far: Array | None) -> tuple[dict[str, Any], str]:
+def _value_colours(panel: Panel, close: Array | None) -> tuple[dict[str, Any], str]:
     """The colour scale, and which of its ends some values pass."""
-    near, values = _near(panel.values, far), _near(panel.values, None)
+    near, values = _among(panel.values, close), _among(panel.values, None)
     if panel.centred:
         high = np.abs(near).max(initial=0.0) or 1.0
         low = -high
@@ -75,11 +77,14 @@ def _value_colours(panel: Panel, far: Array | None) -> tuple[dict[str, Any], str
     return colours, ("neither", "min", "max", "both")[passes]
 
 
-def _top_error(panel: Panel, far: Array | None) -> float | None:
-    if not (errors := _near(panel.errors, None)).size:
-        return None
-    near = np.percentile(_near(panel.errors, far), _ERROR_PERCENTILE)
-    return float(min(np.percentile(errors, _ERROR_PERCENTILE), _MOST_FAR_ERROR * near))
+def _error_norm(panel: Panel, far: Array | None) -> Normalize:
+    """Logarithmic where the errors among the rows would otherwise all have one colour."""
+    if not (errors := _among(panel.errors, None)).size:
+        return Normalize()
+    near = _among(panel.errors, None if far is None else ~far)
+    low, middle, high = np.percentile(near, [100 - _ERROR_PERCENTILE, 50, _ERROR_PERCENTILE])
+    top = min(np.percentile(errors, _ERROR_PERCENTILE), _MOST_FAR_ERROR * high)
+    return LogNorm(low, top) if low > 0 and top > _WIDE_ERRORS * middle else Normalize(vmax=top)
 
 
 def _draw_map(ax: Axes, panel: Panel, image: Array, cmap: str, **limits: Any) -> ScalarMappable:
@@ -109,7 +114,11 @@ def _frame(ax: Axes, panel: Panel) -> tuple[Array, Array]:
 def _draw_bar(ax: Axes, scenery: Scenery, colours: ScalarMappable, label: str, extend: str) -> None:
     # An inset keeps the bar as high as the map, whatever the map's shape.
     inset = ax.inset_axes((1.12, 0.1, 0.035, 0.8) if scenery.cap else (1.025, 0, 0.03, 1))
-    ax.figure.colorbar(colours, cax=inset, extend=extend).set_label(plain(label, 26))
+    bar = ax.figure.colorbar(colours, cax=inset, extend=extend)
+    bar.set_label(plain(label, 30))
+    if isinstance(colours.norm, LogNorm):
+        bar.locator, bar.formatter = ticker.LogLocator(subs=(1, 3)), ticker.FormatStrFormatter("%g")
+        bar.minorticks_off()
 
 
 def _in_view(ax: Axes, x: Array, y: Array) -> Array:
@@ -145,8 +154,9 @@ def _draw_observations(ax: Axes, panel: Panel, colours: ScalarMappable) -> None:
     _frame(ax, panel)
     x, y = positions(panel.x, rows.x), positions(panel.y, rows.y)
     style: dict[str, Any] = {"linewidths": 0, "rasterized": True, "gid": "observations"}
+    style |= {"cmap": colours.cmap, "norm": colours.norm, "zorder": 2.5}
     size = _dot_width(_in_view(ax, x, y)) ** 2
-    ax.scatter(x, y, size, rows.values, cmap=colours.cmap, norm=colours.norm, zorder=2.5, **style)
+    ax.scatter(x, y, size, rows.values, **style)
     ax.set_title(rows.label if len(x) else f"no {rows.label}", fontsize="medium")
 
 
@@ -156,6 +166,6 @@ def _dot_width(points: Array) -> float:
     if len(points) < 5:
         return 6.0
     tree = cKDTree(np.column_stack([points.real, points.imag]))
-    gap = float(np.median(tree.query(tree.data[:: len(points) // 2_000 + 1], k=[5])[0]))
-    least = np.clip(200 / np.sqrt(len(points)), 0.7, 6.0)
-    return float(np.clip(1.6 * gap * _MAP_POINTS, least, 6.0))
+    gap = float(np.median(tree.query(tree.data[:: len(points) // 2_000 + 1], k=[3])[0]))
+    least = np.clip(170 / np.sqrt(len(points)), 0.7, 6.0)
+    return float(np.clip(1.45 * gap * _MAP_POINTS, least, 6.0))

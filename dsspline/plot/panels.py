@@ -72,6 +72,7 @@ class Scenery:
     land : on the globe; `blur` is the size of the coast's own cells, in those of this raster.
     outside : what masks leave out.
     far : where the map is extrapolation, in the shape of its values; `far_text` says how far.
+    close : where it lies right among the rows, in that shape too.
     places : where the rows lie.
     cap : the polar map that the axes are of, if they are not longitude and latitude themselves.
     """
@@ -81,6 +82,7 @@ class Scenery:
     outside: Array | None = None
     far: Array | None = None
     far_text: str = ""
+    close: Array | None = None
     places: Marks | None = None
     cap: Cap | None = None
 

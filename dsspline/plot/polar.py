@@ -53,15 +53,15 @@ def make_polar(ax: Axes, cap: Cap) -> None:
 
 def _draw_graticule(ax: Axes, cap: Cap) -> None:
     line: dict[str, Any] = {"color": "0.3", "lw": 0.4, "ls": ":", "zorder": 3}
-    text: dict[str, Any] = {"fontsize": "small", "ha": "center", "va": "center", "zorder": 6}
+    text: dict[str, Any] = {"ha": "center", "va": "center", "zorder": 6}
     sign, edge = np.sign(cap.edge), abs(cap.edge)
     for lat in ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(edge, 90):
         if edge + 0.05 * (90 - edge) < lat < 90:
             ax.plot(*cap.flat(np.arange(361.0), np.array(sign * lat)), **line)
             x, y = map(float, cap.flat(np.array(150.0), np.array(sign * lat)))
             box = {"fc": "white", "alpha": 0.7, "lw": 0, "pad": 1}
-            ax.text(x, y, Degrees("NS")(sign * lat), bbox=box, **text)
+            ax.text(x, y, Degrees("NS")(sign * lat), bbox=box, fontsize="x-small", **text)
     for lon in range(-120, 181, 60):
         x, y = map(float, cap.flat(np.array(lon), np.array(cap.edge)))
         ax.plot([0, x], [0, y], **line)
-        ax.text(1.16 * x, 1.06 * y, Degrees("EW")(lon), **text)
+        ax.text(1.16 * x, 1.06 * y, Degrees("EW")(lon), fontsize="small", **text)

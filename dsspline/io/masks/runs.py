@@ -11,6 +11,7 @@ import numpy as np
 
 from dsspline.core.compiled import compiled, inlined
 from dsspline.core.rows import Array, slabs
+from dsspline.errors import StorageError
 
 _ROWS_AT_A_TIME = 512
 
@@ -55,6 +56,10 @@ class Runs:
         buffer = io.BytesIO(lzma.decompress(content))
         u_edges, v_edges, lengths, counts = (np.load(buffer, allow_pickle=False) for _ in range(4))
         flips = np.cumsum(lengths.T.copy().view("<i4").ravel(), dtype=np.int32)
+        # The compiled look-up checks no bounds.
+        is_whole = len(counts) == len(v_edges) - 1 and counts.sum() == len(flips)
+        if not is_whole or min(len(u_edges), len(v_edges)) < 2 or counts.min() < 0:
+            raise StorageError("The model's mask is damaged. Restore its file, or fit again.")
         return Runs(u_edges, v_edges, flips, np.append(0, np.cumsum(counts)))
 
     def contains(self, u: Array, v: Array, on_globe: bool) -> Array:
@@ -81,7 +86,8 @@ class Runs:
     def spans(self) -> tuple[Array, Array, float, float]:
         """The starts and ends of all runs, and the range of the rows that have any."""
         rows, ends = np.flatnonzero(np.diff(self.starts)), self.u_edges[self.flips]
-        return ends[::2], ends[1::2], *self.v_edges[[rows[0], rows[-1] + 1]].tolist()
+        low, high = self.v_edges[[rows[0], rows[-1] + 1]].tolist()
+        return ends[::2], ends[1::2], low, high
 
     def _flips_of(self, start: int, stop: int) -> tuple[Array, Array]:
         start = max(start, 0)

@@ -15,6 +15,8 @@ from dsspline.plot.panels import Cap
 # A map that goes round the globe is polar if it keeps beyond the first latitude, and passes the
 # second.
 _POLAR_LATITUDES = 35.0, 65.0
+# Values go a little beyond the disc, so that its rim cuts through colour.
+_RIM = 1.03
 
 
 def cap_over(lon: tuple[float, float], lat: tuple[float, float]) -> Cap | None:
@@ -38,11 +40,11 @@ class Canvas:
         """Rows and columns."""
         return tuple(map(len, reversed(self.along.values())))
 
-    def points(self) -> Columns:
-        """All predictors, row by row. Beyond the rim of a polar map, the position is missing."""
+    def points(self, corners: bool = False) -> Columns:
+        """All predictors, row by row. A polar map's `corners` have no position unless asked."""
         grids = [grid.ravel() for grid in np.meshgrid(*self.along.values())]
         if self.cap is not None:
-            beyond = np.hypot(*grids) > 1.03 * self.cap.radius
+            beyond = (np.hypot(*grids) > _RIM * self.cap.radius) & (not corners)
             grids = [np.where(beyond, np.nan, own) for own in self.cap.place(*grids)]
         points = dict(zip(self.along, grids, strict=True))
         points |= {name: value.repeat(len(grids[0])) for name, value in self.held.items()}

@@ -30,6 +30,8 @@ _COAST_CELL_KM = 1.0
 _CELLS_ACROSS = 400
 # Extrapolation starts between these shares of the data's extent from the nearest row.
 _LEAST_GAP, _MOST_GAP = 0.025, 0.15
+# Within this share of that distance, values rest on rows and may set the colour scale.
+_CLOSE = 0.15
 _ROUND_DISTANCES = np.array([1, 1.5, 2, 3, 5, 7.5, 10])
 
 
@@ -55,12 +57,14 @@ class Scene:
             blur = _COAST_CELL_KM / (self._height / fine.shape[0])
         places, spacing = self._places(rows)
         distance = self._far_distance(places, spacing)
+        whence = "the data" if spacing or rows or self._keeps_all_rows else "any knot or known row"
         return Scenery(
             land=land,
             blur=blur,
             outside=outside,
             far=self._far(places, distance),
-            far_text=f"over {self.state.specification.distance_text(term, distance)} from the data",
+            far_text=f"over {self.state.specification.distance_text(term, distance)} from {whence}",
+            close=~self._far(places, max(_CLOSE * distance, spacing or distance / 2)),
             places=self._marks(places, spacing, rows),
             cap=self.canvas.cap,
         )
@@ -76,7 +80,7 @@ class Scene:
         gaps, nearest = ndimage.distance_transform_edt(self._outside, return_indices=True)
         gaps = gaps[::parts, ::parts].ravel()
         nearest = np.ravel_multi_index(nearest[:, ::parts, ::parts], self._outside.shape).ravel()
-        moves = (gaps > 0) & (gaps <= 2 * parts)
+        moves = (gaps > 0) & (gaps <= 2 * parts) & np.isfinite(points[self._names[0]])
         inside = take(self._fine_points, nearest)
         return {name: np.where(moves, inside[name], own) for name, own in points.items()}
 
@@ -86,7 +90,7 @@ class Scene:
 
     @cached_property
     def _fine_points(self) -> Columns:
-        return self._fine[0].points()
+        return self._fine[0].points(corners=True)
 
     @cached_property
     def _outside(self) -> Array:
@@ -146,6 +150,11 @@ class Scene:
         return np.hstack(parts), occupancy.spacing
 
     @property
+    def _keeps_all_rows(self) -> bool:
+        n_kept = len(self.state.coverage.probe[self._names[0]])
+        return self.state.specification.group is None and self.state.provenance.n_obs <= n_kept
+
+    @property
     def _step(self) -> int | None:
         if (timeline := Timeline.of(self.state)) is None:
             return None
@@ -172,14 +181,14 @@ class Scene:
         distance = _LEAST_GAP * self._extent
         if len(embedded := self._ruler.embed(*self._thinned(places, distance / 2))) > 1:
             gaps = cKDTree(embedded).query(embedded, k=2)[0][:, 1]
-            distance = np.clip(2 * np.quantile(gaps, 0.9), distance, _MOST_GAP * self._extent)
+            distance = np.clip(2 * np.quantile(gaps, 0.95), distance, _MOST_GAP * self._extent)
         distance = max(distance, 2 * (spacing or 0.0)) or self._cell
         choices = _ROUND_DISTANCES * 10.0 ** math.floor(math.log10(distance))
         return float(choices[np.abs(np.log(choices / distance)).argmin()])
 
     def _far(self, places: Array, distance: float) -> Array:
         on_map = np.isfinite(self._embedded).all(axis=1)
-        far = np.zeros(len(on_map), bool)
+        far = np.zeros(len(self._embedded), bool)
         others = self._ruler.embed(*self._thinned(places, distance / 20))
         far[on_map] = ~self._ruler.within(distance, self._embedded[on_map], others)
         return far.reshape(self.canvas.shape)
@@ -191,10 +200,12 @@ class Scene:
             return None
         if rows is not None:
             places = self._thinned(np.array([rows.x[name] for name in self._names]))
-        elif spacing is None:
-            if self.state.specification.group is not None:
-                return None
-            label = "a sample of the observations"
+        elif spacing is not None:
+            label = "mesh cells with observations"
+        elif self.state.specification.group is not None:
+            return None
+        else:
+            label = label if self._keeps_all_rows else f"a sample of the {label}"
             places = np.array([self.state.coverage.probe[name] for name in self._names])
         x, y = self.canvas.positions(list(places), [360.0 if self._ruler.on_globe else None, None])
         return Marks(label, x, y)
