@@ -76,7 +76,11 @@ class Points:
 
     def coordinates(self) -> dict[Any, Any]:
         """The arrays' coordinates, and the arrays themselves."""
-        coordinates = {k: v.variable for array in self.arrays for k, v in array.coords.items()}
+        coordinates: dict[Any, xr.Variable] = {}
+        for name, own in (item for array in self.arrays for item in array.coords.items()):
+            # The coordinates of an expression's array have lost their attributes.
+            if own.attrs or name not in coordinates:
+                coordinates[name] = own.variable
         coordinates |= {array.name: array.variable for array in self.arrays}
         return {name: _without_bounds(own) for name, own in coordinates.items()}
 

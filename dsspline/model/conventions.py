@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dsspline.model.axes import Axis
-from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
-from dsspline.model.timeline import Timeline
-from dsspline.pipeline.coverage import group_period
-from dsspline.storage.cells import (
+from dsspline.io.map_cells import (
     CELLS,
     CONVENTIONS,
     PERIOD,
@@ -22,6 +18,10 @@ from dsspline.storage.cells import (
     extent_attributes,
     grid_mapping_of,
 )
+from dsspline.model.axes import Axis
+from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
+from dsspline.model.timeline import Timeline
+from dsspline.pipeline.coverage import group_period
 from dsspline.storage.state import State
 
 # The fit takes the Earth for a sphere, but the map's degrees are those of the data, and

@@ -15,9 +15,9 @@ import xarray as xr
 from dsspline.core.rows import Array, Columns, from_days, to_days
 from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
+from dsspline.io.map_cells import BOUNDS_DIMENSION, PERIOD
 from dsspline.io.points import encode, names_for
 from dsspline.io.request import Variable
-from dsspline.storage.cells import BOUNDS_DIMENSION, PERIOD
 from dsspline.storage.state import State
 
 _MOST_STEPS = 1_000_000

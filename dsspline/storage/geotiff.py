@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.errors import StorageError, warn
-from dsspline.storage.cells import (
+from dsspline.io.map_cells import (
     PLANE_AXIS,
     bounds_name,
     coordinate_for,
@@ -111,16 +111,13 @@ class Image:
                 with rasterio.open(draft, "w", **self._profile(rasterio, side)) as file:
                     self._describe(file)
                     self._fill(file)
-                _check_whole(draft, self.n_bands * self._n_pixels * self.dtype.itemsize)
+                _check_whole(rasterio, draft, self.n_bands)
                 rasterio.shutil.copy(
                     draft, path, driver="COG", blocksize=side, resampling="average", **options
                 )
+                _check_whole(rasterio, path, 1)  # Here a tile holds all bands.
         finally:
             draft.unlink(missing_ok=True)
-
-    @property
-    def _n_pixels(self) -> int:
-        return self.dataset.sizes[self.x] * self.dataset.sizes[self.y]
 
     def _layers(self, name: Hashable) -> dict[Hashable, int]:
         sizes = self.dataset[name].sizes
@@ -191,10 +188,17 @@ def _gdal() -> Iterator[Any]:
         raise OSError(str(error.__cause__ or error)) from error
 
 
-def _check_whole(draft: Path, n_bytes: int) -> None:
-    """GDAL writes its last tiles as it closes a file, and rasterio only logs a failure there."""
-    if draft.stat().st_size < n_bytes:
-        raise OSError("not all of the pixels reached the disk")
+def _check_whole(rasterio: Any, path: Path, n_bands: int) -> None:
+    """GDAL writes its last tiles as it closes a file, and a full disk then raises no error."""
+    n_bytes = path.stat().st_size
+    with rasterio.open(path, driver="GTiff") as file:
+        for band, ((row, column), _) in product(range(n_bands), file.block_windows(1)):
+            start, size = (
+                int(file.get_tag_item(f"BLOCK_{key}_{column}_{row}", "TIFF", band + 1) or 0)
+                for key in ("OFFSET", "SIZE")
+            )
+            if not size or start + size > n_bytes:
+                raise OSError("not all of the pixels reached the disk")
 
 
 def _dimension(dataset: xr.Dataset, role: str, axis: str) -> Hashable:

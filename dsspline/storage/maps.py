@@ -14,8 +14,8 @@ import xarray as xr
 
 from dsspline.errors import StorageError
 from dsspline.io.bystanders import RESULT_MARK, WRITER_MARK
+from dsspline.io.map_cells import completed_for_file
 from dsspline.storage.atomic import replacing
-from dsspline.storage.cells import completed_for_file
 from dsspline.storage.geotiff import GEOTIFF_SUFFIXES, Image, require_rasterio
 from dsspline.storage.protection import MAPS, RESULTS, SOURCES, Sources, check_replaceable
 from dsspline.version import __version__

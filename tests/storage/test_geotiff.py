@@ -131,6 +131,22 @@ def test_only_an_earlier_map_is_replaced_and_only_by_a_whole_one(model):
     cells.ss.write("scene.tif", overwrite=True)
 
 
+def test_a_disk_that_fills_with_the_last_tile_leaves_the_earlier_map():
+    resource = pytest.importorskip("resource")
+    centres = np.arange(1024) / 100
+    cells = xr.DataArray(np.random.default_rng(0).random((1024, 1024), np.float32))
+    cells = cells.rename(dim_0="lat", dim_1="lon").assign_coords(lat=centres, lon=centres)
+    cells.ss.write("map.tif")
+    earlier, limits = Path("map.tif").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(earlier) - 500, limits[1]))
+    try:
+        with pytest.raises(dsspline.DssplineError, match="earlier copy is unchanged"):
+            cells.ss.write("map.tif")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert Path("map.tif").read_bytes() == earlier
+
+
 def test_a_missing_extra_is_named(model, monkeypatch):
     monkeypatch.setattr(geotiff, "find_spec", lambda name: None)
     with pytest.raises(dsspline.DssplineError, match=r"pip install 'dsspline\[geotiff\]'"):

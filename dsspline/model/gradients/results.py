@@ -84,14 +84,14 @@ def _surface_in(state: State, points: Any, found: Points) -> xr.DataArray | None
         return None
     arrays = [points] if isinstance(points, xr.DataArray) else points.data_vars.values()
     surface = next((own for own in arrays if RESULT_MARK in own.attrs), None)
-    is_grid = all(own.dims in ((), (own.name,)) for own in found.arrays) and bool(found.sizes)
+    is_grid = bool(found.sizes) and {own.name for own in found.arrays} >= {*found.sizes}
     if surface is None or not is_grid:
         return None
     return surface if {*surface.dims} - {group_dimension(state)} == {*found.sizes} else None
 
 
 def _in_order(points: Points, dims: Sequence[Any]) -> Points:
-    places = [dims.index(own.dims[0]) if own.dims else -1 for own in points.arrays]
+    places = [dims.index(own.name) if own.name in dims else len(dims) for own in points.arrays]
     order = np.argsort(places, kind="stable").tolist()
     decoder = replace(points.decoder, variables=tuple(points.decoder.variables[k] for k in order))
     return Points(tuple(points.arrays[k] for k in order), decoder)
@@ -106,6 +106,7 @@ def _as_map(state: State, slopes: xr.Dataset, surface: xr.DataArray) -> xr.Datas
                 "or only its coordinates."
             )
         slopes = slopes.sel({dim: surface[dim].values})
+    slopes = slopes.drop_vars([*slopes.coords.keys() - surface.coords.keys() - {dim}])
     is_mapped = surface.notnull().variable
     for name in slopes.data_vars:
         own = slopes.variables[name]

@@ -207,3 +207,10 @@ def test_they_have_the_groups_and_the_gaps_of_the_map(by_day):
     slopes = by_day.gradient(cells, se=False)
     assert slopes.time == cells.time and cells.v.isnull().any()
     assert (slopes.v_slope.isnull() == cells.v.isnull()).all()
+
+
+def test_a_map_stays_one_where_a_predictor_follows_from_its_axes():
+    model = dsspline.fit(on_globe(300), "v", "sphere(lon, lat) + linear(abs(lat))", knots=20)
+    slopes = model.gradient(model.grid(30))
+    assert slopes.v_slope.chunks and list(slopes.v_slope.sizes) == ["lat", "lon"]
+    assert set(slopes.coords) == {"lat", "lon", "crs"}
