@@ -164,7 +164,7 @@ def fit_keywords(flags: dict[str, Any], storage_options: Any) -> dict[str, Any]:
     for name in given.keys() & {"resolution", "smoothing"}:
         given[name] = number_or_text(given[name])
     if "alpha" in given:
-        given["smoothing"] = gcv_with(given.pop("alpha"), given.get("smoothing", "gcv"))
+        given["smoothing"] = _gcv(given.pop("alpha"), given.get("smoothing", "gcv"))
     if "theta" in given:
         given["theta"] = dict(map(_piece_weight, given["theta"]))
     if "knots" in given:
@@ -182,8 +182,7 @@ def _selection(method: str | None, details: dict[str, Any]) -> Any:
     raise click.UsageError("--design and --transform go with --selection sbs; --slices with abs.")
 
 
-def gcv_with(alpha: float, smoothing: Any) -> Any:
-    """The criterion for a factor on GCV."""
+def _gcv(alpha: float, smoothing: Any) -> Any:
     from dsspline.core.criteria import GCV
 
     if str(smoothing).lower() != "gcv":

@@ -64,11 +64,11 @@ def update(
         survey, reading = audit(
             engine, source, specification.request, surveying, "surveying", specification.background
         )
-        remainder = make_room(state, given, survey, reading)
-        if remainder.survey is not None:
-            state = _add_rows(state, remainder.state, remainder.survey, remainder.reading)
+        room = make_room(state, given, survey, reading)
+        if room.survey is not None:
+            state = _add_rows(state, room.state, room.survey, room.reading)
         else:
-            state = _without_new_rows(state, remainder.state, engine)
+            state = _without_new_rows(state, room.state, engine)
         state = engine.kept(state)
     provenance = replace(
         state.provenance,

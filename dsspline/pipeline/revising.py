@@ -33,7 +33,7 @@ _MOST_PERIODS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Remainder:
+class Room:
     """A model with room made in it, and the rows to add: the new ones and those read again.
 
     The state's provenance lacks only the retired data. It has no groups if nothing was kept.
@@ -44,12 +44,12 @@ class Remainder:
     reading: Reading
 
 
-def make_room(state: State, source: Source, survey: Survey | None, reading: Reading) -> Remainder:
+def make_room(state: State, source: Source, survey: Survey | None, reading: Reading) -> Room:
     """Take out what the review of the new rows has retired. `source` has all the data given."""
     retired = reading.review.retired
     if not (lost := [record for record in retired if record.n_used]):
         provenance = _without(state.provenance, retired, None)
-        return Remainder(replace(state, provenance=provenance), survey, reading)
+        return Room(replace(state, provenance=provenance), survey, reading)
     making = _MakingRoom(state, source, survey, reading, lost)
     periods = _Periods.touched_by(lost, state.specification)
     if periods is not None and making.dates_agree() and (found := making.within(periods)):
@@ -160,10 +160,10 @@ class _MakingRoom:
             return True
         return bool(spanned.hold(self.survey.sample.rows).all())
 
-    def within(self, periods: _Periods) -> Remainder | None:
+    def within(self, periods: _Periods) -> Room | None:
         """None if the rows that leave the sums are not just those that are lost or read again."""
         again, held = self._read_again(periods)
-        found = self._remainder(again, held, periods)
+        found = self._room(again, held, periods)
         state = self._emptied(found, periods)
         n_expected = sum(record.n_used for record in self.lost) + (again.n_obs if again else 0)
         # A robust model's sums lack its outliers.
@@ -175,8 +175,8 @@ class _MakingRoom:
         groups = state.groups if state.solved.sums else ()
         return replace(found, state=replace(state, groups=groups, robustness=robustness))
 
-    def everywhere(self) -> Remainder:
-        found = self._remainder(*self._read_again(None), None)
+    def everywhere(self) -> Room:
+        found = self._room(*self._read_again(None), None)
         robustness = found.state.robustness and replace(found.state.robustness, n_outliers=0)
         return replace(found, state=replace(found.state, groups=(), robustness=robustness))
 
@@ -213,22 +213,20 @@ class _MakingRoom:
         blocks = departing(review.source.blocks(request), background)
         return survey, Reading(engine, blocks, review, tally.n_used)
 
-    def _remainder(
-        self, again: Survey | None, held: Reading | None, periods: _Periods | None
-    ) -> Remainder:
+    def _room(self, again: Survey | None, held: Reading | None, periods: _Periods | None) -> Room:
         new = self.reading
         state = replace(
             self.state, provenance=_without(self.state.provenance, new.review.retired, held)
         )
         if again is None or held is None:
-            return Remainder(state, self.survey, new)
+            return Room(state, self.survey, new)
         review = replace(new.review, groups=new.review.groups | held.review.groups)
         both = _TwoReadings(
             new.engine, held.blocks, review, new.n_obs + again.n_obs, new, held, periods
         )
-        return Remainder(state, _merged(self._surveying, self.survey, again), both)
+        return Room(state, _merged(self._surveying, self.survey, again), both)
 
-    def _emptied(self, found: Remainder, periods: _Periods) -> State:
+    def _emptied(self, found: Room, periods: _Periods) -> State:
         state, survey, basis = found.state, found.survey, basis_of(found.state)
         if periods.time is None:
             return replace(state, groups=_without_periods(state.groups, periods))

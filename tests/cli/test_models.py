@@ -26,6 +26,8 @@ def assert_same_model(path, expected):
 
 def test_every_option_of_fit_and_of_granules_is_a_flag():
     flags = {option for parameter in main.commands["fit"].params for option in parameter.opts}
+    # This one concerns the files that a model already holds, so only an update has a use for it.
+    flags |= {"--gone"} & {name for own in main.commands["update"].params for name in own.opts}
     names = {item.name for item in (*fields(Options), *fields(dsspline.Granules))} - {"paths"}
     names = {name.replace("storage_options", "storage_option") for name in names}
     assert {f"--{name.replace('_', '-')}" for name in names} <= flags

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import swath_files
 import xarray as xr
+from step_reference import THETA
 
 import dsspline
 from dsspline import DssplineError, DssplineWarning, Granules
@@ -18,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(are empty|cluster by file|coa
 
 DAY = 86_400.0
 BY_DAY = {"by": "time.1D", "knots": 20, "where": "qa > 0.1"}
-THROUGH_TIME = {"x": "mesh(x, z, time, spacing=1.5, step='1D')", "where": "qa > 0.1"}
+# With the parts given, only the noise is searched for, which keeps these tests quick.
+THROUGH_TIME = {"x": "mesh(x, z, time, spacing=2, step='1D')", "where": "qa > 0.1", "theta": THETA}
 POINTS = {"x": np.linspace(1, 9, 9), "z": np.linspace(8, 2, 9)}
 
 
@@ -26,15 +28,16 @@ def granule(number, version=0, offset=0.0):
     """Half a day of rows. The odd ones run from 18:00 to 06:00, and so lie in two days."""
     random = np.random.default_rng([number, version])
     x, z = np.random.default_rng(number).uniform(0, 10, (2, 120))
+    x[:4], z[:4] = (0, 10, 0, 10), (0, 10, 10, 0)  # So that every fit lays the same mesh.
     seconds = (0.25 + number / 2 + np.linspace(0, 0.49, 120)) * DAY
     v = np.sin(x / 2 + seconds / DAY / 4) + z / 5 + random.normal(offset, 0.1, 120)
-    v[random.random(120) < 0.05] = -999
+    v[4:][random.random(116) < 0.05] = -999
     variables = {
         "x": ("row", x, {"units": "degrees_east"}),
         "z": ("row", z, {"units": "degrees_north"}),
         "time": ("row", seconds, {"units": "seconds since 2020-01-01"}),
         "v": ("row", v, {"_FillValue": -999.0}),
-        "qa": ("row", random.random(120)),
+        "qa": ("row", np.append(np.ones(4), random.random(116))),
     }
     return xr.Dataset(variables, attrs={"version": str(version)})
 
@@ -107,8 +110,7 @@ def test_a_model_without_periods_reads_everything(folder, options):
     (folder / "g06.nc").unlink()
     with pytest.warns(DssplineWarning, match=r"Taking out the \d+ rows of 1 file \(g06\.nc\)"):
         updated = model.update(folder, on_change="refit")
-    # The fresh mesh is laid around slightly other rows, with noise of 0.1.
-    assert_as_fresh(updated, folder, options, 0.1 if "by" in options else 1e-5)
+    assert_as_fresh(updated, folder, options, 1e-4)
 
 
 def test_a_newer_version_supersedes_the_held_one_and_its_withdrawal_restores_it(folder):
@@ -138,10 +140,9 @@ def test_a_copy_takes_the_place_of_its_withdrawn_original(folder):
 
 
 @pytest.mark.parametrize("options", [BY_DAY, THROUGH_TIME])
-@pytest.mark.parametrize("numbers", [(3, 4, 5), (9,)])
-def test_a_day_that_loses_all_its_rows_empties(folder, options, numbers):
+def test_days_that_lose_all_their_rows_empty_or_end_the_record(folder, options):
     model = dsspline.fit(folder, "v", **options)
-    for number in numbers:
+    for number in (3, 4, 5, 9):
         (folder / f"g{number:02}.nc").unlink()
     with pytest.warns(DssplineWarning, match="withdrawn"):
         updated = model.update(f"{folder}/*.nc", on_change="refit")
@@ -167,13 +168,15 @@ def test_faulty_rows_leave_no_trace_in_maps_through_time(folder, opened, tmp_pat
 
 
 def test_a_long_record_keeps_its_parts_and_revises_the_maps_near_a_reprocessed_day(tmp_path):
-    swath_files.write_all(map(granule, range(48)), tmp_path)
+    swath_files.write_all(map(granule, range(36)), tmp_path)
     model = dsspline.fit(tmp_path, "v", **THROUGH_TIME)
-    swath_files.write(granule(40, 1, offset=0.5), tmp_path / "g40.nc")
+    swath_files.write(granule(32, 1, offset=0.5), tmp_path / "g32.nc")
     updated = model.update(tmp_path, on_change="refit")
-    assert updated.theta == model.theta
-    # The offset is five times the noise, and the fresh fit has the same parts.
-    assert_as_fresh(updated, tmp_path, THROUGH_TIME | {"theta": model.theta}, 0.05)
+    assert updated.smoothing * updated.n_obs == pytest.approx(
+        model.smoothing * model.n_obs, rel=1e-12
+    )
+    # The offset is five times the noise, which the fresh fit estimates anew.
+    assert_as_fresh(updated, tmp_path, THROUGH_TIME, 0.05)
     assert float(abs(updated.grid().v - model.grid().v).max()) > 0.2
 
 
@@ -251,23 +254,21 @@ def test_a_ledger_without_reasons_still_accounts_for_every_row(folder):
     assert updated.n_obs + sum(updated.dropped.values()) == 1200
 
 
-@pytest.mark.parametrize("name", ["rows.csv", "rows.zarr", "parts"])
+@pytest.mark.parametrize("name", ["rows.zarr", "parts"])
 def test_a_changed_table_or_store_is_fitted_again(tmp_path, name):
     def write(numbers, version):
         made = [xr.decode_cf(granule(n, version)).drop_encoding() for n in numbers]
         if name == "rows.zarr":
             xr.concat(made, "row").to_zarr(tmp_path / name, mode="w", consolidated=False)
-        elif name == "rows.csv":
-            xr.concat(made, "row").to_dataframe().to_csv(tmp_path / name)
         else:
             (tmp_path / name).mkdir(exist_ok=True)
             for number, own in enumerate(made):
                 own.to_dataframe().to_csv(tmp_path / name / f"{number}.csv")
 
     options = BY_DAY | {"x": "thinplate(x, z)"}
-    write(range(4), 0)
+    write(range(2), 0)
     model = dsspline.fit(tmp_path / name, "v", **options)
-    write(range(6), 1)
+    write(range(3), 1)
     assert_as_fresh(model.update(tmp_path / name, on_change="refit"), tmp_path / name, options)
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsspline import fitting
-from dsspline.cli.models import gcv_with, knots_from
+from dsspline.cli.models import knots_from
 from dsspline.cli.recipes.keys import RecipeError
 from dsspline.cli.recipes.recipe import Recipe, blaming
+from dsspline.core.criteria import GCV
 from dsspline.errors import DssplineError
 from dsspline.io.sensors.sensor import Sensor
 from dsspline.io.sources import open_source
@@ -45,9 +46,10 @@ class Arguments:
         """The other arguments of `fit`."""
         keywords: dict[str, Any] = {"y": None, "x": None} | self._under("fit.")
         if "alpha" in keywords:
+            if keywords.get("smoothing", "gcv") != "gcv":
+                raise RecipeError("fit.alpha: it belongs to GCV. Leave it out, or fit.smoothing.")
             with blaming("fit.alpha"):
-                smoothing = gcv_with(keywords.pop("alpha"), keywords.get("smoothing", "gcv"))
-            keywords["smoothing"] = smoothing
+                keywords["smoothing"] = GCV(alpha=keywords.pop("alpha"))
         if isinstance(keywords.get("knots"), str):
             with blaming("fit.knots"):
                 keywords["knots"] = knots_from(keywords["knots"], None)

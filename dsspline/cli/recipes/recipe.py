@@ -34,6 +34,9 @@ def blaming(key: str) -> Iterator[None]:
         raise
     except (DssplineError, click.UsageError) as error:
         raise RecipeError(f"{key}: {error}") from error
+    except OSError as error:
+        cause = f"{error.strerror or error}{f': {error.filename}' * bool(error.filename)}"
+        raise RecipeError(f"{key}: {cause}. Check the path and its permissions.") from error
 
 
 @dataclass(frozen=True)

@@ -141,8 +141,7 @@ def test_an_update_equals_one_fit_and_refuses_rows_beyond_the_mesh(data, tmp_pat
     assert updated.random_effects["orbit"].size == 35
 
     observations((100, 110, 0, 10), n=10).to_netcdf(tmp_path / "third.nc")
-    with pytest.raises(dsspline.DssplineError, match="beyond the mesh"):
-        updated.update(pattern)
+    assert updated.update(pattern).n_knots > updated.n_knots
 
 
 @pytest.mark.parametrize("leave_out", ["rows", "orbit", "blocks"])

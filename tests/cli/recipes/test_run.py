@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import swath_files
 import xarray as xr
+from step_reference import THETA
 
 import dsspline
 from dsspline.cli.recipes import making, outputs
@@ -90,19 +91,19 @@ def test_a_product_is_made_and_follows_its_archive(run, home):
     assert written(run, home) == {"maps/v_01_00.nc", "means.csv"}
 
 
-@pytest.mark.parametrize("victim", ["after the model", "in the maps"])
-def test_a_stopped_run_is_completed_by_the_next(run, home, monkeypatch, victim):
+def test_a_stopped_run_is_completed_by_the_next(run, home, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
     run("run", home / "v.toml")
     swath_files.write(swath_files.granules(seed=1)[5], home / "L2" / "g05.nc")
     with monkeypatch.context() as patch:
-        patch.setattr(*((making, "load") if "model" in victim else (outputs, "write_cells")), stop)
-        if "model" in victim:  # The first load is of the model that is to be updated.
-            loads = iter([dsspline.load, stop])
-            patch.setattr(making, "load", lambda path: next(loads)(path))
-        run("run", home / "v.toml", status=130)
+        # The first run stops once it has saved the model, and the second as it writes a map.
+        loads = iter([dsspline.load, stop, dsspline.load])
+        patch.setattr(making, "load", lambda path: next(loads)(path))
+        patch.setattr(outputs, "write_cells", stop)
+        for _ in range(2):
+            run("run", home / "v.toml", status=130)
     (home / "maps" / ".partial-0123abcd-v_01_06.nc").write_text("of a run that was killed")
     assert written(run, home) == {"maps/v_01_06.nc", "means.csv"}
     assert_is_fresh(home)
@@ -237,7 +238,11 @@ def test_sensors_are_blended_and_followed(run, home):
 
 def test_the_recipe_in_the_manual_runs(run):
     text = (Path(__file__).parents[3] / "docs" / "recipes.md").read_text("utf-8")
-    Path("ozone.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
+    recipe = re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1]
+    # Given parts spare the search for them.
+    theta = THETA | {"range": 5000, "tension": 1e-4, "lasting_tension": 1e-4}
+    parts = "".join(f"\ntheta.{name} = {value}" for name, value in theta.items())
+    Path("ozone.toml").write_text(recipe.replace("[fit]", f"[fit]{parts}"))
     dsspline.datasets.write_granules("L2", days=2, scans=8, pixels=4, start="2024-10-01")
     run("run ozone.toml")
     assert sorted(os.listdir("maps")) == ["ozone_20241001.nc", "ozone_20241002.nc"]
