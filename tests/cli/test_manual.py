@@ -19,5 +19,6 @@ def test_the_session_in_the_manual_runs(run):
             exec(words[-1], {})
         else:
             run("", *words)
-    assert dict(xr.load_dataset("europe.nc").sizes) == {"latitude": 35, "longitude": 55}
+    sizes = {"latitude": 35, "longitude": 55, "bnds": 2}
+    assert dict(xr.load_dataset("europe.nc").sizes) == sizes
     assert dsspline.load("ozone.ss").n_obs == dsspline.load("daily.ss").n_obs
