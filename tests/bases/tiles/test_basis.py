@@ -87,13 +87,14 @@ def test_validation_solves_without_each_fold():
     assert 0.92 < withheld.coverage < 0.97
 
 
-def test_beyond_a_plane_there_are_no_values_and_no_updates():
+def test_beyond_a_plane_there_are_no_values_until_an_update_extends_it():
     model = fit()
     with pytest.warns(dsspline.DssplineWarning, match="beyond the mesh"):
         found = model.predict({"x": [30.0, 1e9, -500.0], "y": [5.0, 5.0, 5.0]}, noise=True)
     assert found.to_dataarray().notnull().values.tolist() == [[True, False, False]] * 3
-    with pytest.raises(InputError, match="x = 900"):
-        model.update({"x": [900.0], "y": [5.0], "plain": [1.0]})
+    updated = model.update(far := {"x": [900.0], "y": [5.0], "plain": [1.0]})
+    # So far from all others, a row is all that the map has to go by.
+    assert updated.predict(far).plain.item() == pytest.approx(1.0, abs=0.05)
 
 
 def test_a_constant_response_is_mapped_exactly():
