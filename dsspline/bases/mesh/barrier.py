@@ -42,7 +42,8 @@ _OPEN = 0.3
 _CHECKS_A_SPACING, _MOST_HALVINGS = 12, 8
 # The middle of a path may bend aside by these shares of its length, or of a triangle's side.
 _DETOURS = (0.0, 0.35, -0.35, 0.7, -0.7, 1.2, -1.2)
-_MOST_SHORE_POINTS = 200_000
+# The world's coast has fewer points than this at this step, and they take under 100 MB.
+_MOST_SHORE_POINTS, _FIRST_SHORE_KM = 300_000, 8.0
 _NEAR_ANCHORS = 4
 _CHECKS_A_SLAB = 2**17
 # The cells across the lattice on which `Barrier.basins` follows the water.
@@ -152,15 +153,24 @@ class Barrier:
 
     def shore(self) -> _Shore:
         """Find the open water along the mask's edge."""
-        step, unit = self.spacing / 2, KM_A_DEGREE if self.spherical else 1.0
-        while len((points := self.mask.edge_points(step / unit))[0]) > _MOST_SHORE_POINTS:
-            step *= 2
+        step, points = self._edge_points()
         edge, water = self._placed(*points), [np.empty((0, 3))]
         for some in slabs(len(edge), _CHECKS_A_SLAB // 6):
             ring = self._ring(edge[some], 1.5 * _OPEN * self.spacing).reshape(-1, 3)
             ring = self._on_surface(ring[self._is_wet(ring)])
             water.append(ring[self._is_open(ring)])
         return _Shore(cKDTree(edge), cKDTree(np.vstack(water)), step)
+
+    def _edge_points(self) -> tuple[float, tuple[Array, Array]]:
+        """Points half a spacing apart, or so much further that they are not too many."""
+        unit, least = KM_A_DEGREE if self.spherical else 1.0, self.spacing / 2
+        step = max(least, _FIRST_SHORE_KM * self.spherical)
+        points = self.mask.edge_points(step / unit)
+        while step > least and 3 * len(points[0]) < _MOST_SHORE_POINTS:
+            points = self.mask.edge_points((step := max(step / 2, least)) / unit)
+        while len(points[0]) > _MOST_SHORE_POINTS:
+            points = self.mask.edge_points((step := 2 * step) / unit)
+        return step, points
 
     def _anchors(self, places: Array, side: float) -> tuple[Array, Array]:
         """The anchors, and how far at least each is from land, up to about `side`."""
