@@ -104,9 +104,8 @@ def _drowning_trial(seed, n_sparse, length, size):
 def satellites(arguments):
     """Each blend beside its sensors alone and pooled as one, on rows that none of them has seen."""
     folder = arguments.folder / "over_time"
-    fit = partial(
-        dsspline.fit, resolution=arguments.resolution, time_step=arguments.step, progress=False
-    )
+    options = {"resolution": arguments.resolution, "time_step": arguments.step, "by": arguments.by}
+    fit = partial(dsspline.fit, progress=False, **options)
     if "altimeters" in arguments.records:
         dataset = xr.load_dataset(folder / "med_alongtrack_adt_2014.nc")
         yield from _altimeters(fit, dataset, arguments.withheld)
@@ -165,6 +164,7 @@ def main():
     parser.add_argument("--withheld", nargs="+", choices=ALTIMETERS, default=ALTIMETERS)
     parser.add_argument("--resolution", default="auto")
     parser.add_argument("--step", help="for maps through time, such as 1D")
+    parser.add_argument("--by", help="for separate maps, such as time.1D")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dsspline.DssplineWarning)
     for result in studies[arguments.study](arguments):
