@@ -30,14 +30,16 @@ class DatasetAccessor:
         return fit(self._dataset, y, x, **options)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a map as Zarr or netCDF. An earlier copy stays until the new one is complete.
+        """Write a map as Zarr, netCDF or GeoTIFF, with its cells' bounds and its grid mapping.
+
+        An earlier copy stays until the new one is complete.
 
         Parameters
         ----------
         path : path
             On a file system. ``.zarr`` gives Zarr. ``.nc``, ``.nc4``, ``.cdf``, ``.h5`` and the
-            like, or no suffix, give netCDF-4. The suffix of another format, such as ``.tif``, is
-            refused.
+            like, or no suffix, give netCDF-4. ``.tif`` gives a cloud-optimised GeoTIFF, with the
+            extra ``geotiff``. The suffix of another format, such as ``.grib``, is refused.
         overwrite : bool
             Without it, only an earlier map is replaced, and none that the model was fitted on.
         """

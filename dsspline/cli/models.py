@@ -338,7 +338,7 @@ def update(
             Granules(data, **reading), progress=progress, background=background, on_change=on_change
         )
         if output is not None or background is not None or not updated.ledger.equals(model.ledger):
-            save_update(model, updated, destination, reading["storage_options"], overwrite)
+            save_model(updated, destination, reading["storage_options"], overwrite)
     say(change_text(model, updated))
 
 
@@ -350,23 +350,6 @@ def change_text(model: Any, updated: Any) -> str:
     n_out = int(model.ledger.n_used[~model.ledger.content.isin(kept)].sum())
     taken = f", and took out {n_out:,}" if n_out else ""
     return f"Added {updated.n_obs - model.n_obs + n_out:,} rows{taken}."
-
-
-def save_update(
-    model: Any, updated: Any, output: str, storage_options: Any, overwrite: bool
-) -> None:
-    """As `save_model`. The file of `model` may hold rows that the update took out on purpose."""
-    from dsspline.io.failures import redact
-    from dsspline.storage.models import Saving, place_of, write_model
-    from dsspline.storage.protection import Sources
-
-    ledger, contents = updated._state.provenance.ledger, None
-    if place_of(output) in model._places and not overwrite:
-        known = (*model._state.provenance.ledger, *ledger)
-        contents = frozenset(record.content for record in known if record.n_used)
-    saving = Saving(overwrite, Sources.of(ledger), contents)
-    write_model(updated._state, output, options_for(output, storage_options), saving)
-    say(f"{updated!r}\nWrote {redact(output)}")
 
 
 def save_model(model: Any, output: str, storage_options: Any, overwrite: bool) -> None:

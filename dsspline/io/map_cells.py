@@ -1,7 +1,8 @@
 """The cells of a map: what its coordinates remember of them, and what a file says about them.
 
-In memory a map has only its own dimensions, and bounds would add one. So each coordinate keeps
-its `CellEdges` in its encoding, which selection and arithmetic preserve.
+In memory a map has only its own dimensions and coordinates, which programs rely on. Bounds and the
+grid mapping come with the file. For them each coordinate keeps its `CellEdges` in its encoding,
+which selection and arithmetic preserve.
 """
 
 from __future__ import annotations
@@ -26,6 +27,21 @@ BOUNDS_DIMENSION = "bnds"
 CONVENTIONS = "CF-1.8, ACDD-1.3"
 
 _DEGREES = {"lon": "degrees_east", "lat": "degrees_north"}
+# The fit takes the Earth for a sphere, but the map's degrees are those of the data, and
+# satellite products give theirs on WGS 84.
+_WGS_84 = {
+    "long_name": "coordinate reference system",
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+    "crs_wkt": (
+        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563,'
+        'AUTHORITY["EPSG","7030"]],AUTHORITY["EPSG","6326"]],PRIMEM["Greenwich",0,'
+        'AUTHORITY["EPSG","8901"]],UNIT["degree",0.0174532925199433,AUTHORITY["EPSG","9122"]],'
+        'AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]'
+    ),
+}
 _EXTENTS = ("geospatial_lon_", "geospatial_lat_", "geospatial_bounds", "time_coverage_")
 
 
@@ -100,8 +116,8 @@ def grid_mapping_of(dataset: xr.Dataset) -> Hashable | None:
 
 
 def completed_for_file(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy with its cells' bounds, its present extent, and no attribute that names nothing."""
-    dataset = _with_bounds(dataset.copy())
+    """A copy with its bounds, grid mapping and present extent, and no dangling attribute."""
+    dataset = _with_grid_mapping(_with_bounds(dataset.copy()))
     _link_grid_mapping(dataset)
     _drop_dangling(dataset)
     surfaces = [own for own in dataset.data_vars.values() if RESULT_MARK in own.attrs]
@@ -158,8 +174,18 @@ def _with_bounds(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def _with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
+    """With that of WGS 84, if it is a grid in degrees that has none."""
+    axes = [coordinate_for(dataset, role) for role in ("longitude", "latitude")]
+    units = [dataset[own].attrs.get("units") for own in axes if own in dataset.dims]
+    if grid_mapping_of(dataset) is not None or units != list(_DEGREES.values()):
+        return dataset
+    name = "crs" if "crs" not in dataset.variables else "dsspline_crs"
+    return dataset.assign_coords({name: xr.Variable((), np.int32(0), _WGS_84)})
+
+
 def _link_grid_mapping(dataset: xr.Dataset) -> None:
-    """Arithmetic keeps a map's coordinates, and may lose the attribute that points to one."""
+    """Have each variable on the grid point to it."""
     position = {coordinate_for(dataset, role) for role in ("longitude", "latitude")}
     if (mapping := grid_mapping_of(dataset)) is None:
         return

@@ -1,11 +1,10 @@
-"""The metadata by which other tools know a map: CF's grid mapping, and the ACDD attributes."""
+"""The metadata by which other tools know a map: its cells, and the ACDD attributes."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dsspline.io.map_cells import (
@@ -16,7 +15,6 @@ from dsspline.io.map_cells import (
     CellEdges,
     coordinate_for,
     extent_attributes,
-    grid_mapping_of,
 )
 from dsspline.model.axes import Axis
 from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
@@ -24,21 +22,6 @@ from dsspline.model.timeline import Timeline
 from dsspline.pipeline.coverage import group_period
 from dsspline.storage.state import State
 
-# The fit takes the Earth for a sphere, but the map's degrees are those of the data, and
-# satellite products give theirs on WGS 84.
-_WGS_84 = {
-    "long_name": "coordinate reference system",
-    "grid_mapping_name": "latitude_longitude",
-    "semi_major_axis": 6378137.0,
-    "inverse_flattening": 298.257223563,
-    "longitude_of_prime_meridian": 0.0,
-    "crs_wkt": (
-        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563,'
-        'AUTHORITY["EPSG","7030"]],AUTHORITY["EPSG","6326"]],PRIMEM["Greenwich",0,'
-        'AUTHORITY["EPSG","8901"]],UNIT["degree",0.0174532925199433,AUTHORITY["EPSG","9122"]],'
-        'AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]'
-    ),
-}
 _CONTENT_TYPES = {
     **dict.fromkeys(("se", "lower", "upper"), "qualityInformation"),
     **dict.fromkeys(("count", "distance"), "auxiliaryInformation"),
@@ -64,7 +47,8 @@ def with_conventions(state: State, dataset: xr.Dataset, what: str) -> xr.Dataset
     dataset = dataset.copy()
     _mark_periods(state, dataset)
     _mark_plane(state, dataset)
-    dataset, response = _georeferenced(dataset), state.specification.response.short_name
+    _mark_globe(dataset)
+    response = state.specification.response.short_name
     for name in dataset.data_vars:
         ending = "" if name == response else str(name).rpartition("_")[2]
         kind = _CONTENT_TYPES.get(ending, "modelResult")
@@ -97,21 +81,12 @@ def _mark_periods(state: State, dataset: xr.Dataset) -> None:
         dataset.variables[name].encoding[PERIOD] = periods[name]
 
 
-def _georeferenced(dataset: xr.Dataset) -> xr.Dataset:
-    """With a grid mapping, if it has a longitude and a latitude. Of a plane we know none."""
+def _mark_globe(dataset: xr.Dataset) -> None:
+    """By these attributes a file gets its grid mapping. Of a plane we know none."""
     position = {role: coordinate_for(dataset, role) for role in AXIS_ATTRIBUTES}
-    if (name := grid_mapping_of(dataset)) is None:
-        if not all(
-            own is not None and _is_degrees(dataset[own].attrs) for own in position.values()
-        ):
-            return dataset
+    if all(own is not None and _is_degrees(dataset[own].attrs) for own in position.values()):
         for role, own in position.items():
             dataset.variables[own].attrs |= AXIS_ATTRIBUTES[role]
-        name = "crs" if "crs" not in dataset.variables else "dsspline_crs"
-        dataset = dataset.assign_coords({name: xr.Variable((), np.int32(0), _WGS_84)})
-    for own in dataset.data_vars:
-        dataset.variables[own].attrs["grid_mapping"] = name
-    return dataset
 
 
 def _is_degrees(attrs: Mapping[Any, Any]) -> bool:

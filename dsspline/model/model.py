@@ -58,23 +58,32 @@ class Model:
     2
     """
 
-    __slots__ = ("_origins", "_places", "_state")
+    __slots__ = ("_inherited", "_origins", "_places", "_state")
 
     def __init__(self, state: State) -> None:
         self._state = state
         # Where this model has been stored, and where those from which it was made had been.
         self._places: set[str] = set()
         self._origins: frozenset[str] = frozenset()
+        # What those models held. An update may have taken some of it out on purpose.
+        self._inherited: frozenset[str] = frozenset()
 
     def _successor(self, state: State) -> Model:
         model = Model(state)
         model._origins = self._origins | self._places
+        model._inherited = self._known_contents
         return model
+
+    @property
+    def _known_contents(self) -> frozenset[str]:
+        return self._inherited | {
+            own.content for own in self._state.provenance.ledger if own.n_used
+        }
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         # The scratch folder of a large model's tiles would not outlast it.
         state = replace(self._state, groups=in_memory(self._state.groups))
-        return None, {"_state": state, "_places": self._places, "_origins": self._origins}
+        return None, {name: getattr(self, name) for name in self.__slots__} | {"_state": state}
 
     def __repr__(self) -> str:
         return spelt_for(sys.stdout, summary.as_text(self._state))
@@ -249,11 +258,12 @@ class Model:
             In the predictors' units: degrees on the globe, days or a duration for times. On
             the globe it may also be a distance along a meridian, such as ``"50km"``. By
             default a round number near a mesh's spacing, or one that shows all that knots can.
-        region : tuple, "global" or mapping, optional
+        region : tuple, "global", mapping or polygons, optional
             ``(west, east, south, north)``, or a mapping of predictors to ranges. It runs eastward,
             so ``(160, -160, -20, 20)`` crosses the dateline, and that map's longitudes run to 200.
             By default the globe if the data span over 180° of longitude and 45° of latitude, and
-            else the box around the data, with its edges on multiples of the step.
+            else the box around the data, with its edges on multiples of the step. Polygons give the
+            box around them, with missing values outside them.
         at : mapping, optional
             A value, or a list of values, for each predictor that is not an axis of the map.
         data : optional
@@ -265,6 +275,12 @@ class Model:
             For a model with ``time_step=``, the first and last maps to give. Text stands for all
             that it names, so ``"2020-01"`` is a month. By default all from the first row to the
             last. Each map is labelled with the start of its step, and has bounds.
+        mask : "sea", "land", boolean DataArray, polygons or path, optional
+            Cells outside it are missing, as are those outside any mask of the fit.
+        max_distance : number or str, optional
+            Blank the cells that are further than this from every row of their step and group: km or
+            text such as ``"200km"``, or the predictors' units on a plane. It is exact with `data`.
+            Without, a mesh knows it to within its spacing, and a fit on knots cannot tell.
 
         Returns
         -------
@@ -285,7 +301,7 @@ class Model:
     ) -> xr.Dataset:
         """The area-weighted mean of the surface, ``<y>``, and its standard error, ``<y>_se``.
 
-        `region` and `at` are as for `grid`. The region may also be a mask: a DataArray of
+        `region`, `at` and `mask` are as for `grid`. The region may also be a DataArray of
         booleans or fractions, with the predictors as its coordinates. No data are read.
 
         A model with ``time_step=`` gives a series, with a mean for each step. With `time`, which
@@ -298,7 +314,24 @@ class Model:
         return averaging.mean(self._state, region, at, time, mask)
 
     def gradient(self, points: Any, se: bool = True) -> xr.Dataset:
-        """The slopes of the surface at some points; lazy when the points are."""
+        """The slopes of the surface at some points, in the data's units; lazy when the points are.
+
+        On a mesh a slope is averaged over two spacings, so that it does not show the triangles.
+
+        Parameters
+        ----------
+        points : mapping, Dataset or DataFrame
+            As for `predict`. A map from `grid` gives a lazy map, which is missing where that is.
+        se : bool
+            Add each slope's standard error, as ``..._se``. On a mesh these come from seeded draws,
+            are good to about 5%, and can take longer than the fit did.
+
+        Returns
+        -------
+        Dataset
+            On the globe, ``<y>_slope_east`` and ``<y>_slope_north`` per km, and their magnitude
+            ``<y>_slope``. For every other continuous predictor, ``<y>_slope_<x>``: per day for a time.
+        """
         return gradients.gradient(self._state, points, se)
 
     def sample(self, points: Any, n: int = 1, *, seed: int | None = 0) -> xr.Dataset:
@@ -323,7 +356,8 @@ class Model:
         Parameters
         ----------
         data
-            Usually the data of the fit.
+            Usually the data of the fit. To score against stations, give them as a
+            `dsspline.Sensor` with a name that the model lacks, and ``leave_out=None``.
         leave_out : "rows", "blocks", a block's side, a label, or None
             What is withheld together. A side is a number in the predictors' units, or such as
             ``"500km"``. A label is anything that `random` takes, such as ``"granule"`` or
@@ -353,7 +387,10 @@ class Model:
     ) -> Figure:
         """Draw the fit, its standard error and the knots; for several terms, each with its band.
 
-        `region` is as for `grid`. With `at`, the whole surface is drawn, one slice for each value.
+        Maps show the coast, and are hatched where they are extrapolation. `data` adds a panel of the
+        observations, which are read in one pass.
+
+        `region` and `mask` are as for `grid`. With `at`, the whole surface is drawn, one slice for each value.
         `group` is a label of ``by=``, by default the first that has a fit.
         A model with ``time_step=`` shows one step, such as ``at={"time": "2020-01-31"}``, or the
         series at a place with its band, such as ``at={"lon": 5, "lat": 40}``.
@@ -383,7 +420,12 @@ class Model:
 
         `data` is anything that `dsspline.fit` takes, and may list the files that the model already
         holds. New rows are read twice, with the options of the fit. Repeating an update changes
-        nothing, and a reprocessed granule is an error, since rows cannot be taken out.
+        nothing. A model of several sensors takes a list of some or all of them.
+
+        A reprocessed granule is an error, unless `on_change` is ``"refit"``. Then the rows of
+        reprocessed and withdrawn files are taken out, by reading again the periods that they touch,
+        or all the data if the model has none; see `dsspline.Granules` for what counts as withdrawn.
+        A regional mesh is extended to rows beyond it, and every map is then solved again.
 
         A mesh in tiles solves only the tiles that the new rows affect, and then keeps its λ and
         tension, unless the rows touch every tile or have doubled. `refit` chooses them again.
@@ -408,9 +450,7 @@ class Model:
         `storage_options` go to fsspec. The file opens in every later release.
         """
         ledger, place = self._state.provenance.ledger, place_of(path)
-        contents = None
-        if place in self._origins and not overwrite:
-            contents = frozenset(record.content for record in ledger if record.n_used)
+        contents = self._known_contents if place in self._origins and not overwrite else None
         saving = Saving(overwrite, Sources.of(ledger), contents)
         write_model(self._state, path, storage_options, saving)
         self._places.add(place)

@@ -15,7 +15,7 @@ A checkpoint is a folder:
     the shelf of a mesh in tiles, to whose files the passes' results point.
 
 Each file appears whole or not at all, and none is removed before its successor is on disk. Those of
-format 1 are read through `dsspline.storage.format_1`, and its records rewritten as they are met.
+format 1 are read through `dsspline.storage.versions.format_1`, and its records rewritten as they are met.
 """
 
 from __future__ import annotations
@@ -34,12 +34,12 @@ import numpy as np
 from dsspline.core.blocks import Blocks
 from dsspline.core.rows import Array
 from dsspline.errors import InputError, StorageError, warn
-from dsspline.storage import format_1
 from dsspline.storage.atomic import staged
 from dsspline.storage.codec import Codec, Labelled, UnknownPartError, digest, flatten
-from dsspline.storage.migrations import FORMAT_VERSION, migrated
 from dsspline.storage.packets import Packet
 from dsspline.storage.shelf import Shelf, Shelved
+from dsspline.storage.versions import format_1
+from dsspline.storage.versions.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__
 
 FORMAT = "dsspline checkpoint"

@@ -33,7 +33,6 @@ from dsspline.io.failures import redact
 from dsspline.storage.atomic import holding, replacing, sibling
 from dsspline.storage.codec import Codec, Labelled, UnknownPartError, flatten
 from dsspline.storage.members import FOLDER, ZipMembers, open_file
-from dsspline.storage.migrations import FORMAT_VERSION, migrated
 from dsspline.storage.packets import MOST_BYTES_IN_MEMORY, Packet, in_memory
 from dsspline.storage.protection import (
     Kind,
@@ -43,6 +42,7 @@ from dsspline.storage.protection import (
     refusal,
     something_else,
 )
+from dsspline.storage.versions.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__
 
 _CHUNK_VALUES = 2**22

@@ -12,7 +12,7 @@ from clusters import Summing, checkpoint_at, lazy_blocks, one_block_a_task, redu
 
 from dsspline.engine.passes import Engine
 from dsspline.errors import DssplineWarning, InputError, StorageError
-from dsspline.storage import format_1 as first_format
+from dsspline.storage.versions import format_1 as first_format
 
 N_BLOCKS = 21
 

@@ -25,8 +25,7 @@ def test_chunked_points_and_grids_are_lazy_and_equal_the_eager_result(model):
         lazy, grid = model.predict(swath.chunk(a=4, b=2)), model.grid(20)
     assert lazy.v_se.chunks == ((4, 2), (2, 2, 1))
     xr.testing.assert_allclose(lazy.compute(), model.predict(swath))
-    expected = model.predict(points).transpose("lat", "lon")
-    xr.testing.assert_allclose(grid.compute().drop_vars("crs"), expected)
+    xr.testing.assert_allclose(grid.compute(), model.predict(points).transpose("lat", "lon"))
 
 
 def test_tables_are_predicted_in_the_order_asked(model):

@@ -12,9 +12,9 @@ from dsspline.bases.register import CODEC
 from dsspline.core.blocks import Tally
 from dsspline.core.rows import Rows
 from dsspline.core.stored import stored
-from dsspline.storage import format_1
 from dsspline.storage.codec import digest
-from dsspline.storage.migrations import migrated
+from dsspline.storage.versions import format_1
+from dsspline.storage.versions.migrations import migrated
 
 
 @pytest.fixture

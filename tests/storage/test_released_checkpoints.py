@@ -18,7 +18,7 @@ from released_fits import FITS, FOLDER, POINTS, STOPPED
 
 import dsspline
 from dsspline.errors import StorageError
-from dsspline.storage.format_1 import OLD_CLASSES
+from dsspline.storage.versions.format_1 import OLD_CLASSES
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 

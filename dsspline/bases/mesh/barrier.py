@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -155,8 +156,9 @@ class Barrier:
         """Find the open water along the mask's edge."""
         step, points = self._edge_points()
         edge, water = self._placed(*points), [np.empty((0, 3))]
-        for some in slabs(len(edge), _CHECKS_A_SLAB // 6):
-            ring = self._ring(edge[some], 1.5 * _OPEN * self.spacing).reshape(-1, 3)
+        # Thin land may have edge points on one shore only, so the second ring reaches across it.
+        for some, radius in product(slabs(len(edge), _CHECKS_A_SLAB // 6), (1.5, 2.5)):
+            ring = self._ring(edge[some], radius * _OPEN * self.spacing).reshape(-1, 3)
             ring = self._on_surface(ring[self._is_wet(ring)])
             water.append(ring[self._is_open(ring)])
         return _Shore(cKDTree(edge), cKDTree(np.vstack(water)), step)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsspline import fitting
-from dsspline.cli.models import change_text, save_model, save_update
+from dsspline.cli.models import change_text, save_model
 from dsspline.cli.options import cluster
 from dsspline.cli.recipes.arguments import Arguments
 from dsspline.cli.recipes.checks import check_outputs
@@ -157,7 +157,7 @@ class Run:
         )
         text = change_text(model, updated)
         if model is not plan.model or not updated.ledger.equals(model.ledger):
-            save_update(plan.model, updated, str(recipe.model), None, False)
+            save_model(updated, str(recipe.model), None, False)
             model = load(recipe.model)
         say(text)
         return self._noted(model, plan.journal, background)

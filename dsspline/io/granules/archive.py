@@ -23,6 +23,7 @@ from dsspline.io.audit.findings import (
     FILTERED,
     IN_A_COPY,
     IN_A_SUPERSEDED_FILE,
+    MASKED,
     Findings,
     left_out,
     no_rows,
@@ -234,9 +235,11 @@ class Account:
 
     def _about_files(self) -> list[str]:
         sentences = []
-        # A file that the user's filter empties is no surprise.
+        # A file that the user's filter or mask empties is no surprise.
         empty = [record.name for record in self._with_status(EMPTY)]
-        if empty := [n for n in empty if FILTERED not in self.notes[n].tally.dropped]:
+        if empty := [
+            n for n in empty if {FILTERED, MASKED}.isdisjoint(self.notes[n].tally.dropped)
+        ]:
             sentences.append(f"{counted(len(empty), 'file')} gave no rows: {listed(empty)}.")
         if bad := self._with_status(UNREADABLE):
             names = listed(f"{record.name} ({record.detail.partition('. ')[0]})" for record in bad)

@@ -76,6 +76,13 @@ def test_two_seas_keep_their_own_temperatures_up_to_the_shore(kind, tmp_path):
     assert model.predict(shore(1)).v_se.max() < 0.2
 
 
+def test_a_straight_wall_holds_though_it_is_a_tenth_of_a_triangle_wide():
+    rows = rows_of()
+    rows["v"] = rows["v"] - temperature(rows["x"], rows["y"]) + 10 * (rows["x"] > 20)
+    model = fitted("one solve", rows, (abs(CELLS.x - 20) > 0.05) & (CELLS.y > 0))
+    assert model.sigma2 == pytest.approx(0.2**2, rel=0.1)
+
+
 def test_without_the_mask_the_seas_mix():
     assert rms(errors_at(fitted("one solve", rows_of(), None), shore(1))) > 1
 

@@ -191,7 +191,7 @@ def test_of_a_map_they_are_a_lazy_map_whatever_its_chunks(by_day, tmp_path):
     cells = by_day.grid(10, (160, -160, -30, 30))
     slopes = by_day.gradient(cells)
     assert slopes.v_slope.chunks and slopes.v_slope.dims == cells.v.dims
-    assert slopes.v_slope_se.units == "K km-1" and slopes.v_slope.grid_mapping == "crs"
+    assert slopes.v_slope_se.units == "K km-1"
     assert all(slopes[name].identical(cells[name]) for name in cells.coords)
     assert [key for key in cells.attrs if cells.attrs[key] != slopes.attrs[key]] == ["summary"]
     pieces = by_day.gradient({"lon": cells.lon.drop_indexes("lon").chunk(2), "lat": cells.lat})
@@ -199,7 +199,9 @@ def test_of_a_map_they_are_a_lazy_map_whatever_its_chunks(by_day, tmp_path):
         pieces.transpose(*cells.v.dims).drop_vars("lon"), slopes.drop_vars("lon")
     )
     slopes.ss.write(tmp_path / "slopes.nc")
-    assert xr.load_dataset(tmp_path / "slopes.nc").lon_bnds[0].values.tolist() == [160, 170]
+    written = xr.load_dataset(tmp_path / "slopes.nc")
+    assert written.lon_bnds[0].values.tolist() == [160, 170]
+    assert written.v_slope.grid_mapping == "crs"
 
 
 def test_they_have_the_groups_and_the_gaps_of_the_map(by_day):
@@ -213,4 +215,4 @@ def test_a_map_stays_one_where_a_predictor_follows_from_its_axes():
     model = dsspline.fit(on_globe(300), "v", "sphere(lon, lat) + linear(abs(lat))", knots=20)
     slopes = model.gradient(model.grid(30))
     assert slopes.v_slope.chunks and list(slopes.v_slope.sizes) == ["lat", "lon"]
-    assert set(slopes.coords) == {"lat", "lon", "crs"}
+    assert set(slopes.coords) == {"lat", "lon"}
