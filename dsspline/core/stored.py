@@ -1,7 +1,7 @@
 """The label that lets a class into stored models and checkpoints.
 
 Both are trees of labelled, frozen dataclasses. Their kinds and field names are the file format, so
-renaming one needs a migration in `dsspline.storage.versions.migrations`. A class's own name and module are
+renaming one needs a migration in `dsspline.storage.versions`. A class's own name and module are
 free to change, and so is a new field that has a default.
 
 Fields hold None, bool, int, float, str, NumPy arrays, SciPy sparse matrices, packets, other

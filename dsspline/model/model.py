@@ -114,11 +114,16 @@ class Model:
     def ledger(self) -> pd.DataFrame:
         """One row for each file that was read, with what became of it."""
         records = pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
-        return records.drop(columns="files", errors="ignore")
+        unused = ["files"] if self._state.specification.sensors else ["files", "sensor"]
+        return records.drop(columns=unused, errors="ignore")
 
     @property
     def sensors(self) -> pd.DataFrame:
-        """For each `dsspline.Sensor`, by name, its rows, its bias and its noise."""
+        """For each `dsspline.Sensor`, by name, its rows, its bias and its noise.
+
+        The columns are ``n_obs``, ``bias``, ``bias_se``, ``noise_sd``, the ``share`` of its rows
+        that thinning leaves, and the ``bias_min`` and ``bias_max`` of a smooth bias.
+        """
         return summary.sensor_table(self._state)
 
     @property
@@ -330,7 +335,8 @@ class Model:
         -------
         Dataset
             On the globe, ``<y>_slope_east`` and ``<y>_slope_north`` per km, and their magnitude
-            ``<y>_slope``. For every other continuous predictor, ``<y>_slope_<x>``: per day for a time.
+            ``<y>_slope``. Any other continuous predictor gives ``<y>_slope_<x>``, which is per day
+            for a time.
         """
         return gradients.gradient(self._state, points, se)
 
@@ -387,11 +393,11 @@ class Model:
     ) -> Figure:
         """Draw the fit, its standard error and the knots; for several terms, each with its band.
 
-        Maps show the coast, and are hatched where they are extrapolation. `data` adds a panel of the
-        observations, which are read in one pass.
+        Maps show the coast, and are hatched where they are extrapolation. `data` adds a panel of
+        the observations, which are read in one pass.
 
-        `region` and `mask` are as for `grid`. With `at`, the whole surface is drawn, one slice for each value.
-        `group` is a label of ``by=``, by default the first that has a fit.
+        `region` and `mask` are as for `grid`. With `at`, the whole surface is drawn, one slice for
+        each value. `group` is a label of ``by=``, by default the first that has a fit.
         A model with ``time_step=`` shows one step, such as ``at={"time": "2020-01-31"}``, or the
         series at a place with its band, such as ``at={"lon": 5, "lat": 40}``.
         It needs matplotlib, from the extra ``plot``.

@@ -15,7 +15,7 @@ A checkpoint is a folder:
     the shelf of a mesh in tiles, to whose files the passes' results point.
 
 Each file appears whole or not at all, and none is removed before its successor is on disk. Those of
-format 1 are read through `dsspline.storage.versions.format_1`, and its records rewritten as they are met.
+format 1 are read through `dsspline.storage.versions`, and its records rewritten as they are met.
 """
 
 from __future__ import annotations

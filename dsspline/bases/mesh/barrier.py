@@ -13,7 +13,7 @@ sides join are a *basin*. Each solver has a vague prior for the level of a basin
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -221,7 +221,7 @@ class Barrier:
         ways, is_clear = stops - starts, np.ones(len(starts), bool)
         wanted = np.linalg.norm(ways, axis=1) * (_CHECKS_A_SPACING / self.spacing)
         # Each round halves the gaps between the checks, so wide land is found at little cost.
-        for count in 2 ** np.arange(_MOST_HALVINGS):
+        for count in (2**halvings for halvings in range(_MOST_HALVINGS)):
             left, along = np.flatnonzero(is_clear & (wanted > count)), np.arange(0.5, count) / count
             for some in (left[own] for own in slabs(len(left), _CHECKS_A_SLAB // count)):
                 checks = starts[some, None] + along[:, None] * ways[some, None]
@@ -230,7 +230,7 @@ class Barrier:
 
     def _is_open(self, places: Array) -> Array:
         ring = self._ring(places, _OPEN * self.spacing)
-        return self._is_wet(ring.reshape(-1, 3)).reshape(-1, 6).all(axis=1)
+        return np.asarray(self._is_wet(ring.reshape(-1, 3)).reshape(-1, 6).all(axis=1))
 
     def _ring(self, places: Array, radius: float) -> Array:
         """Six places (places, 6, 3) around each."""
@@ -261,9 +261,9 @@ class Barrier:
 _shore_of = lru_cache(maxsize=2)(Barrier.shore)
 
 
-def severed(stiffness: Array, rows: Array, columns: Array, is_cut: Array) -> Array:
+def severed(stiffness: Array, pairs: Sequence[Array], is_cut: Array) -> Array:
     """The entries of a stiffness matrix after some of those off its diagonal are cut."""
-    lost = np.where(is_cut, stiffness, 0.0)
+    (rows, columns), lost = pairs, np.where(is_cut, stiffness, 0.0)
     return stiffness - lost + (rows == columns) * np.bincount(rows, lost)[rows]
 
 

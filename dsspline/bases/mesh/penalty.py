@@ -93,7 +93,7 @@ class Penalty:
 def _severed(stiffness: sparse.coo_array, lattice: Lattice, barrier: Barrier) -> sparse.csr_array:
     places = barrier.places(*lattice.coordinates())
     is_cut = barrier.cuts(places, np.sort(stiffness.coords, axis=0), lattice.spacing)
-    values = severed(stiffness.data, *stiffness.coords, is_cut)
+    values = severed(stiffness.data, stiffness.coords, is_cut)
     return sparse.csr_array((values[~is_cut], tuple(own[~is_cut] for own in stiffness.coords)))
 
 

@@ -114,7 +114,7 @@ def window_elements(window: Window) -> tuple[Array, Array]:
     stiffness, mass = elements(edges.indptr, edges.indices, present, window.vertices)
     mass[~window.is_on_mesh] = 1.0
     if window.is_cut is not None:
-        stiffness = severed(stiffness, *edges.tocoo().coords, window.is_cut)
+        stiffness = severed(stiffness, edges.tocoo().coords, window.is_cut)
     return stiffness, mass
 
 
