@@ -66,7 +66,8 @@ def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_pat
     assert process.returncode == 128 + stopper
     assert complaint.strip() == "Interrupted. Outputs that were not complete are unchanged."
     assert [path.name for path in tmp_path.iterdir()] == ["map.zarr"]
-    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "map.zarr").drop_dims("bnds"), earlier)
+    kept = xr.load_dataset(tmp_path / "map.zarr").drop_vars(["lon_bnds", "lat_bnds", "crs"])
+    xr.testing.assert_allclose(kept, earlier)
 
 
 def test_the_demo_prints_the_true_error_of_its_map(tmp_path):
@@ -128,6 +129,6 @@ def test_airs_on_two_worker_processes(run, real_data):
     assert np.sqrt(np.mean(misfit**2)) <= 3.245
     assert 0.94 <= np.mean(abs(misfit) <= 1.96 * np.sqrt(rows.co2_se**2 + model.sigma2)) <= 0.96
     cells = xr.load_dataset("map.nc")
-    assert dict(cells.sizes) == {"lat": 180, "lon": 360}
+    assert dict(cells.sizes) == {"lat": 180, "lon": 360, "bnds": 2}
     assert cells.co2.notnull().all()
     assert (cells.co2_se > 0).all()

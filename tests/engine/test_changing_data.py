@@ -115,10 +115,10 @@ def fit(data, x="x", stop=None, **options):
 def before_the_sums(monkeypatch, action):
     reduce = Engine.reduce
 
-    def acting(self, blocks, reduction, label, finish=None):
+    def acting(self, blocks, reduction, label, *rest, **named):
         if label == "accumulating":
             action()
-        return reduce(self, blocks, reduction, label, finish)
+        return reduce(self, blocks, reduction, label, *rest, **named)
 
     monkeypatch.setattr(Engine, "reduce", acting)
 

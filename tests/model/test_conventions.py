@@ -40,7 +40,7 @@ def dangling(dataset):
 def test_in_memory_a_map_has_only_its_own_dimensions_and_variables(model, tmp_path):
     cells = model.grid(30)
     assert dict(cells.sizes) == {"time": 3, "lat": 6, "lon": 12} and list(cells) == ["v", "v_se"]
-    assert cells[cells.v.grid_mapping].grid_mapping_name == "latitude_longitude"
+    assert set(cells.coords) == set(cells.dims)
     xr.testing.assert_identical(cells, model.grid(30))
     cells.to_netcdf(tmp_path / "plain.nc")
     xr.testing.assert_identical(plain := xr.load_dataset(tmp_path / "plain.nc"), cells)

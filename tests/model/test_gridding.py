@@ -102,7 +102,7 @@ def test_an_interrupted_write_leaves_the_earlier_map(model, tmp_path, name):
     )
     with pytest.raises(KeyboardInterrupt):
         broken.ss.write(path)
-    written = xr.load_dataset(path).drop_vars(["lon_bnds", "lat_bnds"])
+    written = xr.load_dataset(path).drop_vars(["lon_bnds", "lat_bnds", "crs"])
     xr.testing.assert_allclose(written, grid)
     assert list(tmp_path.iterdir()) == [path]
 

@@ -8,6 +8,8 @@ there, but it breaks along the middle of any land that has water on both sides.
 The mesh keeps all its nodes and triangles, so that tiles keep their shapes. A cut side has no
 stiffness, and a point takes no share of a corner from which it is cut off. The nodes that uncut
 sides join are a *basin*. Each solver has a vague prior for the level of a basin without rows.
+
+A model stores its mask and not its cuts, so the rules and numbers here are part of the format.
 """
 
 from __future__ import annotations
@@ -40,7 +42,7 @@ ABOVE_ROUNDING = 1e-14
 # Water is open if no land lies within so many spacings. A narrower inlet joins the nearest sea.
 _OPEN = 0.3
 # A path is checked at least so many times in a spacing, unless it is long.
-_CHECKS_A_SPACING, _MOST_HALVINGS = 12, 8
+_CHECKS_A_SPACING, _MOST_HALVINGS = 24, 9
 # The middle of a path may bend aside by these shares of its length, or of a triangle's side.
 _DETOURS = (0.0, 0.35, -0.35, 0.7, -0.7, 1.2, -1.2)
 # The world's coast has fewer points than this at this step, and they take under 100 MB.
@@ -90,7 +92,8 @@ class Barrier:
         # Inland, many nodes share an anchor.
         names = hash_rows(anchors.T, len(anchors), 0)[ends[:, is_cut]]
         _, firsts, same = np.unique(3 * names[0] + names[1], return_index=True, return_inverse=True)
-        is_cut[is_cut] = ~self._joins(*anchors[ends[:, is_cut][:, firsts]], side)[same]
+        starts, stops = anchors[ends[:, is_cut][:, firsts]]
+        is_cut[is_cut] = ~self._joins(starts, stops, side)[same]
         return is_cut
 
     def ties(self, ends: Array, side: float) -> Array:
@@ -101,7 +104,7 @@ class Barrier:
     def breaks(self, places: Array, corners: Array, side: float) -> Array:
         """Which of some triangles (triangles, 3) have a side that is cut."""
         ends = corners[:, _SIDES].transpose(1, 0, 2).reshape(2, -1)
-        return self.cuts(places, ends, side).reshape(-1, 3).any(axis=1)
+        return np.asarray(self.cuts(places, ends, side).reshape(-1, 3).any(axis=1))
 
     def shares(
         self, corners: Array, shares: Array, places_of: Callable[[Array], Array], side: float

@@ -51,7 +51,7 @@ def assert_written_whole(model, path):
     cells = model.grid(10).chunk(lat=4, lon=20)
     cells = cells.assign(top=cells.v.max(), north=cells.v.isel(lat=-1, drop=True))
     cells.ss.write(path)
-    written = xr.load_dataset(path).drop_dims("bnds")
+    written = xr.load_dataset(path).drop_vars(["lon_bnds", "lat_bnds", "crs"])
     xr.testing.assert_allclose(written, cells.compute(scheduler="synchronous"))
     assert path.suffix == ".nc" or written.v.encoding["chunks"] == (1, 4, 20)
 
