@@ -76,3 +76,9 @@ def test_a_stored_blend_keeps_its_sensors_and_thins_new_rows_as_it_did():
     assert updated.n_obs == expected["n_obs_after"]
     moved = updated.predict(expected["points"]).sst - expected["sst"]
     assert (abs(moved) < expected["sst_se"]).all()
+
+
+def test_a_stored_barrier_still_parts_the_shores_of_panama():
+    expected = json.loads((FOLDER / "barrier.json").read_text())
+    for key, values in dsspline.load(FOLDER / "barrier.ss").predict(expected["points"]).items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-8)
