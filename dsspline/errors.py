@@ -20,12 +20,20 @@ class InputError(DssplineError, ValueError):
     """The data or an argument cannot be used; the message names the cause and a remedy."""
 
 
+class NoFilesError(InputError):
+    """A path or a pattern stands for no data, as that of an idle satellite may."""
+
+
 class ResourceError(DssplineError):
     """Memory, disk or the cluster does not allow the work."""
 
 
 class StorageError(DssplineError):
     """A stored model, checkpoint or map cannot be read or written."""
+
+
+class StaleCheckpointError(StorageError):
+    """A checkpoint belongs to other data or to other options."""
 
 
 class DssplineWarning(UserWarning):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -18,7 +18,7 @@ from dsspline.io.decode.columns import Excerpt, Names, response_field
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
-from dsspline.io.tables.batches import is_table
+from dsspline.io.tables.revisions import TableListing, tables_of
 from dsspline.wording import listed
 
 
@@ -66,11 +66,13 @@ class Store(ABC):
     ----------
     path : where they lie, free of credentials; empty for an object in memory.
     files : see `DataRecord`.
+    tables : those files, if it is made of tables.
     """
 
     catalog: Catalog
     path: str = ""
     files: tuple[str, ...] = ()
+    tables: TableListing | None = None
 
     @abstractmethod
     def cut(self, extractor: Extractor) -> Cut:
@@ -79,6 +81,10 @@ class Store(ABC):
     def former(self) -> Store | None:
         """See `Source.former`."""
         return None
+
+    def only(self, paths: Collection[str]) -> Store:
+        """The same with only some of its `tables`."""
+        return self
 
 
 class _Checksum(NamedTuple):
@@ -203,7 +209,7 @@ class SingleSource:
         record = self._record(request, tally, mark)
         if any(record.content == earlier.content for earlier in self._earlier()):
             return Review(replace(self, known=True), True, {}, self.ledger, None)
-        retired = tuple(old for old in self._earlier() if self.revising and _follows(record, old))
+        retired = tuple(old for old in self._earlier() if self.revising and self._follows(old))
         kept = tuple(old for old in self.ledger if old not in retired)
         check_units(ledger := (*kept, record))
         sentences += replace(self, ledger=kept)._overlaps(record, mark) + _shrunk(record, retired)
@@ -218,15 +224,26 @@ class SingleSource:
     def since(self, ledger: tuple[Any, ...]) -> SingleSource:
         return SingleSource(self.store, tuple(ledger))
 
-    def revised(self, ledger: tuple[Any, ...]) -> SingleSource:
-        return SingleSource(self.store, tuple(ledger), revising=True)
+    def revised(self, ledger: tuple[Any, ...]) -> SingleSource | None:
+        whole, tables = SingleSource(self.store, tuple(ledger), revising=True), self.store.tables
+        if tables is None or (unread := tables.unread(whole._earlier())) is None:
+            return whole
+        return SingleSource(self.store.only(unread), tuple(ledger)) if unread else None
 
     def again(self, records: tuple[Any, ...]) -> SingleSource | None:
+        if (tables := self.store.tables) is not None:
+            held = tables.stamps.keys() & {path for own in records for path in tables_of(own)}
+            return SingleSource(self.store.only(held)) if held else None
         paths = {record.path for record in records if isinstance(record, DataRecord)}
         return SingleSource(self.store) if self.store.path in paths else None
 
     def _earlier(self) -> list[DataRecord]:
         return [record for record in self.ledger if isinstance(record, DataRecord)]
+
+    def _follows(self, old: DataRecord) -> bool:
+        """Whether it is a later state of a record's data. An object has no such identity."""
+        path, tables = self.store.path, self.store.tables
+        return (bool(path) and path == old.path) or (tables is not None and tables.replaces(old))
 
     def _record(self, request: Request, tally: Tally, mark: Fingerprint) -> DataRecord:
         return DataRecord(
@@ -240,6 +257,7 @@ class SingleSource:
             repeats=mark.repeats,
             units=units_of(Extractor.of(self.store.catalog, request)),
             files=self.store.files,
+            stamps=tuple(self.store.tables.stamps.values()) if self.store.tables else (),
         )
 
     def _overlaps(self, record: DataRecord, mark: Fingerprint) -> list[str]:
@@ -247,14 +265,14 @@ class SingleSource:
         shared = False
         for earlier in self._earlier():
             found = [witness in mark.seen for witness in _witnesses(earlier)]
-            if (all(found) and not earlier.repeats) or (
-                record.path and record.path == earlier.path
-            ):
+            is_held = bool(record.path) and record.path == earlier.path
+            is_held |= self.store.tables is not None and self.store.tables.repeats(earlier)
+            if is_held or (all(found) and not earlier.repeats):
                 refit = "on_change='refit' (--on-change refit on the command line)"
                 raise InputError(
                     f"{record.name} has grown or changed since the model read it. Update with the "
                     "new rows alone, as a Dataset or under another name, or "
-                    + (f"with {refit}." if _follows(record, earlier) else "fit all the data again.")
+                    + (f"with {refit}." if self._follows(earlier) else "fit all the data again.")
                 )
             shared |= any(found) and not earlier.repeats
         if shared:
@@ -265,15 +283,6 @@ class SingleSource:
         if len(self._earlier()) < len(self.ledger):
             return [f"{record.name} cannot be checked for rows of the model's granules."]
         return []
-
-
-def _follows(new: DataRecord, old: DataRecord) -> bool:
-    """Whether it is a later state of the same store or tables. An object has no such identity."""
-
-    def places(record: DataRecord) -> set[str]:
-        return {record.path} if record.path else set(filter(is_table, record.files))
-
-    return bool(places(old)) and places(old) <= places(new)
 
 
 def _shrunk(new: DataRecord, retired: tuple[DataRecord, ...]) -> list[str]:

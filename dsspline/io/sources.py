@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsspline.errors import InputError, warn
+from dsspline.errors import InputError, NoFilesError, warn
 from dsspline.io.arrays.labelled import LabelledStore, from_array, from_mapping
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.bystanders import (
@@ -62,7 +62,8 @@ def open_source(data: Any) -> Source:
 
 def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
     """The data that a ledger lacks, if any. A shell may leave only our map of a pattern."""
-    source = open_source(data)
+    sensors = sensors_in(data)
+    source = Blend.of(sensors, open_source, may_be_idle=True) if sensors else open_source(data)
     if not isinstance(source, Blend):
         refuse_plain_update(ledger)
     store = source.store if isinstance(source, SingleSource) else None
@@ -115,9 +116,7 @@ def _open_paths(options: Granules) -> Source:
         refuse_delta(tables)
     if tables or (len(files) == 1 and _is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
-        store = TableStore(description, path, files)
-        store.files = () if path else tuple(file.path for file in files)
-        return SingleSource(store)
+        return SingleSource(TableStore(description, path, files, options.gone))
     return Archive.of(description, options, files)
 
 
@@ -160,12 +159,12 @@ def _find_files(place: Location) -> list[Location]:
             [f for f in visible if test(f.name)] for test in (_is_granule, is_parquet, is_table)
         )
         if not (files := next(filter(None, kinds), [])):
-            raise InputError(
+            raise NoFilesError(
                 f"No file in {place.path} is named as netCDF, HDF5, Parquet or CSV. "
                 f"Give a pattern that matches the data, such as '{place.path}/*'."
             )
     if not files:
-        raise InputError(
+        raise NoFilesError(
             f"No file matches {place.path}. Check the folder and the pattern; '**' matches "
             "folders at any depth."
         )

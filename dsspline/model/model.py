@@ -114,7 +114,7 @@ class Model:
     def ledger(self) -> pd.DataFrame:
         """One row for each file that was read, with what became of it."""
         records = pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
-        unused = ["files"] if self._state.specification.sensors else ["files", "sensor"]
+        unused = ["files", "stamps", *["sensor"] * (not self._state.specification.sensors)]
         return records.drop(columns=unused, errors="ignore")
 
     @property

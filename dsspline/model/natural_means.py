@@ -107,7 +107,7 @@ class NaturalMeans:
         offsets = [
             (own.standard_deviation**2, len(own.levels) - 1.0) for own in solution.random.values()
         ]
-        return [(solution.sigma2 / self.state.coverage.usual_weight, spare), *offsets]
+        return [(solution.sigma2 * self.state.usual_variance, spare), *offsets]
 
     @property
     def _noise_error(self) -> float:

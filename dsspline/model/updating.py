@@ -64,6 +64,7 @@ def update(
         survey, reading = audit(
             engine, source, specification.request, surveying, "surveying", specification.background
         )
+        _check_sensors_left(state, reading)
         room = make_room(state, given, survey, reading)
         if room.survey is not None:
             state = _add_rows(state, room.state, room.survey, room.reading)
@@ -93,6 +94,18 @@ def with_later_background(state: State, given: Any) -> State:
         last_day = state.coverage.bounds[times.name][1] if times.name else max(state.solved.sums)
     extended = earlier.extended(background_for(specification, given), last_day)
     return replace(state, specification=replace(specification, background=extended))
+
+
+def _check_sensors_left(state: State, reading: Reading) -> None:
+    """A bias is part of the solve, and needs rows, unless it was pooled over groups."""
+    if state.specification.group is not None:
+        return
+    left = {record.sensor for record in reading.review.ledger if record.n_used}
+    if lost := [own.name for own in state.specification.sensors if own.name not in left]:
+        raise InputError(
+            f"Without its withdrawn or emptied files, the sensor {lost[0]!r} has no rows left. "
+            "Keep its old rows with Granules(gone='keep'), or fit again without that sensor."
+        )
 
 
 def _without_new_rows(before: State, state: State, engine: Engine) -> State:

@@ -111,9 +111,7 @@ def _stations(state: State, source: Source) -> Stations | None:
     """Without a sigma they have the noise of the fit's usual row, or of its reference."""
     if not (isinstance(source, Blend) and source.independent):
         return None
-    sensors = state.specification.sensors
-    usual = sensors[0].variance if sensors else 1 / state.coverage.usual_weight
-    return Stations(None if source.feeds[0].sensor.sigma else usual)
+    return Stations(None if source.feeds[0].sensor.sigma else state.usual_variance)
 
 
 def _natural(specification: Specification, values: Array, rows: Rows) -> Array:

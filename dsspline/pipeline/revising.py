@@ -23,6 +23,7 @@ from dsspline.io.background.departures import departing
 from dsspline.io.decode.times import Period
 from dsspline.io.granules.archive import left_out_of
 from dsspline.io.request import Source
+from dsspline.io.tables.revisions import as_one_read
 from dsspline.pipeline.coverage import group_period
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import Group, Provenance, Specification, State
@@ -208,7 +209,9 @@ class _MakingRoom:
             raise self._lacking(needed, periods)
         review = source.review(request, tally)
         found = {(_identity(record)[::2], record.n_used) for record in review.ledger}
-        if missing := [r for r in needed if (_identity(r)[::2], r.n_used) not in found]:
+        if missing := [
+            r for r in as_one_read(needed) if (_identity(r)[::2], r.n_used) not in found
+        ]:
             raise self._lacking(missing, periods)
         blocks = departing(review.source.blocks(request), background)
         return survey, Reading(engine, blocks, review, tally.n_used)
@@ -237,7 +240,7 @@ class _MakingRoom:
         what = "all the model's other data"
         if periods is not None:
             what = f"the other data of {periods.period.text(periods.numbers[[0, -1]])}"
-        remedy = "Put them back, or give them among the data if they have moved"
+        remedy = "Put them back, or give them among the data"
         if not all(record.path or getattr(record, "files", ()) for record in missing):
             remedy = "Rows that were given in memory cannot be found again"
         return InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 
 import numpy as np
@@ -13,6 +14,19 @@ from dsspline.core.rows import Array
 from dsspline.plot.panels import Scale
 
 _MOST_LEVEL_TICKS = 16
+_CELSIUS = (
+    "degc",
+    "deg_c",
+    "degree_c",
+    "degrees_c",
+    "degree_celsius",
+    "degrees_celsius",
+    "celsius",
+)
+_SYMBOLS = {"kelvin": "K", "degf": "°F"} | dict.fromkeys(_CELSIUS, "°C")
+# A bare digit is a power only after a metre, since "CO2" is none.
+_POWER = re.compile(r"(\b10(?=\^)|[A-Za-z](?=[-^*])|\b[ck]?m)(?:\^|\*\*)?(-?\d\d?)\b")
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def plain(text: str, width: int = 44, lines: int = 2) -> str:
@@ -25,7 +39,13 @@ def plain(text: str, width: int = 44, lines: int = 2) -> str:
 
 def with_units(name: str, units: str) -> str:
     """A label such as ``ozone (DU)``. CF's unit "1" means none."""
-    return name if units in ("", "1") else f"{name} ({units})"
+    return name if units in ("", "1") else f"{name} ({_typeset(units)})"
+
+
+def _typeset(units: str) -> str:
+    """CF's spelling as a journal prints it."""
+    units = re.sub(r"^1(?:\.0*)?[eE](-?)0*(?=\d)", r"10^\1", _SYMBOLS.get(units.lower(), units))
+    return _POWER.sub(lambda match: match[1] + match[2].translate(_RAISED), units)
 
 
 def positions(scale: Scale, values: Array) -> Array:

@@ -8,17 +8,19 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from scipy.spatial import cKDTree
 
 from dsspline.core.rows import Array
 from dsspline.plot.labels import label_axis, plain, positions, with_units
-from dsspline.plot.overlays import Keys, Overlays
+from dsspline.plot.overlays import ROWS, Keys, Overlays
 from dsspline.plot.panels import Marks, Panel, Scenery
 from dsspline.plot.polar import make_polar
 
 _NO_VALUE = "0.88"
+# Without its darkest end, on which a coast would not show.
+_ERROR_COLOURS = ListedColormap(colormaps["YlOrBr"](np.linspace(0, 0.85, 256)))
 # Far from the data the error grows without bound, and would take up the whole colour scale.
 _ERROR_PERCENTILE, _MOST_FAR_ERROR, _WIDE_ERRORS = 98, 1.5, 15
 # So would a few outliers, or the values that a slope reaches out there.
@@ -39,9 +41,9 @@ def draw_maps(panel: Panel, fit: Axes, error: Axes, observed: Axes | None = None
     fit.set_title(plain(panel.title or "fit"), fontsize="medium")
     keys = overlays.hatch(fit)
 
-    errors = _draw_map(error, panel, panel.errors, "YlOrBr", norm=_error_norm(panel, scenery.far))
+    errors = _draw_map(error, panel, panel.errors, _ERROR_COLOURS, norm=_error_norm(panel, scenery))
     _draw_bar(error, scenery, errors, with_units("standard error", panel.units), "max")
-    keys |= _draw_places(error, scenery.places)
+    keys |= overlays.outline_rows(error) or _draw_places(error, scenery.places)
     has_knots = _draw_knots(error, panel)
     keys |= {"knots": Line2D([], [], color="0.1", marker="o", ms=3, ls="")} if has_knots else {}
     error.set_title("its standard error" + ", and the knots" * has_knots, fontsize="medium")
@@ -77,22 +79,25 @@ def _value_colours(panel: Panel, close: Array | None) -> tuple[dict[str, Any], s
     return colours, ("neither", "min", "max", "both")[passes]
 
 
-def _error_norm(panel: Panel, far: Array | None) -> Normalize:
+def _error_norm(panel: Panel, scenery: Scenery) -> Normalize:
     """Logarithmic where the errors among the rows would otherwise all have one colour."""
     if not (errors := _among(panel.errors, None)).size:
         return Normalize()
-    near = _among(panel.errors, None if far is None else ~far)
-    low, middle, high = np.percentile(near, [100 - _ERROR_PERCENTILE, 50, _ERROR_PERCENTILE])
+    near = _among(panel.errors, None if scenery.far is None else ~scenery.far)
+    low, high = np.percentile(near, [100 - _ERROR_PERCENTILE, _ERROR_PERCENTILE])
+    middle = np.median(_among(panel.errors, scenery.close))
     top = min(np.percentile(errors, _ERROR_PERCENTILE), _MOST_FAR_ERROR * high)
     return LogNorm(low, top) if low > 0 and top > _WIDE_ERRORS * middle else Normalize(vmax=top)
 
 
-def _draw_map(ax: Axes, panel: Panel, image: Array, cmap: str, **limits: Any) -> ScalarMappable:
+def _draw_map(
+    ax: Axes, panel: Panel, image: Array, cmap: str | Colormap, **limits: Any
+) -> ScalarMappable:
     x, y = _frame(ax, panel)
     dx, dy = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
     return ax.imshow(
         image,
-        colormaps[cmap].with_extremes(bad=_NO_VALUE),
+        colormaps.get_cmap(cmap).with_extremes(bad=_NO_VALUE),
         aspect="auto",
         origin="lower",
         interpolation="bilinear",
@@ -144,8 +149,8 @@ def _draw_places(ax: Axes, places: Marks | None) -> Keys:
         return {}
     size, alpha = float(np.clip(1000 / n, 0.25, 4)), float(np.clip(12_000 / n, 0.3, 0.9))
     style: dict[str, Any] = {"linewidths": 0, "rasterized": True, "gid": "places", "zorder": 3.5}
-    ax.scatter(places.x, places.y, size, "#1f5fa8", alpha=alpha, **style)
-    return {places.label: Line2D([], [], color="#1f5fa8", marker="o", ms=2.5, ls="")}
+    ax.scatter(places.x, places.y, size, ROWS, alpha=alpha, **style)
+    return {places.label: Line2D([], [], color=ROWS, marker="o", ms=2.5, ls="")}
 
 
 def _draw_observations(ax: Axes, panel: Panel, colours: ScalarMappable) -> None:

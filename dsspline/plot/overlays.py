@@ -20,6 +20,9 @@ from dsspline.plot.panels import Scenery
 Keys = dict[str, Any]
 
 _LAND, _MASKED, _COAST, _HATCHES = "#e6e2d8", "#f7f7f7", "0.15", "////"
+ROWS = "#1f5fa8"
+# So many dots hide what lies under them, if this share of their area lies inside its edge.
+_MOST_DOTS, _SOLID = 3_000, 0.6
 # In cells of a raster: enough to round its corners.
 _LEAST_BLUR = 0.7
 
@@ -46,6 +49,16 @@ class Overlays:
             self._add(ax, outline, "extrapolation", 1.5, fc=(1, 1, 1, 0.4), ec="0.3", **style)
             key = Patch(fc="white", ec="0.3", hatch=_HATCHES, linewidth=0.4)
         return {f"extrapolation: {self.scenery.far_text}": key}
+
+    def outline_rows(self, ax: Axes) -> Keys:
+        """Draw the edge of the area with rows, if they fill it as the pixels of an image do."""
+        places, close = self.scenery.places, self.scenery.close
+        if places is None or close is None or len(places.x) <= _MOST_DOTS:
+            return {}
+        if ndimage.binary_erosion(close, iterations=2).sum() < _SOLID * close.sum():
+            return {}
+        self._add(ax, self._traced(close), "places", 1.5, fill=False, ec=ROWS, lw=0.5)
+        return {"edge of the observations": Patch(fill=False, ec=ROWS, lw=0.7)}
 
     def cover(self, ax: Axes, is_bare: bool) -> Keys:
         """Fill what masks leave out, and draw the coast. On a bare map all land is filled."""

@@ -47,7 +47,6 @@ def make_polar(ax: Axes, cap: Cap) -> None:
     ax.add_artist(rim).set_clip_on(False)
     ax.set_axis_off()
     _draw_graticule(ax, cap)
-    ax.set_title(ax.get_title(), fontsize="medium", pad=18)
     ax.transData = _ToCap(cap) + ax.transData
 
 
@@ -58,10 +57,11 @@ def _draw_graticule(ax: Axes, cap: Cap) -> None:
     for lat in ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(edge, 90):
         if edge + 0.05 * (90 - edge) < lat < 90:
             ax.plot(*cap.flat(np.arange(361.0), np.array(sign * lat)), **line)
-            x, y = map(float, cap.flat(np.array(150.0), np.array(sign * lat)))
+            x, y = map(float, cap.flat(np.array(157.0), np.array(sign * lat)))
             box = {"fc": "white", "alpha": 0.7, "lw": 0, "pad": 1}
             ax.text(x, y, Degrees("NS")(sign * lat), bbox=box, fontsize="x-small", **text)
-    for lon in range(-120, 181, 60):
+    for lon in range(-135, 181, 45):
         x, y = map(float, cap.flat(np.array(lon), np.array(cap.edge)))
         ax.plot([0, x], [0, y], **line)
-        ax.text(1.16 * x, 1.06 * y, Degrees("EW")(lon), fontsize="small", **text)
+        if lon % 90:  # The corners are clear of the title and the colour bar.
+            ax.text(1.16 * x, 1.07 * y, Degrees("EW")(lon), fontsize="small", **text)

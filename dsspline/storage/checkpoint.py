@@ -23,6 +23,7 @@ from __future__ import annotations
 import json
 import os
 import re
+import shutil
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -33,7 +34,7 @@ import numpy as np
 
 from dsspline.core.blocks import Blocks
 from dsspline.core.rows import Array
-from dsspline.errors import InputError, StorageError, warn
+from dsspline.errors import InputError, StaleCheckpointError, StorageError, warn
 from dsspline.storage.atomic import staged
 from dsspline.storage.codec import Codec, Labelled, UnknownPartError, digest, flatten
 from dsspline.storage.packets import Packet
@@ -43,7 +44,7 @@ from dsspline.storage.versions.migrations import FORMAT_VERSION, migrated
 from dsspline.version import __version__
 
 FORMAT = "dsspline checkpoint"
-_HEADER = "checkpoint.json"
+_HEADER, _SHELF = "checkpoint.json", "tiles"
 # How the names of files begin that a killed run was writing, in this format and in the first.
 _UNFINISHED = (".partial-", ".unfinished-")
 _REMEDY = "Delete it, or give another path as checkpoint."
@@ -62,7 +63,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike) or "://" in str(path):
             raise InputError("checkpoint must be the path of a folder on a mounted file system.")
         self.folder, self._codec = Path(path).expanduser(), codec
-        self.shelf = Shelf(os.path.abspath(self.folder / "tiles"), durable=True)
+        self.shelf = Shelf(os.path.abspath(self.folder / _SHELF), durable=True)
         self._has_warned = False
         self._settings = {name: value for name, value in settings.items() if value is not None}
         self._new_header: dict[str, Any] = {
@@ -99,7 +100,7 @@ class Checkpoint:
             return False
         is_old = "version" not in record
         if (number == 1 or not is_old) and not _may_have_read(record, blocks):
-            raise StorageError(
+            raise StaleCheckpointError(
                 f"The checkpoint {self.folder} belongs to other data, or to files that have "
                 f"changed since it was written. {_REMEDY}"
             )
@@ -107,7 +108,7 @@ class Checkpoint:
             return record["work"] == digest(work)
         is_same = record["work"] == format_1.work_digest(work, earlier)
         if number == 1 and not is_same:  # Nothing else in format 1 tells of these.
-            raise StorageError(
+            raise StaleCheckpointError(
                 f"The checkpoint {self.folder} belongs to other data, or to a fit with other "
                 f"options: it differs in the formula, the seed or the number of rows. {_REMEDY}"
             )
@@ -133,7 +134,7 @@ class Checkpoint:
     def stale(self, block: str, n_others: int) -> StorageError:
         """The error for data whose values have changed."""
         others = f" and {n_others:,} more" if n_others else ""
-        return StorageError(
+        return StaleCheckpointError(
             f"The checkpoint {self.folder} belongs to other data: the values in {block}{others} "
             f"have changed since it was written. {_REMEDY}"
         )
@@ -232,10 +233,20 @@ class Checkpoint:
             others = [name for name in new | old if old.get(name) != new.get(name)]
             is_same, which = not others, f" It differs in {', '.join(others)}."
         if not is_same:
-            raise StorageError(
+            raise StaleCheckpointError(
                 f"The checkpoint {self.folder} belongs to a fit with other options.{which} "
                 + _REMEDY
             )
+
+
+def clear_checkpoint(path: str | os.PathLike[str]) -> None:
+    """Remove what a checkpoint holds, and nothing else in its folder."""
+    folder = Path(path).expanduser()
+    # The header goes last, so that a removal which is cut short can be repeated.
+    for own in sorted(folder.glob("pass-*"), key=lambda own: own.suffix == ".json"):
+        own.unlink()
+    shutil.rmtree(folder / _SHELF, ignore_errors=True)
+    (folder / _HEADER).unlink()
 
 
 def _may_have_read(record: Mapping[str, Any], blocks: Blocks) -> bool:

@@ -145,6 +145,12 @@ class State:
         labels = [group.label for group in self.groups]
         return np.array(labels, dtype=object if isinstance(labels[0], str) else None)
 
+    @property
+    def usual_variance(self) -> float:
+        """That of a usual row's noise over `Solution.sigma2`: in a blend, of the reference's."""
+        sensors = self.specification.sensors
+        return sensors[0].variance if sensors else 1 / self.coverage.usual_weight
+
     def with_groups(self, solved: Solved, labels: list[Any]) -> State:
         """The same model with other sums and solutions."""
         groups = [Group(key, solved.sums.get(key), solved.solutions.get(key)) for key in labels]

@@ -11,7 +11,8 @@ from dsspline.cli.models import knots_from
 from dsspline.cli.recipes.keys import RecipeError
 from dsspline.cli.recipes.recipe import Recipe, blaming
 from dsspline.core.criteria import GCV
-from dsspline.errors import DssplineError
+from dsspline.errors import DssplineError, NoFilesError
+from dsspline.io.granules.archive import Archive
 from dsspline.io.sensors.sensor import Sensor
 from dsspline.io.sources import open_source
 from dsspline.storage.state import Specification
@@ -19,20 +20,39 @@ from dsspline.storage.state import Specification
 
 @dataclass(frozen=True)
 class Arguments:
-    """The opened data by the prefix of their keys, and all other values by their whole keys."""
+    """The opened data by the prefix of their keys, and all other values by their whole keys.
+
+    `idle` has the complaint about each sensor without files, which only an update can do without.
+    """
 
     sources: dict[str, Any]
     values: dict[str, Any]
+    idle: tuple[str, ...] = ()
 
     @staticmethod
     def of(recipe: Recipe) -> Arguments:
         """List the data, and read no rows."""
         sources, values = {}, {f"fit.{key}": value for key, value in recipe.fit.items()}
+        idle = []
         for own in recipe.inputs:
             with blaming(f"{own.prefix}data"):
-                sources[own.prefix] = open_source(own.data)
+                try:
+                    sources[own.prefix] = open_source(own.data)
+                except NoFilesError as error:
+                    idle.append(f"{own.prefix}data: {error}")
             values |= {own.prefix + key: value for key, value in own.sensor.items()}
-        return Arguments(sources, values)
+        if not sources:
+            raise RecipeError(idle[0])
+        return Arguments(sources, values, tuple(idle))
+
+    @property
+    def paths(self) -> set[str]:
+        """Those of the granules, stores and tables."""
+        sources = self.sources.values()
+        archives = (own for own in sources if isinstance(own, Archive))
+        granules = {granule.location.path for own in archives for granule in own.granules}
+        stores = (own.store for own in sources if not isinstance(own, Archive))
+        return granules | {path for own in stores for path in (own.path, *own.files)}
 
     @property
     def data(self) -> Any:
@@ -57,6 +77,8 @@ class Arguments:
 
     def checked(self) -> tuple[Specification, str]:
         """What a new fit would be, and its cost in words."""
+        if self.idle:
+            raise RecipeError(self.idle[0])
         try:
             cost = fitting.estimate(self.data, **self.keywords)
         except RecipeError:

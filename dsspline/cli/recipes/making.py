@@ -20,11 +20,12 @@ from dsspline.cli.recipes.keys import RecipeError
 from dsspline.cli.recipes.outputs import OutputWriter, Product
 from dsspline.cli.recipes.recipe import Recipe, blaming
 from dsspline.cli.reporting import say
-from dsspline.errors import StorageError, warn
-from dsspline.io.granules.archive import Archive
+from dsspline.errors import StaleCheckpointError, StorageError, warn
+from dsspline.io.sensors.blend import warn_of_idle_sensor
 from dsspline.model.model import Model, load
 from dsspline.model.updating import with_later_background
 from dsspline.storage.atomic import replacing
+from dsspline.storage.checkpoint import clear_checkpoint
 from dsspline.storage.codec import digest
 from dsspline.storage.models import check_model_path
 from dsspline.wording import counted, listed
@@ -73,7 +74,7 @@ class Run:
             remove_leftovers(self.recipe.model)
             with cluster(workers, scheduler), _saving(plan.journal):
                 model = self._fitted(plan) if plan.cost else self._updated(plan)
-                product = Product(model, digest(self._settings), plan.arguments.data, self.progress)
+                product = Product(model, digest(self._settings), plan.arguments, self.progress)
                 self._write_outputs(product, plan.journal)
 
     @property
@@ -130,7 +131,7 @@ class Run:
             warn(
                 f"{listed(plan.changed)}: {path.name} differs from the recipe, and is fitted anew."
             )
-        model = fitting.fit(plan.arguments.data, progress=self.progress, **plan.arguments.keywords)
+        model = self._new_model(plan.arguments)
         if plan.gone:
             spare = path.with_name(
                 f"{path.stem}.until-{time.strftime('%Y%m%dT%H%M%S')}{path.suffix}"
@@ -145,9 +146,21 @@ class Run:
         save_model(model, str(path), None, self.overwrite)
         return self._noted(load(path), journal, background)
 
+    def _new_model(self, arguments: Arguments) -> Model:
+        """Granules may have come since a checkpoint was begun, and cron cannot delete it."""
+        try:
+            return fitting.fit(arguments.data, progress=self.progress, **arguments.keywords)
+        except StaleCheckpointError:
+            warn("fit.checkpoint: it is of other data or options, so the fit starts afresh.")
+        with blaming("fit.checkpoint"):
+            clear_checkpoint(arguments.keywords["checkpoint"])
+        return fitting.fit(arguments.data, progress=self.progress, **arguments.keywords)
+
     def _updated(self, plan: _Plan) -> Model:
         model, recipe, background = plan.model, self.recipe, self._background
         assert model is not None
+        for complaint in plan.arguments.idle:
+            warn_of_idle_sensor(complaint)
         if background and background != plan.journal.background:
             with blaming("fit.background"):
                 later = with_later_background(model._state, recipe.fit["background"])
@@ -191,7 +204,7 @@ class Run:
             path = self.recipe.located(file.name)
             made_from, stamp = journal.outputs.get(file.name, ("", ""))
             is_ours = bool(stamp) and stamp == stamp_of(path)
-            if not (is_ours and made_from == file.made_from):
+            if not (file.is_closed or (is_ours and made_from == file.made_from)):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 remove_leftovers(path)
                 writer.write(file, path, self.overwrite or is_ours)
@@ -216,9 +229,7 @@ def _fit_of(model: Model) -> str:
 
 def _gone(model: Model, arguments: Arguments) -> tuple[str, ...]:
     """The sources of a model's rows that are neither among the data nor still on a disk."""
-    archives = (own for own in arguments.sources.values() if isinstance(own, Archive))
-    given = {granule.location.path for own in archives for granule in own.granules}
-    given |= {own.store.path for own in arguments.sources.values() if not isinstance(own, Archive)}
+    given = arguments.paths
     used = (record for record in model._state.provenance.ledger if record.n_used)
     paths = (path for r in used for path in ([r.path] if r.path else r.files or [r.name]))
     return tuple(path for path in paths if path not in given and not os.path.exists(path))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,14 @@ from dsspline.cli.earlier import PICTURES
 from dsspline.cli.files import check_result
 from dsspline.cli.maps import picture_view, save_picture, with_slopes, write_cells
 from dsspline.cli.predictions import write_results
+from dsspline.cli.recipes.arguments import Arguments
 from dsspline.cli.recipes.checks import filled, is_pattern, split_variable
 from dsspline.cli.recipes.journal import content_of
 from dsspline.cli.recipes.recipe import Output
 from dsspline.cli.reporting import say
 from dsspline.cli.results import Means
 from dsspline.core.rows import Array, from_days
+from dsspline.errors import InputError
 from dsspline.io.decode.times import Period
 from dsspline.io.points import names_for
 from dsspline.model.model import Model
@@ -34,11 +36,24 @@ from dsspline.storage.protection import MAPS
 
 @dataclass(frozen=True)
 class OutputFile:
-    """One file. `places` are those of its periods or groups among all, if it has only some."""
+    """One file. `places` are those of its periods or groups among all, if it has only some.
+
+    It `is_closed` if it shows observations that the archive has dropped, and must stay as it is.
+    """
 
     name: str
     made_from: str
     places: tuple[int, ...] = ()
+    is_closed: bool = False
+
+
+class _UsedRecords(NamedTuple):
+    """Columns of the ledger's records with rows. `first` and `last` are their times."""
+
+    content: Array
+    is_lacking: Array
+    first: Array
+    last: Array
 
 
 @dataclass(frozen=True)
@@ -47,7 +62,7 @@ class Product:
 
     model: Model
     settings: str
-    data: Any
+    arguments: Arguments
     progress: bool | None
 
     @cached_property
@@ -57,18 +72,40 @@ class Product:
 
     def rows_in(self, first: float, last: float, period: Period) -> str:
         """A digest of the data that may have rows in the periods from one start to another."""
-        contents, spans = self._used
-        ends = period.start_of(period.number(np.array([first, last])) + np.array([0, 1]))
-        return digest(sorted(contents[(spans[:, 1] >= ends[0]) & (spans[:, 0] < ends[1])]))
+        return digest(sorted(self._used.content[self._may_lie_in(first, last, period)]))
+
+    @property
+    def lacks_rows(self) -> bool:
+        """Whether the model has rows of files that are not among the data."""
+        return bool(self._used.is_lacking.any())
+
+    def lacks_rows_in(self, first: float, last: float, period: Period) -> bool:
+        """The same for the periods from one start to another."""
+        return bool(self._used.is_lacking[self._may_lie_in(first, last, period)].any())
+
+    def has_expired(self, start: float, period: Period) -> bool:
+        """Whether some files that the data lack are known by their dates to touch a period."""
+        is_dated = np.isfinite(self._used.first)
+        return bool(
+            (self._used.is_lacking & is_dated)[self._may_lie_in(start, start, period)].any()
+        )
+
+    def _may_lie_in(self, first: float, last: float, period: Period) -> Array:
+        start, end = period.start_of(period.number(np.array([first, last])) + np.array([0, 1]))
+        return np.asarray((self._used.last >= start) & (self._used.first < end))
 
     @cached_property
-    def _used(self) -> tuple[Array, Array]:
+    def _used(self) -> _UsedRecords:
         used = [record for record in self.model._state.provenance.ledger if record.n_used]
         spans = [
             (-np.inf, np.inf) if getattr(r, "start", None) is None else (r.start, r.end)
             for r in used
         ]
-        return np.array([record.content for record in used], object), np.array(spans)
+        given = self.arguments.paths
+        is_lacking = np.array([not given.issuperset([r.path] if r.path else r.files) for r in used])
+        return _UsedRecords(
+            np.array([r.content for r in used], object), is_lacking, *np.array(spans).T
+        )
 
 
 @dataclass(frozen=True)
@@ -89,7 +126,8 @@ class OutputWriter:
         for place in range(len(self._labels)):
             sharing[filled(self.output.name, self._label(place))].append(place)
         for name, places in sharing.items():
-            yield OutputFile(name, digest([own, self._origin(places)]), tuple(places))
+            is_closed = self._is_closed(self._labels[places[-1]])
+            yield OutputFile(name, digest([own, self._origin(places)]), tuple(places), is_closed)
 
     def write(self, file: OutputFile, path: Path, overwrite: bool) -> None:
         """Write one of them."""
@@ -98,6 +136,12 @@ class OutputWriter:
             write_results(Means(model.mean(**options)), model, str(path), overwrite)
         elif self.output.kind == "map":
             check_result(str(path), MAPS, overwrite, model)
+            if self._lacks_observations(file.places):
+                raise InputError(
+                    "data = true needs the observations, and the data lack some files whose rows "
+                    f"the model holds, so {path.name} is left as it was. Leave out data = true, "
+                    "or give each period a file of its own, with a field such as {time:%Y%m%d}."
+                )
             cells = self._part(file.places)
             if options.get("gradient"):
                 cells = with_slopes(model, cells, options.get("se", True))
@@ -110,6 +154,26 @@ class OutputWriter:
     @cached_property
     def _timeline(self) -> Timeline | None:
         return Timeline.of(self.product.model._state)
+
+    @cached_property
+    def _period(self) -> Period | None:
+        if self._timeline is not None:
+            return self._timeline.period
+        return group_period(self.product.model._state.specification)
+
+    def _is_closed(self, last: Any) -> bool:
+        if self._period is None or not self.output.options.get("data"):
+            return False
+        return self.product.has_expired(last, self._period)
+
+    def _lacks_observations(self, places: Sequence[int]) -> bool:
+        """Whether it shows the observations of these periods, or of all, and some have gone."""
+        if not self.output.options.get("data"):
+            return False
+        if self._period is None:
+            return self.product.lacks_rows
+        first, last = (self._labels[(places or [0, -1])[end]] for end in (0, -1))
+        return self.product.lacks_rows_in(first, last, self._period)
 
     @cached_property
     def _labels(self) -> list[Any]:
@@ -150,7 +214,7 @@ class OutputWriter:
         """The files of one output share their cells, which may grow with the data."""
         if self.output.kind != "map":
             return ""
-        cells = self._cells(data=None)
+        cells = self._cells(data=None, max_distance=None)
         return digest([cells[dim].values for dim in cells.indexes if dim != self._dimension])
 
     @property
@@ -160,7 +224,7 @@ class OutputWriter:
 
     def _cells(self, **changes: Any) -> xr.Dataset:
         options = {k: v for k, v in self.output.options.items() if k not in ("gradient", "revise")}
-        options["data"] = self.product.data if options.get("data") else None
+        options["data"] = self.product.arguments.data if options.get("data") else None
         return self.product.model.grid(progress=self.product.progress, **options | changes)
 
     @cached_property
@@ -186,7 +250,7 @@ class OutputWriter:
         elif group is None and group_period(model._state.specification):
             group = pd.Timestamp(from_days(max(model._state.solved.solutions)))
         view = picture_view(model, options.get("region"), at or None, time)
-        data = self.product.data if options.get("data") else None
+        data = self.product.arguments.data if options.get("data") else None
         return view | {"group": group, "mask": options.get("mask"), "data": data}
 
     def _holds_a_place(self, at: dict[str, Any]) -> bool:

@@ -69,6 +69,7 @@ class DataRecord:
     witnesses : the hashes of a few of its rows, by which other data are seen to include them.
     repeats : it holds equal rows, so that a row met again may be a new observation.
     files : what the rows were read from where `path` does not say, which no output may replace.
+    stamps : the size and date of each table among those, or of the one at `path`.
     """
 
     name: str
@@ -82,6 +83,7 @@ class DataRecord:
     units: str
     files: tuple[str, ...] = ()
     sensor: str = ""
+    stamps: tuple[str, ...] = ()
 
 
 def units_of(extractor: Extractor) -> str:

@@ -202,7 +202,7 @@ class Account:
     def check(self, description: str, request: Request) -> None:
         """Raise an error where no fit can follow."""
         self.findings().check_positions(request, self.n_used)
-        if not self.n_used and not self.earlier:
+        if not (self.n_used or self.earlier or self.revision.retired):
             more = "".join(f" {sentence}" for sentence in self._about_files())
             raise no_rows(description, self.dropped, more)
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dsspline.core.blocks import Blocks, Tally
-from dsspline.errors import InputError
+from dsspline.errors import InputError, NoFilesError, warn
 from dsspline.io.audit.ledger import GranuleRecord
 from dsspline.io.decode.transforms import check_domain, transform_named
 from dsspline.io.granules.archive import Archive
+from dsspline.io.granules.options import Granules
 from dsspline.io.request import Request, Review, Source, Variable
 from dsspline.io.sensors.blocks import Conversion, SensorNote, joined
 from dsspline.io.sensors.calibration import THINNED, Calibration, terms_of
@@ -47,14 +48,23 @@ class Blend:
     added: tuple[Any, ...] = ()
 
     @staticmethod
-    def of(sensors: Iterable[Sensor], opening: Callable[[Any], Source]) -> Blend:
-        """Open each sensor's data."""
-        feeds = []
+    def of(
+        sensors: Sequence[Sensor], opening: Callable[[Any], Source], may_be_idle: bool = False
+    ) -> Blend:
+        """Open each sensor's data. With `may_be_idle`, all but one may have no files."""
+        feeds, idle = [], []
         for sensor in sensors:
             options = sensor.y, dict(sensor.x or {}), sensor.where, sensor.sigma, sensor.bias
             own = Calibration(sensor.name, *options, bool(sensor.thin))
             with own.blamed():
-                feeds.append(Feed(own, opening(sensor.data), {}))
+                try:
+                    feeds.append(Feed(own, opening(sensor.data), {}))
+                except NoFilesError as error:
+                    idle.append(f"Sensor {sensor.name!r}: {error}")
+                    if not may_be_idle or len(idle) == len(sensors):
+                        raise
+        for complaint in idle:
+            warn_of_idle_sensor(complaint)
         return Blend(tuple(feeds))
 
     def calibrated(self, sensors: Sequence[Calibration]) -> Blend:
@@ -168,7 +178,12 @@ class Blend:
         return self._narrowed(ledger, lambda source, own: source.revised(own), ledger)
 
     def again(self, records: tuple[Any, ...]) -> Blend | None:
-        return self._narrowed(records, lambda source, own: source.again(own) if own else None, ())
+        # An update may lack some sensors, whose granules are then sought where they were.
+        given = {feed.sensor.name for feed in self.feeds}
+        others = (name for name in sensor_names(records) if name not in given)
+        unlisted = (Feed(Calibration(n), Archive.of(n, Granules(n), ()), {}) for n in others)
+        every = replace(self, feeds=(*self.feeds, *unlisted))
+        return every._narrowed(records, lambda source, own: source.again(own) if own else None, ())
 
     def _narrowed(
         self,
@@ -200,12 +215,18 @@ def sensor_names(ledger: Iterable[Any]) -> list[str]:
     return list(dict.fromkeys(record.sensor for record in ledger if record.sensor))
 
 
+def warn_of_idle_sensor(complaint: str) -> None:
+    """For a sensor without files, which must not stop the update of the others."""
+    warn(f"{complaint} The update goes on without this sensor, whose earlier rows stay.")
+
+
 def refuse_plain_update(ledger: Iterable[Any]) -> None:
     """Refuse data without a sensor's name for the model with this ledger, if that has sensors."""
     if names := sensor_names(ledger):
         raise InputError(
             f"This model blends the sensors {listed(map(repr, names))}, so it must know whose the "
-            f"new data are. Give them as a list, such as [dsspline.Sensor({names[-1]!r}, data)]."
+            f"new data are. Give them as a list, such as [dsspline.Sensor({names[-1]!r}, data)], "
+            "or in a shell use a recipe and 'dsspline run'."
         )
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -27,6 +28,7 @@ from dsspline.io.locations import Location, changed_error
 from dsspline.io.single import Cut, Store
 from dsspline.io.tables.batches import arrow_frame, holds_parquet, read_table, write_table
 from dsspline.io.tables.frames import frame_catalog, frame_excerpt
+from dsspline.io.tables.revisions import TableListing
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,12 @@ class TableStore(Store):
     into a temporary Parquet file which only this process can be sure to see.
     """
 
-    def __init__(self, name: str, path: str, locations: Sequence[Location]) -> None:
-        self.path = path
+    def __init__(
+        self, name: str, path: str, locations: Sequence[Location], gone: str | None = None
+    ) -> None:
+        self.path, self._gone = path, gone
         self._scratch: str | None = None
+        self._whole: TableStore | None = None
         self._files: list[_File] = []
         self._catalogs: list[Catalog] = []
         locations = sorted(locations, key=lambda location: location.path)
@@ -63,6 +68,22 @@ class TableStore(Store):
             self._add(location, constants)
         fullest = max(range(len(locations)), key=lambda i: sum(self._files[i].groups))
         self.catalog = replace(self._catalogs[fullest], name=name)
+        self._list_files()
+
+    def _list_files(self) -> None:
+        given = [file.given for file in self._files]
+        self.files = () if self.path else tuple(own.path for own in given)
+        dated = {own.path: own.modified and f"{own.size} {own.modified}" for own in given}
+        self.tables = TableListing(dated, self._gone)
+
+    def only(self, paths: Collection[str]) -> TableStore:
+        places = [k for k, file in enumerate(self._files) if file.given.path in paths]
+        part = copy.copy(self)
+        part._files = [self._files[k] for k in places]
+        part._catalogs = [self._catalogs[k] for k in places]
+        part._whole = self  # The temporary files go with that.
+        part._list_files()
+        return part
 
     def _add(self, given: Location, constants: dict[str, Any]) -> None:
         import pyarrow.parquet as pq
@@ -82,13 +103,13 @@ class TableStore(Store):
         if self._scratch is None:
             self._scratch = tempfile.mkdtemp(prefix="dsspline-")
             weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
-        copy = os.path.join(self._scratch, f"{len(self._files)}.parquet")
+        parsed = os.path.join(self._scratch, f"{len(self._files)}.parquet")
         frames = read_table(given)
         first = next(frames)
         # Packing the copy would take longer than parsing the text did.
         plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
-        write_table(chain([first], frames), copy, **plain)
-        return Location(copy), first.attrs
+        write_table(chain([first], frames), parsed, **plain)
+        return Location(parsed), first.attrs
 
     def cut(self, extractor: Extractor) -> Cut:
         for file, catalog in zip(self._files, self._catalogs, strict=True):

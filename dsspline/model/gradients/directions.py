@@ -37,12 +37,14 @@ class Compass:
     ----------
     derived : the predictors that move with others, as abs(lat) does with lat.
     has_position : whether the first two directions span a map, so that they have a magnitude.
+    of_background : on a mesh, finer stencils of those two for a background, which has no triangles.
     """
 
     directions: tuple[Direction, ...]
     stencils: tuple[Stencil, ...]
     derived: Derived
     has_position: bool
+    of_background: tuple[Stencil, ...] = ()
 
     @staticmethod
     def of(state: State) -> Compass:
@@ -66,7 +68,10 @@ class Compass:
             if name not in done:
                 directions.append(_along(state, name))
                 stencils.append(_in_steps(state, name) or _nudge(state, name))
-        return Compass(tuple(directions), tuple(stencils), moving, bool(pairs))
+        has_disc = any(isinstance(own, Disc) for own in stencils)
+        is_blurred = state.specification.background is not None and has_disc
+        finer = _at_the_point(state, pairs[0], bool(positions)) if is_blurred else []
+        return Compass(tuple(directions), tuple(stencils), moving, bool(pairs), tuple(finer))
 
 
 def _on_globe(ending: str) -> list[Direction]:
@@ -85,6 +90,10 @@ def _across(state: State, names: tuple[str, str], spherical: bool, is_first: boo
     """The stencils of a position. Only the first can be a mesh's."""
     if is_first and (spacing := basis_of(state).own_step(state)):
         return [Disc(names, spacing, spherical, state.specification.request.mask)]
+    return _at_the_point(state, names, spherical)
+
+
+def _at_the_point(state: State, names: tuple[str, str], spherical: bool) -> list[Stencil]:
     if not spherical:
         return [_nudge(state, name) for name in names]
     longitudes, latitudes = (state.coverage.bounds[name] for name in names)

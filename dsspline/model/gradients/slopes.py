@@ -73,6 +73,9 @@ class Slopes:
             undefined += [~is_defined] * len(parts)
         known = np.where(is_known, values, 0.0)
         slopes = np.where(undefined, np.nan, [own @ known for own in matrices])
+        if self.compass.of_background:
+            guesses = np.nan_to_num(self.specification.guess(points, group.label))
+            slopes[:2] += self._detail(group, places, [own @ guesses for own in matrices[:2]])
         if not self.se:
             return self._with_magnitude(slopes, None)
         if gains is not None:
@@ -81,6 +84,17 @@ class Slopes:
         assert group.solution is not None
         given = self.smoother, group.solution, group.sums
         return self._with_magnitude(slopes, contrast_covariances(*given, points, matrices))
+
+    def _detail(self, group: Group, places: Columns, blurred: list[Array]) -> Array:
+        """What the background's own slopes add to those that a mesh's disc gives it."""
+        slopes = []
+        for stencil in self.compass.of_background:
+            around = stencil.around(places)
+            guesses = self.specification.guess(around.points, group.label)
+            (matrix,), _ = around.matrices(length(places), np.isfinite(guesses))
+            slopes.append(matrix @ np.nan_to_num(guesses))
+        gains = self._surface(group, places, False)[1]
+        return np.subtract(slopes, blurred) * (1.0 if gains is None else gains)
 
     def _surface(self, group: Group, points: Columns, se: bool) -> tuple[Array, Array | None]:
         """The values in the data's units and, with a transform, how errors scale to those."""

@@ -257,3 +257,39 @@ def test_update_replaces_a_model_whose_granule_was_reprocessed(run, home):
     model = dsspline.load("v.ss")
     fresh = dsspline.fit(home / "L2", "v", knots=model.knots, mask="land")
     assert (model.dropped, model.sigma2) == (fresh.dropped, pytest.approx(fresh.sigma2))
+
+
+def test_a_sensor_without_files_stops_a_fit_and_no_update(run, home):
+    (home / "v.toml").write_text(SENSORS.replace('mask = "box.geojson"', ""))
+    assert "Error: sensor[2].data: No file" in run("run", home / "v.toml", status=1).output
+    made = swath_files.granules(1, first_orbit=20)[:6]
+    swath_files.write_all([own.rename(v="warm") for own in made], home / "other" / "L2")
+    run("run", home / "v.toml")
+    before = dsspline.load(home / "v.ss").sensors.n_obs
+    for path in (home / "other" / "L2").iterdir():
+        path.unlink()
+    swath_files.write(MADE[8], home / "L2" / "g08.nc")
+    assert "goes on without this sensor" in run("run", home / "v.toml").output
+    assert (dsspline.load(home / "v.ss").sensors.n_obs - before).tolist() == [MADE[8].v.size, 0]
+
+
+def test_maps_keep_the_observations_that_the_archive_has_dropped(run, home):
+    edit(home, "step = 30", 'step = 30\ndata = true\nmax_distance = "2000km"')
+    run("run", home / "v.toml")
+    first = xr.load_dataset(home / "maps" / "v_01_00.nc")
+    for path in sorted((home / "L2").iterdir())[:4]:
+        path.unlink()
+    swath_files.write(MADE[8], home / "L2" / "g08.nc")
+    edit(home, "2000km", "2500km")
+    assert written(run, home) == {"v.ss", "maps/v_01_06.nc", "maps/v_01_12.nc", "means.csv"}
+    xr.testing.assert_identical(xr.load_dataset(home / "maps" / "v_01_00.nc"), first)
+    edit(home, "_{time:%d_%H}", "")
+    assert "map[1]: data = true needs" in run("run", home / "v.toml", status=1).output
+
+
+def test_the_checkpoint_of_an_earlier_archive_does_not_stop_a_new_fit(run, home):
+    edit(home, "knots = 20", 'knots = 20\ncheckpoint = "ck"')
+    run("run", home / "v.toml")
+    swath_files.write(MADE[8], home / "L2" / "g08.nc")
+    assert "fit.checkpoint" in run("run --refit", home / "v.toml").output
+    assert_is_fresh(home)

@@ -169,6 +169,19 @@ def test_the_background_and_other_predictors_have_their_part():
     assert_allclose(found.to_array()[:3], [[4.5, 4.5], [-1, 1], [2, 2]], atol=0.02)
 
 
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_a_front_of_the_background_is_not_blurred_by_a_coarse_mesh(transform):
+    (x, y), centres = square(), np.arange(-1, 11, 0.01)
+    natural = np.exp if transform else np.positive
+    front = natural(np.add.outer(0.3 * np.tanh((centres - 5) / 0.2), np.zeros(2)))
+    guess = xr.DataArray(front, {"x": centres, "y": [0.0, 10.0]})
+    rows = {"x": x, "y": y, "v": natural(0.3 * np.tanh((x - 5) / 0.2) + noise(3000, 0.01))}
+    model = dsspline.fit(
+        rows, "v", ["x", "y"], resolution=1.0, background=guess, transform=transform
+    )
+    assert model.gradient({"x": 5.0, "y": 5.0}).v_slope_x == pytest.approx(1.5, rel=0.02)
+
+
 def test_a_daily_cycle_in_a_long_record_has_its_rate_per_day():
     days = np.random.default_rng(0).uniform(0, 3000, 2000)
     values = np.sin(2 * np.pi * days) + days / 100 + noise(2000, 0.001)

@@ -111,6 +111,14 @@ def test_with_a_transform_and_a_background_the_bias_is_a_ratio():
     assert binned == pytest.approx(second.sst.mean() / np.exp(model.sensors.bias.iloc[1]), rel=1e-3)
 
 
+def test_a_mean_under_a_transform_has_the_noise_of_the_reference():
+    first, second = (
+        rows.assign(sst=np.exp(rows.sst - truth(rows.lon, rows.lat))) for rows in tables()
+    )
+    model = dsspline.fit(sensors(first, second), transform="log", knots=20)
+    assert model.mean().sst == pytest.approx(np.exp(NOISES[0] ** 2 / 2), abs=0.015)
+
+
 def test_a_sigma_weighs_its_own_sensor_and_is_rescaled():
     first, second = table(600), table(1200, BIAS, 0.0, 1)
     rng = np.random.default_rng(2)
