@@ -73,12 +73,22 @@ def duacs(folder):
     for rows, truth, _ in duacs_months(folder):
         sea = truth.notnull().all("time")
         coast = near_land(sea)
-        for name, mask in {"no barrier": None, "its own land": sea, "'sea'": "sea"}.items():
-            model = dsspline.fit(rows, "v", time_step="1D", mask=mask)
+        rough = dsspline.fit(rows[::20], "v", knots=10, mask="sea")
+        at_sea, is_sea = (
+            rough.predict(own, se=False).v.notnull() for own in (rows, sea.coords.to_dataset())
+        )
+        fits = {
+            "no barrier": (rows, None),
+            "its own land": (rows, sea),
+            "no barrier, the rows that 'sea' keeps": (rows[at_sea.values], None),
+            "'sea'": (rows, "sea"),
+        }
+        for name, (own, mask) in fits.items():
+            model = dsspline.fit(own, "v", time_step="1D", mask=mask)
             found = model.predict(truth.coords.to_dataset())
             errors = found.v - truth
             # Every model is scored on the cells that both masks call sea.
-            errors = errors.where(_built_in_sea(rows, sea))
+            errors = errors.where(is_sea)
             covered = (abs(errors) < 1.96 * found.v_se).where(coast & errors.notnull()).mean()
             near, far = (100 * rms(errors.where(own)) for own in (coast, ~coast))
             print(
@@ -86,11 +96,6 @@ def duacs(folder):
                 f"covering {covered:.3f}; {far:.3f} cm beyond",
                 flush=True,
             )
-
-
-def _built_in_sea(rows, cells):
-    rough = dsspline.fit(rows[::20], "v", knots=10, mask="sea")
-    return rough.predict(cells.coords.to_dataset(), se=False).v.notnull()
 
 
 if __name__ == "__main__":

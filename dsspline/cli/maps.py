@@ -85,8 +85,8 @@ def region_options(time_help: str) -> Any:
             "--region",
             multiple=True,
             metavar="W E S N",
-            help="Also W,E,S,N, or 'global', or NAME=LOW,HIGH for each axis. It runs eastward, so "
-            "it may cross the dateline.  [default: around the data]",
+            help="Also W,E,S,N, 'global', a GeoJSON file, or NAME=LOW,HIGH for each axis. It runs "
+            "eastward, so it may cross the dateline.  [default: around the data]",
         ),
         click.option(
             "--at",
@@ -281,12 +281,14 @@ def _steps(items: tuple[str, ...]) -> Any:
 
 
 def _region(items: tuple[str, ...]) -> Any:
+    from dsspline.io.masks.opening import is_mask
+
     def ends(text: str) -> list[Any]:
         # A time may hold a space, so only numbers are also parted by spaces.
         return _parts(text) if _are_numbers(text) else [part.strip() for part in text.split(",")]
 
     if len(items) == 1 and "=" not in items[0]:
-        return "global" if items[0] == "global" else ends(items[0])
+        return items[0] if items[0] == "global" or is_mask(items[0]) else ends(items[0])
     return {name: ends(text) for name, text in assignments(items, "--region").items()} or None
 
 

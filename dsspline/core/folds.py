@@ -20,7 +20,7 @@ from dsspline.core.groups import (
     split_groups,
 )
 from dsspline.core.residuals import Reweighting
-from dsspline.core.rows import Array, Rows
+from dsspline.core.rows import Array, Columns, Rows
 from dsspline.core.smoother import HALF_BAND, Smoother, Solution, UnderdeterminedError
 from dsspline.core.survey import hash_rows, position_keys, sorted_labels
 from dsspline.core.terms.base import Term
@@ -163,9 +163,11 @@ class Stations:
     Attributes
     ----------
     usual : the variance of their noise over `Solution.sigma2`; None if it is 1 / their weight.
+    warn_of_far : warns of those at which the model extrapolates.
     """
 
     usual: float | None
+    warn_of_far: Callable[[Columns], None]
 
 
 @dataclass(frozen=True)
@@ -184,6 +186,8 @@ class Scoring:
     def summarise(self, rows: Rows) -> dict[Any, Array]:
         """Score one batch."""
         totals: dict[Any, Array] = {}
+        if self.stations is not None:
+            self.stations.warn_of_far(rows.x)
         for key, part in self.folds.split(rows):
             if key in self.solutions:
                 totals = self.merge(totals, {key[1]: self._score(self.solutions[key], part)})

@@ -61,6 +61,8 @@ class Rows:
         first = parts[0]
         if len(parts) == 1:
             return first
+        if any(part.granule is None for part in parts):  # A blend's reads may differ in that.
+            first = replace(first, granule=None)
         present = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in first._present()

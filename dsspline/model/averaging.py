@@ -54,6 +54,8 @@ def mean(
     times = [axis for axis in axes if timeline and axis.variable == timeline.variable]
     fixed = [axis for axis in axes if all(axis is not own for own in times)]
     points, weights = _region(state, region, around, blanking, axes)
+    if region is None and not around:
+        points, weights = _on_mesh(state, points, weights, axes)
     spans = None if timeline is None else _spans(timeline, times[0], span)
     results = _means(state, points, weights / weights.sum(), fixed, spans, blanking)
     _warn_of_far_parts(state, points, weights, fixed, blanking)
@@ -94,6 +96,20 @@ def _region(
             "region that does; the default is the box around the data."
         )
     return take(points, kept), weights[kept]
+
+
+def _on_mesh(
+    state: State, points: Columns, weights: Array, fixed: list[Axis]
+) -> tuple[Columns, Array]:
+    """The corners of the box around the data can lie beyond a mesh on a flat map."""
+    if not (points and roles(state) and basis_of(state).own_step(state)):
+        return points, weights
+    values = [np.resize(axis.values.ravel()[:1], len(weights)) for axis in fixed]
+    solution = next(iter(state.solved.solutions.values()))
+    kept = np.isfinite(
+        state.smoother.evaluate(solution, _held_at(state, points, fixed, values), False)[0]
+    )
+    return (take(points, kept), weights[kept]) if kept.any() else (points, weights)
 
 
 def _spans(timeline: Timeline, times: Axis, span: tuple[int, int] | None) -> Array:

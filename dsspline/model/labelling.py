@@ -14,6 +14,7 @@ from dsspline.core.terms.parametric import level_codes
 from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.points import decode
 from dsspline.io.request import Variable
+from dsspline.pipeline.blending.results import sensor_texts
 from dsspline.storage.protection import SOURCES, Sources
 from dsspline.storage.state import State
 
@@ -126,6 +127,7 @@ def provenance(state: State) -> dict[str, Any]:
         key: getattr(request, key) for key in ("where", "weights", "sigma", "by", "transform")
     }
     options["background"] = getattr(state.specification.background, "description", None)
+    options["sensors"] = "; ".join(sensor_texts(state)) or None
     return {
         "title": f"Smoothing spline of {name}",
         "source": "; ".join(origin.sources),

@@ -13,7 +13,7 @@ from dsspline.bases.protocol import Line
 from dsspline.bases.register import basis_of
 from dsspline.core.smoother import FLOOR, TETHER, Solution
 from dsspline.errors import InputError
-from dsspline.pipeline.blending.results import SensorResult, sensor_results
+from dsspline.pipeline.blending.results import sensor_results, sensor_texts
 from dsspline.storage.state import State
 from dsspline.wording import counted, shortlist, span_text, units_text
 
@@ -81,8 +81,7 @@ def _lines(state: State) -> Iterator[Line]:
     yield "residual sd", f"{span_text(s.sigma2**0.5 for s in solutions)} {units}".strip()
     yield from ((name, span_text(values)) for name, values in (description.tuned or {}).items())
     yield from _term_lines(state, solutions)
-    for place, result in enumerate(sensor_results(state)):
-        yield "sensor", _sensor_text(result, not place)
+    yield from (("sensor", text) for text in sensor_texts(state))
     yield from description.closing
     if state.robustness is not None:
         robustness = state.robustness
@@ -129,15 +128,6 @@ def _term_lines(state: State, solutions: list[Solution]) -> Iterator[Line]:
         spread = span_text(solution.random[name].standard_deviation for solution in solutions)
         levels = f"{len(effect.levels):,} levels, " * (len(solutions) == 1)
         yield "random", f"{name}: {levels}sd {spread}"
-
-
-def _sensor_text(result: SensorResult, is_reference: bool) -> str:
-    thinned = f" (thinned to 1 in {round(1 / result.share):,})" * (result.share < 1)
-    bias = "the reference" if is_reference else f"bias {result.bias:.3g} ± {result.bias_se:.2g}"
-    if result.bias_min < result.bias_max:
-        bias += f" (from {result.bias_min:.3g} to {result.bias_max:.3g})"
-    rows = counted(result.n_obs, "row")
-    return f"{result.sensor}: {rows}{thinned}, {bias}, noise sd {result.noise_sd:.3g}"
 
 
 def sensor_table(state: State) -> pd.DataFrame:

@@ -73,12 +73,19 @@ def update(
         state = engine.kept(state)
     provenance = replace(
         state.provenance,
-        sources=tuple(dict.fromkeys([*state.provenance.sources, source.description])),
+        sources=_sources(state, source.description),
         n_obs=state.provenance.n_obs + reading.n_obs,
         dropped=dict(Counter(state.provenance.dropped) + Counter(reading.review.dropped)),
         ledger=reading.review.ledger,
     )
     return replace(state, provenance=provenance)
+
+
+def _sources(state: State, description: str) -> tuple[str, ...]:
+    """A blend describes its sensors together, and an update may have only some of them."""
+    known = {part for own in state.provenance.sources for part in (own, *own.split("; "))}
+    is_known = known.issuperset(description.split("; "))
+    return state.provenance.sources if is_known else (*state.provenance.sources, description)
 
 
 def with_later_background(state: State, given: Any) -> State:

@@ -30,6 +30,7 @@ from dsspline.core.rows import Array, Rows
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import Reading, audit
 from dsspline.errors import InputError, warn
+from dsspline.io.audit.findings import MASKED
 from dsspline.io.request import Request, Source
 from dsspline.io.sensors.blend import Blend
 from dsspline.io.sensors.calibration import terms_of
@@ -40,6 +41,7 @@ from dsspline.model.timeline import Timeline
 from dsspline.options import check_seed
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import Specification, State
+from dsspline.wording import counted
 
 MAX_FOLDS = 100
 _BLOCKS_ACROSS = 16
@@ -71,7 +73,10 @@ def validate(
         natural = partial(_natural, state.specification) if request.transform else None
         scoring = Scoring(dealer, state.smoother, solutions, natural, _stations(state, source))
         totals = reading.run(scoring, "scoring")
-    return _report(state, sum(totals.values(), np.zeros(5)), reading.n_obs).assign_attrs(
+    if scoring.stations is not None and (n_masked := reading.review.dropped.get(MASKED)):
+        warn(f"Not scored, since they lie outside the model's mask: {counted(n_masked, 'row')}.")
+    totals = sum(totals.values(), np.zeros(5))
+    return _report(state, totals, reading.n_obs, leave_out is not None).assign_attrs(
         leave_out=str(leave_out), folds=0 if leave_out is None else dealer.n_folds
     )
 
@@ -111,7 +116,8 @@ def _stations(state: State, source: Source) -> Stations | None:
     """Without a sigma they have the noise of the fit's usual row, or of its reference."""
     if not (isinstance(source, Blend) and source.independent):
         return None
-    return Stations(None if source.feeds[0].sensor.sigma else state.usual_variance)
+    usual = None if source.feeds[0].sensor.sigma else state.usual_variance
+    return Stations(usual, basis_of(state).extrapolation(state).warn_of_points)
 
 
 def _natural(specification: Specification, values: Array, rows: Rows) -> Array:
@@ -190,18 +196,20 @@ def _request(state: State, units: Units) -> Request:
     return replace(request, x=(*request.x, label), labels=(*request.labels, label))
 
 
-def _report(state: State, totals: Any, n_obs: int) -> xr.Dataset:
+def _report(state: State, totals: Any, n_obs: int, is_withheld: bool) -> xr.Dataset:
     n, error, absolute, squares, covered = totals
+    why = "they lie beyond the mesh, or their group has no fit"
+    if is_withheld:
+        why = "without them their group has too few rows, or they lie beyond the mesh"
+    elif not n:
+        raise InputError(f"No row could be scored: {why}. Give rows within the model's reach.")
     if not n:
         raise InputError(
             "No withheld row could be predicted from the others. Leave out smaller units, or "
             "validate on more data."
         )
     if n < n_obs:
-        warn(
-            f"{n_obs - int(n):,} of {n_obs:,} rows are not scored: without them their group has "
-            "too few rows, or they lie beyond the mesh."
-        )
+        warn(f"{n_obs - int(n):,} of {n_obs:,} rows are not scored: {why}.")
     units = units_in(state.specification.response.attrs)
     return xr.Dataset(
         {

@@ -69,3 +69,11 @@ def test_a_warning_of_a_mean_points_at_the_line_that_asked_for_it():
     with pytest.warns(dsspline.DssplineWarning, match="extrapolation") as caught:
         model.mean((2, 9))
     assert caught[0].filename == __file__
+
+
+def test_the_default_mean_leaves_out_corners_beyond_a_regional_mesh():
+    lon, lat = np.random.default_rng(0).uniform([-40, 0], [40, 4], (2_000, 2)).T
+    rows = {"lon": lon, "lat": 70 - lon**2 / 60 + lat, "v": np.full(len(lon), 3.0)}
+    model = dsspline.fit(rows, "v", resolution="200km")
+    assert model.grid(2, se=False).v.isnull().any()
+    assert model.mean().v == pytest.approx(3)

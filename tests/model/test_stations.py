@@ -1,5 +1,7 @@
 """Scoring a model against an independent table, and cross-validating a blend."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from made_up_sensors import OTHER_NAMES, sensors, table, tables
@@ -29,6 +31,7 @@ def test_stations_need_none_of_the_fits_names_flags_or_labels(satellite):
     assert report.bias == pytest.approx(miss.mean())
     assert report.coverage == np.mean(abs(miss) < 1.959964 * np.hypot(found.sst_se.values, 0.3))
     assert 0.93 < report.coverage < 0.98
+    assert satellite.validate(replace(stations, sigma=0.3), None).coverage == report.coverage
 
 
 def test_stations_without_a_sigma_count_as_noisy_as_the_fits_rows(satellite):
@@ -63,3 +66,12 @@ def test_a_blend_scores_its_sensors_less_their_bias_and_strangers_as_they_are():
     assert folds.folds == 3 and folds.n_obs == 1800 and 0.93 < folds.coverage < 0.97
     with pytest.raises(DssplineError, match="lack the sensor 'radiometer'"):
         model.validate(first)
+
+
+def test_stations_on_land_or_beyond_the_record_are_pointed_out():
+    model = dsspline.fit(table(800), "sst", time_step="1D", resolution="400km", mask="sea")
+    later = table(50, seed=3, days=(400, 401))
+    with pytest.warns(dsspline.DssplineWarning) as caught:
+        report = model.validate(Sensor("buoys", later, sigma=0.1), None)
+    said = " ".join(str(own.message) for own in caught)
+    assert "beyond the record" in said and f"mask: {50 - report.n_obs.item()} rows" in said

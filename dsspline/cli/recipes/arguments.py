@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +13,20 @@ from dsspline.cli.models import knots_from
 from dsspline.cli.recipes.keys import RecipeError
 from dsspline.cli.recipes.recipe import Recipe, blaming
 from dsspline.core.criteria import GCV
-from dsspline.errors import DssplineError, NoFilesError
+from dsspline.errors import DssplineError, InputError, NoFilesError
+from dsspline.io.audit.findings import FILTERED, MASKED
 from dsspline.io.granules.archive import Archive
 from dsspline.io.sensors.sensor import Sensor
 from dsspline.io.sources import open_source
 from dsspline.storage.state import Specification
+
+# The keys that can rule rows out, and the words by which an error shows that they have.
+_SCREENING = {
+    "where": re.escape(FILTERED),
+    "mask": re.escape(MASKED),
+    "transform": "transform",
+    "background": "background",
+}
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,25 @@ class Arguments:
         keywords = self.keywords
         y, x = keywords.pop("y"), keywords.pop("x")
         return fitting._specify(self.data, y, x, keywords).specification, cost
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the likely keys before an error that shows only when the rows are read."""
+        try:
+            yield
+        except RecipeError:
+            raise
+        except InputError as error:
+            raise RecipeError(f"{self._named_in(str(error))}: {error}") from error
+
+    def _named_in(self, message: str) -> str:
+        data, keys = self._data_key(message), []
+        for key in self.values:
+            prefix, _, name = key.rpartition(".")
+            is_near = prefix == "fit" or data.startswith(prefix)
+            if is_near and name in _SCREENING and re.search(_SCREENING[name], message):
+                keys.append(key)
+        return " and ".join(keys) or data
 
     def _under(self, prefix: str) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}

@@ -46,7 +46,7 @@ def _table_of(kind: Expected, words: str) -> Expected:
 
 
 def _tables(name: str) -> Expected:
-    return _list_of(_TABLE, f"tables, each under the heading [[{name}]]")
+    return _list_of(_TABLE, f"each under the heading [[{name}]], with double brackets")
 
 
 _TEXT = Expected("text in quotes", lambda v: isinstance(v, str) and bool(v.strip()))
@@ -93,7 +93,8 @@ FIT = {
     "seed": Expected("a whole number from 0", lambda v: type(v) is int and v >= 0),
 }
 SENSOR = {
-    **dict.fromkeys(["name", "y", "where", "sigma"], _TEXT),
+    **dict.fromkeys(["name", "y", "where"], _TEXT),
+    "sigma": _either(_TEXT, _POSITIVE),
     "data": _TEXTS,
     "x": _table_of(_TEXT, 'a table of its own names, as in {lon = "longitude"}'),
     "bias": _one_of("constant", "smooth"),
@@ -104,7 +105,7 @@ _VIEW = {
     "path": _TEXT,
     "region": _either(
         _list_of(_NUMBER, "[west, east, south, north]", 2, 4, 6),
-        _one_of("global"),
+        Expected('"global", or a file of polygons', _TEXT.test),
         _table_of(_list_of(_VALUE, "", 2), "a table of ranges"),
     ),
     "at": _table_of(_either(_VALUE, _list_of(_VALUE, "")), "a table of predictors' values"),

@@ -73,7 +73,8 @@ class Run:
             plan = self._planned()
             remove_leftovers(self.recipe.model)
             with cluster(workers, scheduler), _saving(plan.journal):
-                model = self._fitted(plan) if plan.cost else self._updated(plan)
+                with plan.arguments.blamed():
+                    model = self._fitted(plan) if plan.cost else self._updated(plan)
                 product = Product(model, digest(self._settings), plan.arguments, self.progress)
                 self._write_outputs(product, plan.journal)
 

@@ -118,7 +118,10 @@ class OutputWriter:
     def files(self) -> Iterator[OutputFile]:
         """All that it has for this model. Labels that give one name share a file."""
         options = self.output.options
-        own = [sorted(options.items()), content_of(options.get("mask"))]
+        own = [
+            sorted(options.items()),
+            *(content_of(options.get(key)) for key in ("mask", "region")),
+        ]
         if not is_pattern(self.output.name):
             yield OutputFile(self.output.name, digest([own, self.product.version]))
             return

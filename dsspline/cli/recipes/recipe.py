@@ -20,9 +20,16 @@ from dsspline.cli.recipes.keys import RecipeError, check_table
 from dsspline.errors import DssplineError, InputError
 from dsspline.io.failures import redact
 from dsspline.io.granules.options import Granules
+from dsspline.io.masks.opening import SIDES
 
 # Values that are no paths, under the keys that may also name a file.
-_WORDS = {"mask": ("sea", "land"), "knots": ("auto",), "background": (), "checkpoint": ()}
+_WORDS = {
+    "mask": SIDES,
+    "region": ("global", *SIDES),
+    "knots": ("auto",),
+    "background": (),
+    "checkpoint": (),
+}
 
 
 @contextmanager

@@ -156,7 +156,8 @@ class Background:
                 return self
             raise InputError(
                 f"{later.description} cannot extend the model's background, since only later dates "
-                "on the same grid can. Leave out background=, or fit all the data again."
+                "on the same grid can. Leave out background=, or fit all the data again (--refit "
+                "for a recipe)."
             )
         used = max(field for _, field, share in mine.shares(np.array([last_day])) if np.any(share))
         is_new = theirs.stamps > max(mine.stamps[used], last_day)

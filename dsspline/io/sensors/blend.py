@@ -54,7 +54,8 @@ class Blend:
         """Open each sensor's data. With `may_be_idle`, all but one may have no files."""
         feeds, idle = [], []
         for sensor in sensors:
-            options = sensor.y, dict(sensor.x or {}), sensor.where, sensor.sigma, sensor.bias
+            sigma = None if sensor.sigma is None else str(sensor.sigma)  # A constant expression.
+            options = sensor.y, dict(sensor.x or {}), sensor.where, sigma, sensor.bias
             own = Calibration(sensor.name, *options, bool(sensor.thin))
             with own.blamed():
                 try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, Literal
 
 from dsspline.errors import InputError
@@ -32,9 +33,9 @@ class Sensor:
         latitude and time are found without it.
     where : str, optional
         Its own filter. The fit's applies as well.
-    sigma : str, optional
-        Its rows' standard deviations, in place of the fit's `sigma` or `weights`. In a blend, one
-        factor on them is estimated.
+    sigma : str or number, optional
+        Its rows' standard deviations on the fitted scale, in place of the fit's `sigma` or
+        `weights`. In a blend, one factor on them is estimated.
     bias : {"constant", "smooth"}
         A smooth bias varies broadly with the position.
     thin : bool
@@ -53,7 +54,7 @@ class Sensor:
     _: KW_ONLY
     x: Mapping[str, str] | None = None
     where: str | None = None
-    sigma: str | None = None
+    sigma: str | float | None = None
     bias: Literal["constant", "smooth"] = "constant"
     thin: bool = True
 
@@ -62,7 +63,8 @@ class Sensor:
             raise InputError(
                 "A Sensor's name comes first, and is text, as in Sensor('modis', 'L2P/*.nc')."
             )
-        for option in ("y", "where", "sigma"):
+        is_one_number = isinstance(self.sigma, Real) and not isinstance(self.sigma, bool)
+        for option in ("y", "where") if is_one_number else ("y", "where", "sigma"):
             if not isinstance(value := getattr(self, option), str | None):
                 raise self._refusal(
                     f"{option} must be text that names its variables, not of type "

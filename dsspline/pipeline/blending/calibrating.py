@@ -135,7 +135,13 @@ class _Blending:
         return whole if best is None else self.settled(rungs[best], MOST_TRIALS)
 
     def advise(self, attempt: _Attempt) -> None:
-        """Warn if the weights still move, or if constant biases leave the sensors at odds."""
+        """Warn of thinning, of weights that still move, and of sensors that stay at odds."""
+        for sensor in (own for own in attempt.sensors if own.halvings):
+            warn(
+                f"Only 1 in {2**sensor.halvings:,} rows of the sensor {sensor.name!r} is used, "
+                "since with more of them the sparser sensors were predicted worse. That costs "
+                "detail where it alone has rows. To use them all, give it thin=False."
+            )
         if not attempt.is_settled:
             warn(
                 f"The sensors' noise had not settled after {MOST_TRIALS} passes, so their weights "

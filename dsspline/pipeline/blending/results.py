@@ -11,6 +11,7 @@ from dsspline.errors import warn
 from dsspline.io.sensors.calibration import Calibration
 from dsspline.pipeline.blending.biases import combination
 from dsspline.storage.state import State
+from dsspline.wording import counted
 
 
 class SensorResult(NamedTuple):
@@ -37,6 +38,20 @@ def sensor_results(state: State) -> list[SensorResult]:
         noise, share = math.sqrt(sigma2 * sensor.variance), 0.5**sensor.halvings
         results.append(SensorResult(sensor.name, n_obs, bias, error, noise, share, *ends))
     return results
+
+
+def sensor_texts(state: State) -> list[str]:
+    """The same in words."""
+    return [_sensor_text(own, not place) for place, own in enumerate(sensor_results(state))]
+
+
+def _sensor_text(result: SensorResult, is_reference: bool) -> str:
+    thinned = f" (thinned to 1 in {round(1 / result.share):,})" * (result.share < 1)
+    bias = "the reference" if is_reference else f"bias {result.bias:.3g} ± {result.bias_se:.2g}"
+    if result.bias_min < result.bias_max:
+        bias += f" (from {result.bias_min:.3g} to {result.bias_max:.3g})"
+    rows = counted(result.n_obs, "row")
+    return f"{result.sensor}: {rows}{thinned}, {bias}, noise sd {result.noise_sd:.3g}"
 
 
 def _bias(state: State, sensor: Calibration) -> tuple[float, float, float, float]:

@@ -293,3 +293,19 @@ def test_the_checkpoint_of_an_earlier_archive_does_not_stop_a_new_fit(run, home)
     swath_files.write(MADE[8], home / "L2" / "g08.nc")
     assert "fit.checkpoint" in run("run --refit", home / "v.toml").output
     assert_is_fresh(home)
+
+
+def test_a_region_may_be_a_file_of_polygons(run, home):
+    ring = [[0, 0], [30, 0], [30, 30], [0, 30], [0, 0]]
+    (home / "box.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    edit(home, "[0, 30, 0, 30]", '"box.geojson"')
+    run("run", home / "v.toml")
+    assert_is_fresh(home)
+    run("mean", home / "v.ss", "--region", home / "box.geojson", "-o", home / "shell.csv")
+    assert (home / "shell.csv").read_text() == (home / "means.csv").read_text()
+
+
+@pytest.mark.parametrize("line", ['where = "qa > 5"', 'transform = "logit"'])
+def test_a_mistake_that_only_the_rows_show_names_its_key(run, home, line):
+    edit(home, "knots = 20", line)
+    assert f"Error: fit.{line.split()[0]}: " in run("run", home / "v.toml", status=1).output

@@ -33,7 +33,8 @@ def scores(model):
 @pytest.mark.filterwarnings("ignore:The sensors differ by more")
 @pytest.mark.parametrize("length", [0.7, 4.0], ids=["fine", "broad"])
 def test_shared_errors_leave_the_map_as_good_as_the_sparse_sensors_own(length):
-    model = dsspline.fit(sensors(SPARSE, dense(length)))
+    with pytest.warns(dsspline.DssplineWarning, match="rows of the sensor 'radiometer' is used"):
+        model = dsspline.fit(sensors(SPARSE, dense(length)))
     (error, covered), (alone, _) = scores(model), scores(dsspline.fit(SPARSE, "sst"))
     assert error < 1.1 * alone and covered > 0.9
     unthinned = dsspline.fit(sensors(SPARSE, dense(length), thin=False))
@@ -42,6 +43,7 @@ def test_shared_errors_leave_the_map_as_good_as_the_sparse_sensors_own(length):
     assert abs(kept - 12_000 * share) < 4 * np.sqrt(12_000 * share)
     assert (model.n_obs, model.dropped) == (400 + kept, {THINNED: 12_000 - kept})
     assert model.ledger.n_used.tolist() == [400, kept]
+    assert f"thinned to 1 in {1 / share:.0f}" in model.grid(5).dsspline_sensors
 
 
 def test_a_clean_dense_sensor_is_used_whole():

@@ -101,7 +101,8 @@ class Gauging:
         weights, dof = of_nodes(patch.node_weights), of_nodes(fit.leverages)
         spare = of_lines(patch.lines.sums[:, 0]) - dof
         energy = of_nodes(_energies(patch, patch.strengths(logs), fit.heights))
-        tilt = 1 / np.linalg.inv(information + np.diag([1, 1, 1e-3]))[2, 2]
+        # Where rows are sparse the information can be indefinite, and then tells nothing of a tilt.
+        tilt = max(1 / np.linalg.inv(information + np.diag([1, 1, 1e-3]))[2, 2], 0.0)
         totals = np.minimum(
             [*information.diagonal()[:2], tilt], [fit.dof[0], *[fit.dof[PENALTY].sum()] * 2]
         )

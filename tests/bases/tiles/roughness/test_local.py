@@ -5,6 +5,8 @@ import pytest
 from tile_reference import waves
 
 import dsspline
+from dsspline.bases.tiles import solving
+from dsspline.bases.tiles.roughness.local import with_shifts
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.uniform(0, [200, 80], (16_000, 2)).T
@@ -41,6 +43,17 @@ def test_the_noise_follows_its_truth_on_a_mesh_of_any_spacing():
     found = model.predict({"x": X, "y": Y}, se=False, noise=True).v_noise.values
     assert np.median(found[X < 70]) == pytest.approx(0.1, rel=0.15)
     assert np.median(found[X > 130]) == pytest.approx(0.8, rel=0.1)
+
+
+def test_sparse_rows_beside_dense_ones_give_no_evidence_of_negative_weight(monkeypatch):
+    def noting(roughness, places, evidence, width):
+        weights.append(evidence[:, 0])
+        return with_shifts(roughness, places, evidence, width)
+
+    weights, keep = [], (X < 40) | (np.arange(len(X)) % 40 == 0)
+    monkeypatch.setattr(solving, "with_shifts", noting)
+    fit(np.sin(X / 3) * np.cos(Y / 3) + (X < 40) * NOISE, keep, resolution=1.0, local=True)
+    assert np.concatenate(weights).min() >= 0
 
 
 def test_an_even_field_loses_little_by_local_strengths():
