@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from scipy.spatial import cKDTree
 
 from dsspline.core.rows import Array
@@ -18,7 +19,7 @@ from dsspline.plot.overlays import ROWS, Keys, Overlays
 from dsspline.plot.panels import Marks, Panel, Scenery
 from dsspline.plot.polar import make_polar
 
-_NO_VALUE = "0.88"
+_NO_VALUE = "0.78"
 # Without its darkest end, on which a coast would not show.
 _ERROR_COLOURS = ListedColormap(colormaps["YlOrBr"](np.linspace(0, 0.85, 256)))
 # Far from the data the error grows without bound, and would take up the whole colour scale.
@@ -40,6 +41,8 @@ def draw_maps(panel: Panel, fit: Axes, error: Axes, observed: Axes | None = None
     _draw_bar(fit, scenery, image, label, extend)
     fit.set_title(plain(panel.title or "fit"), fontsize="medium")
     keys = overlays.hatch(fit)
+    if scenery.cap is None and overlays.shows(np.isnan(panel.values)):
+        keys["no value"] = Patch(fc=_NO_VALUE)
 
     errors = _draw_map(error, panel, panel.errors, _ERROR_COLOURS, norm=_error_norm(panel, scenery))
     _draw_bar(error, scenery, errors, with_units("standard error", panel.units), "max")

@@ -35,13 +35,16 @@ class Overlays:
     x: Array
     y: Array
 
+    def shows(self, cells: Array) -> bool:
+        """Whether any of some cells of the map lie inside the masks."""
+        if (outside := self.scenery.outside) is None:
+            return bool(cells.any())
+        parts = (len(outside) - 1) // (len(cells) - 1)
+        return bool((cells & ~outside[::parts, ::parts]).any())
+
     def hatch(self, ax: Axes) -> Keys:
         """Mark where the map is extrapolation, if any of that shows."""
-        far, outside = self.scenery.far, self.scenery.outside
-        if far is None:
-            return {}
-        parts = 1 if outside is None else (len(outside) - 1) // (len(far) - 1)
-        if not (far if outside is None else far & ~outside[::parts, ::parts]).any():
+        if (far := self.scenery.far) is None or not self.shows(far):
             return {}
         outline, style = self._traced(far), {"hatch": _HATCHES, "linewidth": 0}
         with rc_context({"hatch.linewidth": 0.4}):

@@ -108,7 +108,9 @@ class Arguments:
         except RecipeError:
             raise
         except InputError as error:
-            raise RecipeError(f"{self._named_in(str(error))}: {error}") from error
+            # `run` has none of the flags that messages name, and a recipe has a key for each.
+            message = re.sub(r"--([a-z-]+) (\w+) on the command line", _as_key, str(error))
+            raise RecipeError(f"{self._named_in(message)}: {message}") from error
 
     def _named_in(self, message: str) -> str:
         data, keys = self._data_key(message), []
@@ -163,3 +165,7 @@ class Arguments:
     def _data_key(self, message: str) -> str:
         named = (own for own in self.sources if self._is_about(own.rstrip("."), message))
         return f"{next(named, next(iter(self.sources)))}data"
+
+
+def _as_key(flag: re.Match[str]) -> str:
+    return f'{flag[1].replace("-", "_")} = "{flag[2]}" in a recipe'

@@ -132,7 +132,8 @@ class Sampler:
         exact = timeline.variable.name if timeline else None
         is_near = any(name in self.state.coverage.bounds and name != exact for name in view.held)
         label = "observations" + " near this slice" * is_near
-        label = f"a sample of the {label}" if len(rows) >= MOST_ROWS else label
+        is_thinned = any(sensor.halvings for sensor in self.state.specification.sensors)
+        label = f"a sample of the {label}" if is_thinned or len(rows) >= MOST_ROWS else label
         return Marks(label, x, y[0] if y else None, rows.y)
 
     def _cap(self, view: View) -> Cap | None:

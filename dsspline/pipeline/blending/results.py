@@ -71,6 +71,18 @@ def _bias(state: State, sensor: Calibration) -> tuple[float, float, float, float
     return float(values[0]), error, float(values[1:].min()), float(values[1:].max())
 
 
+def _days_apart(state: State, name: str) -> float:
+    """Between a later sensor's granules and the others'; not positive if unknown or overlapping."""
+    used = [record for record in state.provenance.ledger if record.n_used]
+    if name == state.specification.sensors[0].name:
+        return 0.0
+    if any(getattr(record, "start", None) is None for record in used):
+        return 0.0
+    spans, is_own = np.array([(r.start, r.end) for r in used]), [r.sensor == name for r in used]
+    own, others = spans[is_own], spans[np.logical_not(is_own)]
+    return float(max(own.min() - others.max(), others.min() - own.max()))
+
+
 def warn_of_loose_biases(state: State) -> None:
     """Name a sensor that hardly overlaps the others, or too little for its smooth bias."""
     results = sensor_results(state)
@@ -81,6 +93,11 @@ def warn_of_loose_biases(state: State) -> None:
                 f"The bias of the sensor {sensor.name!r} is poorly known ({result.bias:.3g} ± "
                 f"{result.bias_se:.2g}), and so is the map's level where it alone has rows. It "
                 f"needs rows {together} those of {results[0].sensor!r}, or of a sensor that has."
+            )
+        elif (days := _days_apart(state, sensor.name)) > 1:
+            warn(
+                f"The files of the sensor {sensor.name!r} lie {days:,.0f} days from those of all "
+                "others, so its bias includes any change of the field since. Give data of one time."
             )
         elif sensor.bias == "smooth" and sensor.shape is None:
             warn(

@@ -86,3 +86,13 @@ def test_what_a_short_record_cannot_tell_is_said():
     assert "too few steps" in repr(daily(cloudy_days(np.arange(1)), theta=None))
     slow = record(lasting=0, decaying=1.0, new=0, days=50.0, n_days=4, side=10)
     assert "over at least 4 days" in repr(daily(slow, theta={"lasting": 0}, spacing=1.0))
+
+
+def test_the_parts_do_not_depend_on_how_nearly_collinear_the_linear_terms_are():
+    rows = cloudy_days(np.arange(3))
+    a, b = np.random.default_rng(0).normal(size=len(rows["x"])), np.sin(rows["x"] / 2)
+    formula = "mesh(x, y, time, spacing=2, step='1D') + linear(a) + linear(b)"
+    apart, alike = (
+        dsspline.fit(rows | {"a": a, "b": own}, "v", formula) for own in (b, a + b / 1000)
+    )
+    assert alike.theta == pytest.approx(apart.theta, rel=0.01)

@@ -309,3 +309,8 @@ def test_a_region_may_be_a_file_of_polygons(run, home):
 def test_a_mistake_that_only_the_rows_show_names_its_key(run, home, line):
     edit(home, "knots = 20", line)
     assert f"Error: fit.{line.split()[0]}: " in run("run", home / "v.toml", status=1).output
+
+
+def test_a_damaged_granule_is_told_the_key_that_skips_it(run, home):
+    (home / "L2" / "g03.nc").write_bytes(b"CDF\x01 cut short")
+    assert 'bad_files = "skip" in a recipe' in run("run", home / "v.toml", status=1).output

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dsspline
 
@@ -69,6 +70,14 @@ def test_without_data_a_step_shows_where_its_own_rows_lie(rows):
     fit, error = model.plot(at={"time": "2020-01-02"}).axes
     assert drawn(error, "places").get_offsets()[:, 0].max() == pytest.approx(-0.1, abs=0.1)
     assert covers(fit, "extrapolation", [(-3, 38), (5.5, 38)]) == [False, True]
+
+
+def test_the_pixels_of_an_image_get_an_outline_in_place_of_dots():
+    x, y = np.mgrid[:100, :80].reshape(2, -1)[:, np.hypot(*np.mgrid[-50:50, -40:40]).ravel() > 20]
+    rows = xr.Dataset({"x": ("n", x), "y": ("n", y), "v": ("n", np.sin(x / 9), {"units": "m s-1"})})
+    fit, error = dsspline.fit(rows, "v", ["x", "y"], resolution=1.0).plot().axes
+    assert covers(error, "places", [(15, 40), (50, 40)]) == [True, False]
+    assert fit.child_axes[0].get_ylabel() == "v (m s⁻¹)"
 
 
 def test_a_curve_shows_the_rows_near_its_slice_and_stops_at_a_mask(rows):

@@ -107,6 +107,11 @@ def _without_effects(patches: Sequence[RecordPatch], n_random: int) -> list[Arra
     return np.split(left, np.cumsum([len(patch.steps) for patch in patches])[:-1])
 
 
+def _evened(amounts: Array) -> Array:
+    """Columns of unit size with the same span. Nearly collinear ones would escape a vague prior."""
+    return linalg.orth(amounts, 1e-8) * math.sqrt(len(amounts)) if amounts.size else amounts
+
+
 def _scalars(parts: Parts) -> Array:
     return np.array([parts.noise, parts.detail, *parts.spreads])
 
@@ -120,7 +125,7 @@ class _DensePatch:
         lines, means = patch.lines, patch.means
         self.corners = atlas.vertices(atlas.corners(lines.triangles).ravel()).reshape(-1, 3, 3)
         self._shares, self._lags = np.ascontiguousarray(means[:, :3]), lags.astype(np.int16)
-        self._values, self._amounts = values - values.mean(), means[:, 4:]
+        self._values, self._amounts = values - values.mean(), _evened(means[:, 4:])
         self._weights, self._n_factors = lines.weights, lines.labels.shape[1] - n_random
         self._same_labels = [np.equal.outer(own, own) for own in lines.labels.T]
         self._same_cell = np.equal.outer(lines.triangles, lines.triangles) & (lags == 0)

@@ -1,4 +1,4 @@
-"""Updates of a blend whose granules are reprocessed, withdrawn or missing."""
+"""Blends of granules, which are reprocessed, withdrawn, missing or of other days."""
 
 import pytest
 from made_up_sensors import BIAS, table
@@ -61,3 +61,10 @@ def test_daily_tables_are_added_beside_an_archive_that_drops_its_old_granules(tm
         model = model.update(data := morning(day), on_change="refit")
     write(tmp_path / "b3.nc", 250, bias=BIAS, seed=20, days=(3, 4))
     assert model.update(data, on_change="refit").sensors.n_obs.tolist() == [800, 1150]
+
+
+def test_sensors_that_share_no_time_are_warned_of(tmp_path):
+    write(tmp_path / "a.nc", 200, days=(0, 1))
+    write(tmp_path / "b.nc", 200, seed=1, days=(17, 18))
+    with pytest.warns(DssplineWarning, match="sensor 'b' lie 16 days from"):
+        dsspline.fit(both(tmp_path), knots=40)
