@@ -1,4 +1,4 @@
-"""The fit of several sensors: one plan, and a pass and a solve for each trial of their weights."""
+"""The fit of several sensors: a plan, and a pass and a solve for each trial of their weights."""
 
 from __future__ import annotations
 
@@ -42,15 +42,11 @@ def fit_sensors(
     """The steps of a fit after its survey. The result's specification holds the calibrations."""
     samples = [census.sample.rows for census in censuses]
     sensors = _evenly_weighted(with_functions(surveyed.specification, samples), samples)
-    work = _Blending(basis, surveyed, tuple(censuses), bool(options.robust), options.seed)
-    basis, settled = basis.settled(work.surveyed_with(sensors, anchor=True))
-    formula = without_biases(settled.formula)
-    surveyed = replace(surveyed, specification=replace(surveyed.specification, formula=formula))
-    work = replace(work, basis=basis, surveyed=surveyed)
-    attempt = work.settled(work.measured(sensors, _fitted(basis, settled)), MOST_TRIALS)
-    attempt = work.thinned(attempt)
+    asked = _Blending(basis, surveyed, tuple(censuses), bool(options.robust), options.seed)
+    work, attempt = asked.planned(sensors)
+    work, attempt = work.thinned(work.settled(attempt, MOST_TRIALS), asked)
     work.advise(attempt)
-    return basis, *work.concluded(attempt)
+    return work.basis, *work.concluded(attempt)
 
 
 def _fitted(basis: Basis, surveyed: Surveyed) -> Fit:
@@ -100,6 +96,16 @@ class _Blending:
     robust: bool
     seed: int
 
+    def planned(self, sensors: Sensors) -> tuple[_Blending, _Attempt]:
+        """The same with a basis that suits the rows which these leave, and its first fit."""
+        basis, settled = self.basis.settled(self.surveyed_with(sensors, anchor=True))
+        formula = without_biases(settled.formula)
+        specification = replace(self.surveyed.specification, formula=formula)
+        work = replace(
+            self, basis=basis, surveyed=replace(self.surveyed, specification=specification)
+        )
+        return work, work.measured(sensors, _fitted(basis, settled))
+
     def settled(self, attempt: _Attempt, most_trials: int) -> _Attempt:
         """Weigh the sensors by their residuals until that changes little."""
         for trial in range(most_trials):
@@ -114,25 +120,38 @@ class _Blending:
                 attempt = self.measured(sensors, self._solved(attempt.fit, reading, label))
         return attempt
 
-    def thinned(self, whole: _Attempt) -> _Attempt:
+    def thinned(self, whole: _Attempt, asked: _Blending) -> tuple[_Blending, _Attempt]:
         """The fit on the share of dense sensors' rows that predicts the sparse ones best."""
-        counts, rungs = self._counts(whole.sensors), list[_Attempt]()
+        counts, rungs = self._counts(whole.sensors), list[tuple[_Blending, _Attempt]]()
         # Weights that have followed a shared error hold themselves in place, so start afresh.
         sensors = _evenly_weighted(whole.sensors, [c.sample.rows for c in self.censuses])
         for halvings in ladder(sensors, counts):
             sensors = tuple(replace(s, halvings=n) for s, n in zip(sensors, halvings, strict=True))
-            fit = self._solved(whole.fit, self._reading(sensors, anchor=True), "thinning")
-            rungs.append(self.settled(self.measured(sensors, fit), _TRIALS_A_RUNG - 1))
-            sensors = rungs[-1].reweighted
+            work, attempt = self._on_fewer_rows(sensors, whole, asked)
+            rungs.append((work, attempt := work.settled(attempt, _TRIALS_A_RUNG - 1)))
+            sensors = attempt.reweighted
         if not rungs:
-            return whole
+            return self, whole
         scales = {place: whole.residuals[place].variances ** 0.5 for place in judges(counts)}
         errors = [
             np.concatenate([own.residuals[k].withheld / scale for k, scale in scales.items()])
-            for own in (whole, *rungs)
+            for _, own in ((self, whole), *rungs)
         ]
-        best = best_rung(errors[0], errors[1:], self.robust)
-        return whole if best is None else self.settled(rungs[best], MOST_TRIALS)
+        if (best := best_rung(errors[0], errors[1:], self.robust)) is None:
+            return self, whole
+        work, attempt = rungs[best]
+        return work, work.settled(attempt, MOST_TRIALS)
+
+    def _on_fewer_rows(
+        self, sensors: Sensors, whole: _Attempt, asked: _Blending
+    ) -> tuple[_Blending, _Attempt]:
+        """A spacing that was chosen for all the rows would be needlessly fine and slow."""
+        if asked.surveyed.formula == self.surveyed.formula:
+            fit = self._solved(whole.fit, self._reading(sensors, anchor=True), "thinning")
+            return self, self.measured(sensors, fit)
+        shares = (f"1 in {2**s.halvings:,} rows of {s.name!r}" for s in sensors if s.halvings)
+        self.surveyed.reading.engine.announce(f"Trying {' and '.join(shares)}.")
+        return asked.planned(sensors)
 
     def advise(self, attempt: _Attempt) -> None:
         """Warn of thinning, of weights that still move, and of sensors that stay at odds."""

@@ -46,6 +46,14 @@ def test_shared_errors_leave_the_map_as_good_as_the_sparse_sensors_own(length):
     assert f"thinned to 1 in {1 / share:.0f}" in model.grid(5).dsspline_sensors
 
 
+@pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+def test_a_chosen_spacing_suits_the_rows_that_are_left():
+    model = dsspline.fit(sensors(SPARSE, dense(0.7)[:3_000]), resolution="auto")
+    alone = dsspline.fit(SPARSE, "sst", resolution="auto")
+    assert model.n_obs < 1_000 and model.n_knots < 2.5 * alone.n_knots
+    assert scores(model)[0] < 1.1 * scores(alone)[0]
+
+
 def test_a_clean_dense_sensor_is_used_whole():
     model = dsspline.fit(sensors(SPARSE, dense(1.0, size=0.0)))
     assert (model.n_obs, model.dropped) == (12_400, {})
