@@ -17,7 +17,7 @@ from dsspline.core.geometry import chord_to_km
 from dsspline.core.rows import take
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
 from dsspline.io.sources import open_source
 from dsspline.model.averaging import area_factors
 from dsspline.model.axes import Axis, as_points, grid_axes, roles
@@ -116,6 +116,11 @@ def _warn_of_far_cells(state: State, axes: list[Axis], blanking: Blanking) -> No
     """A default region can be mostly empty, as the globe around a single swath is."""
     cells, valid = as_points(state, [_outline(axis, len(axes)) for axis in axes]).columns()
     if not (kept := blanking.kept(cells, valid)).any():
+        if blanking.masks:
+            warn(
+                f"All or nearly all of this map lies outside {blanking.description}, and is "
+                "missing. Check the region, which is (west, east, south, north)."
+            )
         return
     cells = take(cells, kept)
     remedy = "Keep the region near the data, or give the data too, with max_distance=."

@@ -20,7 +20,7 @@ from dsspline.plot.panels import Scenery
 Keys = dict[str, Any]
 
 _LAND, _MASKED, _COAST, _HATCHES = "#e6e2d8", "#f7f7f7", "0.15", "////"
-ROWS = "#1f5fa8"
+ROWS = "#0a6cff"
 # So many dots hide what lies under them, if this share of their area lies inside its edge.
 _MOST_DOTS, _SOLID = 3_000, 0.6
 # In cells of a raster: enough to round its corners.
@@ -60,8 +60,8 @@ class Overlays:
             return {}
         if ndimage.binary_erosion(close, iterations=2).sum() < _SOLID * close.sum():
             return {}
-        self._add(ax, self._traced(close), "places", 1.5, fill=False, ec=ROWS, lw=0.5)
-        return {"edge of the observations": Patch(fill=False, ec=ROWS, lw=0.7)}
+        self._add(ax, self._traced(close), "places", 1.5, fill=False, ec=ROWS, lw=0.8)
+        return {"edge of the observations": Patch(fill=False, ec=ROWS, lw=0.8)}
 
     def cover(self, ax: Axes, is_bare: bool) -> Keys:
         """Fill what masks leave out, and draw the coast. On a bare map all land is filled."""

@@ -173,3 +173,8 @@ def test_a_stored_model_keeps_its_mask(kind):
     expected = json.loads((FOLDER / "masked.json").read_text())
     found = dsspline.load(FOLDER / f"masked_{kind}.ss").predict(expected["points"]).v
     np.testing.assert_allclose(found, np.array(expected[kind], float), rtol=1e-8)
+
+
+def test_a_map_wholly_outside_its_mask_is_warned_of(whole):
+    with pytest.warns(dsspline.DssplineWarning, match="lies outside the sea"):
+        assert whole.grid(1, (10, 20, 15, 25), mask="sea").v.isnull().all()

@@ -58,6 +58,7 @@ class Scene:
         places, spacing = self._places(rows)
         distance = self._far_distance(places, spacing)
         whence = "the data" if spacing or rows or self._keeps_all_rows else "any knot or known row"
+        whence = whence if self._step is None else "this step's data"
         return Scenery(
             land=land,
             blur=blur,
