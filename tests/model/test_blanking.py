@@ -176,5 +176,5 @@ def test_a_stored_model_keeps_its_mask(kind):
 
 
 def test_a_map_wholly_outside_its_mask_is_warned_of(whole):
-    with pytest.warns(dsspline.DssplineWarning, match="lies outside the sea"):
-        assert whole.grid(1, (10, 20, 15, 25), mask="sea").v.isnull().all()
+    with pytest.warns(dsspline.DssplineWarning, match="of this map lies outside"):
+        assert whole.grid(0.5, (7, 9, 7, 9), mask=TRIANGLE).v.isnull().all()

@@ -210,7 +210,11 @@ class _Blending:
         residuals = residuals_of(fit, self._samples(sensors), self._counts(sensors))
         excesses = np.array([own.excess(self.robust) for own in residuals])
         least = least_excesses(residuals, excesses, float(np.ptp(self.surveyed.survey.y_range)))
-        return _Attempt(sensors, fit, residuals, excesses, np.maximum(excesses, least))
+        # Where sensors lie apart, local noise takes up what their weights leave, and would hide it.
+        levels = np.array([own.local_level for own in residuals])
+        return _Attempt(
+            sensors, fit, residuals, excesses * levels, np.maximum(excesses, least) * levels
+        )
 
     def _solved(self, planned: Fit, reading: Reading, label: str) -> Fit:
         solving = self.basis.solving(planned.smoother, self.surveyed.tuning, None, reading)
@@ -220,7 +224,8 @@ class _Blending:
         """As `_solved`, without the rows that are outliers from an earlier fit."""
         fit, solutions = earlier.fit, earlier.fit.solved.solutions
         solving = self.basis.solving(fit.smoother, self.surveyed.tuning, None, reading)
-        scales = {k: math.sqrt(s.sigma2 * earlier.excesses[0]) or 1.0 for k, s in solutions.items()}
+        excess = earlier.excesses[0] / earlier.residuals[0].local_level
+        scales = {k: math.sqrt(s.sigma2 * excess) or 1.0 for k, s in solutions.items()}
         reweighting = Reweighting(solving.smoother, solutions, scales, True)
         return fit._replace(
             solved=reading.run(reweighting, label, SolvingReweighted(solving)).result

@@ -25,18 +25,20 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class SensorResiduals:
-    """Those of a sensor's sampled rows. All three are NaN where a row's group has no fit.
+    """Those of a sensor's sampled rows. All four are NaN where a row's group has no fit.
 
     Attributes
     ----------
     values : observed less fitted.
     variances : what the fit takes the rows' noise to be.
     leverages : the diagonal of the hat matrix.
+    local : the factor on `variances` that a mesh with local noise has found at each row.
     """
 
     values: Array
     variances: Array
     leverages: Array
+    local: Array
 
     @property
     def withheld(self) -> Array:
@@ -48,6 +50,12 @@ class SensorResiduals:
         """The median of `variances`, or 0 if none is known."""
         known = self.variances[np.isfinite(self.variances)]
         return float(np.median(known)) if len(known) else 0.0
+
+    @property
+    def local_level(self) -> float:
+        """The mean of `local`, or 1 if none is known."""
+        known = self.local[np.isfinite(self.local)]
+        return float(known.mean()) if len(known) else 1.0
 
     def excess(self, robust: bool) -> float:
         """How many times the noise's variance is what the fit took it for: Helmert's estimate."""
@@ -67,9 +75,14 @@ def residuals_of(fit: Fit, samples: Sequence[Rows], counts: Sequence[int]) -> li
     parts = [_measured(fit, rows) for rows in samples]
     # Standard errors also hold allowances and the doubt of random offsets, so the leverages that
     # they give are scaled to their known sum.
-    trace = sum(n * np.nansum(h) / max(len(h), 1) for n, (*_, h) in zip(counts, parts, strict=True))
+    trace = sum(
+        n * np.nansum(h) / max(len(h), 1) for n, (_, _, h, _) in zip(counts, parts, strict=True)
+    )
     factor = sum(own.effective_dof for own in fit.solved.solutions.values()) / (trace or 1.0)
-    return [SensorResiduals(r, v, np.minimum(factor * h, _MOST_LEVERAGE)) for r, v, h in parts]
+    return [
+        SensorResiduals(r, v, np.minimum(factor * h, _MOST_LEVERAGE), local)
+        for r, v, h, local in parts
+    ]
 
 
 def least_excesses(residuals: Sequence[SensorResiduals], excesses: Array, span: float) -> Array:
@@ -80,7 +93,7 @@ def least_excesses(residuals: Sequence[SensorResiduals], excesses: Array, span: 
 
 
 def _measured(fit: Fit, rows: Rows) -> Array:
-    result = np.full((3, len(rows)), np.nan)
+    result = np.full((4, len(rows)), np.nan)
     groups = [(None, np.arange(len(rows)))] if rows.group is None else indices_by_label(rows.group)
     for label, own in groups:
         if (solution := fit.solved.solutions.get(label)) is None or not len(own):
@@ -88,7 +101,9 @@ def _measured(fit: Fit, rows: Rows) -> Array:
         part = rows[own]
         values, errors = fit.smoother.evaluate(solution, part.x, True)
         assert errors is not None and part.weights is not None
-        variances = solution.sigma2 * fit.smoother.relative_noise(solution, part.x) / part.weights
+        local = np.broadcast_to(fit.smoother.relative_noise(solution, part.x), len(part))
+        variances = solution.sigma2 * local / part.weights
         residuals = part.y - values - random_offsets(solution, part)[0]
-        result[:, own] = residuals, variances, errors**2 / np.where(variances, variances, np.inf)
+        leverages = errors**2 / np.where(variances, variances, np.inf)
+        result[:, own] = residuals, variances, leverages, local
     return result

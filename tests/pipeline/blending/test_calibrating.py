@@ -170,3 +170,10 @@ def test_four_real_altimeters_agree_within_centimetres(real_data):
     assert found.n_obs.sum() == 11_371
     # The producer has levelled them against each other.
     assert (abs(found.bias) < 0.02).all()
+
+
+def test_local_noise_does_not_hide_that_of_sensors_which_lie_apart():
+    first, second = tables(n=(2000, 2000))
+    data = sensors(first[first.lon < 11], second[second.lon > 9])
+    model = dsspline.fit(data, resolution="100km", local=True)
+    np.testing.assert_allclose(model.sensors.noise_sd, NOISES, rtol=0.08)
