@@ -84,6 +84,12 @@ class Barrier:
             *((u, v) if self.centre is None else from_stereographic(u, v, self.centre))
         )
 
+    def contains(self, places: Array) -> Array:
+        """Which places lie in water."""
+        return self.mask.contains(
+            *(longitude_latitude(places.T) if self.spherical else places.T[:2])
+        )
+
     def cuts(self, places: Array, ends: Array, side: float) -> Array:
         """Which of some pairs (2, pairs) of places are cut."""
         anchors, clearances = self._anchors(places, side)
@@ -162,7 +168,7 @@ class Barrier:
         # Thin land may have edge points on one shore only, so the second ring reaches across it.
         for some, radius in product(slabs(len(edge), _CHECKS_A_SLAB // 6), (1.5, 2.5)):
             ring = self._ring(edge[some], radius * _OPEN * self.spacing).reshape(-1, 3)
-            ring = self._on_surface(ring[self._is_wet(ring)])
+            ring = self._on_surface(ring[self.contains(ring)])
             water.append(ring[self._is_open(ring)])
         return _Shore(cKDTree(edge), cKDTree(np.vstack(water)), step)
 
@@ -182,7 +188,7 @@ class Barrier:
         shore, anchors = _shore_of(self), self._on_surface(places)
         if not shore.water.n:
             return anchors, np.full(len(places), np.inf)
-        is_wet, reach = self._is_wet(anchors), side + shore.step
+        is_wet, reach = self.contains(anchors), side + shore.step
         clearances = np.zeros(len(places))
         distances = shore.edge.query(anchors[is_wet], distance_upper_bound=reach)[0]
         clearances[is_wet] = np.maximum(np.minimum(distances, reach) - shore.step, 0)
@@ -213,7 +219,7 @@ class Barrier:
         for bend in _DETOURS:
             left = np.flatnonzero(~is_joined)
             middles = (starts[left] + stops[left]) / 2 + bend * aside[left]
-            is_open = self._is_wet(middles)
+            is_open = self.contains(middles)
             for ends in (starts, stops):
                 is_open[is_open] = self._sees(middles[is_open], ends[left[is_open]])
             is_joined[left] = is_open
@@ -228,23 +234,18 @@ class Barrier:
             left, along = np.flatnonzero(is_clear & (wanted > count)), np.arange(0.5, count) / count
             for some in (left[own] for own in slabs(len(left), _CHECKS_A_SLAB // count)):
                 checks = starts[some, None] + along[:, None] * ways[some, None]
-                is_clear[some] = self._is_wet(checks.reshape(-1, 3)).reshape(-1, count).all(axis=1)
+                is_clear[some] = self.contains(checks.reshape(-1, 3)).reshape(-1, count).all(axis=1)
         return is_clear
 
     def _is_open(self, places: Array) -> Array:
         ring = self._ring(places, _OPEN * self.spacing)
-        return np.asarray(self._is_wet(ring.reshape(-1, 3)).reshape(-1, 6).all(axis=1))
+        return np.asarray(self.contains(ring.reshape(-1, 3)).reshape(-1, 6).all(axis=1))
 
     def _ring(self, places: Array, radius: float) -> Array:
         """Six places (places, 6, 3) around each."""
         angles = math.tau / 6 * np.arange(6)[:, None]
         first, second = (own[:, None] for own in _tangents(self._up(places)))
         return places[:, None] + radius * (np.cos(angles) * first + np.sin(angles) * second)
-
-    def _is_wet(self, places: Array) -> Array:
-        return self.mask.contains(
-            *(longitude_latitude(places.T) if self.spherical else places.T[:2])
-        )
 
     def _placed(self, u: Array, v: Array) -> Array:
         if self.spherical:

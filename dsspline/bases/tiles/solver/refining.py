@@ -85,6 +85,9 @@ class Refining:
         if self.level:
             return new, 0.0
         moved = self._distances(before, node_values(new.surface.open())) * surface["weights"]
+        if (barrier := (atlas := twins.fine.atlas).pyramid.barrier) is not None:
+            # No map shows the land, where slivers between cuts can drift for many cycles.
+            moved *= barrier.contains(atlas.barrier_places(atlas.vertices(surface["nodes"])))
         return new, float(np.max(moved / np.sqrt(before.variances), initial=0))
 
     def top(self) -> dict[int, TileFit]:
