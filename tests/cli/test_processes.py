@@ -66,7 +66,7 @@ def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_pat
     assert process.returncode == 128 + stopper
     assert complaint.strip() == "Interrupted. Outputs that were not complete are unchanged."
     assert [path.name for path in tmp_path.iterdir()] == ["map.zarr"]
-    kept = xr.load_dataset(tmp_path / "map.zarr").drop_vars(["lon_bnds", "lat_bnds", "crs"])
+    kept = xr.load_dataset(tmp_path / "map.zarr").drop_dims("bnds").drop_vars("crs")
     xr.testing.assert_allclose(kept, earlier)
 
 

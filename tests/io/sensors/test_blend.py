@@ -117,7 +117,7 @@ A, B = tables(n=(100, 100))
         (lambda: Sensor(A, "sst"), "name comes first"),
         (lambda: Sensor("a", A, bias="linear"), "'constant' or 'smooth'"),
         (lambda: Sensor("a", A, x=["lon", "lat"]), "x must map"),
-        (lambda: Sensor("a", A, sigma=0.1), "sigma must be text"),
+        (lambda: Sensor("a", A, sigma=A.sst), "sigma must be text"),
         (lambda: dsspline.fit([Sensor("a", A), B], "sst"), "Make each a dsspline.Sensor"),
         (lambda: dsspline.fit([Sensor("a", A)] * 2, "sst"), "Two sensors are named 'a'"),
         (lambda: dsspline.fit([Sensor("a", A, bias="smooth")], "sst"), "is the reference"),
