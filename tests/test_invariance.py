@@ -61,6 +61,7 @@ def client():
     eastward=st.booleans(),
     scheduler=st.sampled_from(["synchronous", "threads", "cluster"]),
 )
+@pytest.mark.slow
 def test_knots_and_map_do_not_depend_on_how_rows_are_laid_out(
     client, make, selection, cuts, shuffle, eastward, scheduler
 ):

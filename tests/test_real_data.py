@@ -1,12 +1,14 @@
 """The main job on public satellite and station data."""
 
 import numpy as np
+import pytest
 import xarray as xr
 from clusters import local_cluster, using
 
 import dsspline
 
 
+@pytest.mark.slow
 def test_airs_from_chunked_zarr_on_two_workers_predicts_withheld_rows(real_data, tmp_path):
     airs = xr.load_dataset(real_data("airs_co2_2003_05.nc")).drop_encoding()
     withheld = np.arange(airs.sizes["obs"]) % 10 == 0
@@ -32,6 +34,7 @@ def test_a_climatology_of_stations_is_close_to_their_monthly_means(real_data):
     assert np.sqrt(model.sigma2) < 1.02 * (table.tmax - monthly).std()
 
 
+@pytest.mark.slow
 def test_daily_maps_fill_real_clouds_better_than_days_alone(real_data):
     sea = xr.load_dataset(real_data("over_time/alboran_sst_2017_05.nc")).isel(time=slice(5))
     seen, hidden = sea.sst.where(sea.hidden == 0), sea.sst.where(sea.hidden > 0)[:3]

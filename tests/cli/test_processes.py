@@ -50,6 +50,7 @@ def test_a_closed_pipe_ends_the_program_quietly(saved, tmp_path):
 @pytest.mark.parametrize(
     ("stopper", "flags"), [(signal.SIGINT, ["--workers", "1"]), (signal.SIGTERM, [])]
 )
+@pytest.mark.slow
 def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_path, stopper, flags):
     earlier = dsspline.load(saved["globe"]).grid(30, "global")
     earlier.ss.write(tmp_path / "map.zarr")
@@ -70,6 +71,7 @@ def test_an_interruption_keeps_the_earlier_map_and_leaves_nothing(saved, tmp_pat
     xr.testing.assert_allclose(kept, earlier)
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_true_error_of_its_map(tmp_path):
     pytest.importorskip("matplotlib")
     done = subprocess.run([*PROGRAM, "demo"], cwd=tmp_path, **PIPES)
@@ -108,6 +110,7 @@ def test_the_demo_can_be_rerun_and_does_without_matplotlib(run, monkeypatch):
         }
 
 
+@pytest.mark.slow
 def test_airs_on_two_worker_processes(run, real_data):
     airs = xr.load_dataset(real_data("airs_co2_2003_05.nc")).drop_encoding()
     held_out = np.arange(airs.sizes["obs"]) % 10 == 0

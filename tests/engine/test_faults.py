@@ -66,6 +66,7 @@ def script(text, *arguments):
     return python("-c", preamble + dedent(text), *arguments, stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_workers_read_each_chunk_three_times_and_give_the_bits_of_threads(
     client, store, undisturbed, log
 ):
@@ -106,6 +107,7 @@ def test_ctrl_c_cancels_the_work_and_leaves_the_client_usable(client, store, und
     assert log.counts()["read"] == 2  # Even the two running tasks went no further.
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_each_pass_changes_no_bit(client, store, undisturbed, log):
     def die_once_a_pass(chunk):
         name, _ = get_worker().get_current_task()
@@ -146,6 +148,7 @@ def test_a_task_that_runs_out_of_memory_names_its_block_and_the_setting(client, 
     eventually(lambda: not tasks_of_fits(client))
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_whose_workers_come_and_go_changes_no_bit(store, undisturbed, log):
     gate = Gate(log, free_reads=2 * N_CHUNKS + 6)
     with ThreadPoolExecutor(1) as pool, local_cluster(0) as client:
@@ -162,6 +165,7 @@ def test_an_adaptive_cluster_whose_workers_come_and_go_changes_no_bit(store, und
     assert len(log.processes() - {os.getpid()}) >= 2
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_from_its_checkpoint_even_after_a_full_disk(
     store, undisturbed, log, tmp_path
 ):

@@ -57,6 +57,7 @@ def assert_same_bits(first, second):
     xr.testing.assert_equal(first.predict(POINTS, noise=True), second.predict(POINTS, noise=True))
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_bits_even_if_one_is_killed(store, model, tmp_path, large):
     plugin = DiesOnce("refining", tmp_path / "killed")
     (folder := tmp_path / "scratch").mkdir()

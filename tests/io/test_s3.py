@@ -95,6 +95,7 @@ def test_granules_on_s3_give_the_map_of_local_ones(model, folder):
     np.testing.assert_allclose(model.grid(30).ozone, expected.grid(30).ozone, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_zarr_store_on_s3_gives_the_fit_of_a_local_one(cluster, options, folder):
     url = "s3://bucket/store.zarr"
     by_path = bits(dsspline.fit(folder / "store.zarr", **SURFACE))

@@ -33,6 +33,7 @@ def test_a_clean_archive_gives_no_warning(tmp_path):
     assert model.n_obs == swath_files.N_ROWS
 
 
+@pytest.mark.slow
 def test_with_an_orbit_term_bands_cover_the_map_and_the_global_mean(clean):
     rows = clean.isel(obs=slice(None, None, 7))
     truth, knots = swath_files.truth(rows.lon, rows.lat), rows.ss.fit("v", knots=40).knots

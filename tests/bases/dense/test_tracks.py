@@ -119,6 +119,7 @@ def test_real_altimeter_winds_stay_near_their_range(real_data, period):
     assert_sane(model.grid(6, "global", se=False).wind_speed, -20, 40)
 
 
+@pytest.mark.slow
 def test_the_readmes_recipe_maps_real_ascat_winds_on_two_workers(real_data):
     paths = [path for path in real_data("native").glob("ascat_*") if "231800" not in path.name]
     with local_cluster(2) as client, using(client):

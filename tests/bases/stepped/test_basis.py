@@ -105,6 +105,7 @@ def test_a_young_record_estimates_its_parts_again_as_it_grows():
     assert grown.theta == pytest.approx(grown.refit().theta) and grown.theta != first.theta
 
 
+@pytest.mark.slow
 def test_the_bits_are_the_same_on_a_cluster_from_a_checkpoint_and_from_a_file(
     tmp_path, monkeypatch
 ):

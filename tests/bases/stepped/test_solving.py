@@ -190,6 +190,7 @@ def test_a_late_granule_joins_the_rows_of_its_day():
     assert distance < 0.15 and errors < 0.05
 
 
+@pytest.mark.slow
 def test_tiles_agree_with_one_solve(monkeypatch):
     rows = cloudy_days(np.arange(2), n=1_500, side=70.0)
     rows = where(rows | {"x": 1.3 * rows["x"]}, rows["y"] < 24)

@@ -32,6 +32,7 @@ def test_a_small_mesh_keeps_one_solve_and_a_large_one_goes_to_tiles():
     assert model.n_knots < 100_000  # Of the globe's 5.9 million.
 
 
+@pytest.mark.slow
 def test_an_update_solves_only_the_tiles_near_its_rows():
     rows = cloudy_plane(14_000, width=520.0, height=24.0)
     late = (rows["x"] < 30) & (np.arange(len(rows["x"])) % 3 > 0)

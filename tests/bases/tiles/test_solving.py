@@ -75,6 +75,7 @@ def test_a_mean_allows_for_the_correlation_across_tiles(plain, mixed, box):
         assert abs(found - value.item()) < 0.1 * error
 
 
+@pytest.mark.slow
 def test_draws_have_the_covariance_of_one_solve_across_a_gap(plain):
     model, reference = plain
     points = {"x": np.linspace(55, 135, 17), "y": np.linspace(50, 70, 17)}
@@ -123,6 +124,7 @@ def test_far_from_a_swath_the_coarse_mesh_answers_with_errors_that_grow():
     assert (np.diff(away) > 0).all()
 
 
+@pytest.mark.slow
 def test_given_values_and_gcv_reach_the_tiles(plain):
     with small_tiles():
         options = {"smoothing": 1e-3, "theta": {"tension": 0.0}, "resolution": 1.0}

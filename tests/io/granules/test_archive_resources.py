@@ -53,6 +53,7 @@ def test_no_column_of_the_rows_is_kept_in_memory(repeats):
     assert peak(repeats) - peak(repeats[:30]) < one_column
 
 
+@pytest.mark.slow
 def test_no_file_is_lost_or_counted_twice_when_a_worker_is_killed(repeats):
     expected = dsspline.fit(repeats, "v", knots=30)
     with local_cluster(2) as client, using(client), ThreadPoolExecutor(1) as thread:

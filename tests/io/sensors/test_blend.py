@@ -23,6 +23,7 @@ def as_granules(rows, folder):
     return folder / "*.nc"
 
 
+@pytest.mark.slow
 def test_kinds_of_data_mix_on_threads_and_on_a_cluster(tmp_path):
     parts = [table(300, 0.2 * k, 0.1 * (k + 1), k) for k in range(6)]
     expected = dsspline.fit(

@@ -47,6 +47,7 @@ def test_shared_errors_leave_the_map_as_good_as_the_sparse_sensors_own(length):
 
 
 @pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+@pytest.mark.slow
 def test_a_chosen_spacing_suits_the_rows_that_are_left():
     model = dsspline.fit(sensors(SPARSE, dense(0.7)[:3_000]), resolution="auto")
     alone = dsspline.fit(SPARSE, "sst", resolution="auto")

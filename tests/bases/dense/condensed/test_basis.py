@@ -165,6 +165,7 @@ def test_growing_knots_ends_with_those_of_the_exact_fit():
     assert_close_and_honest(model, exact, data)
 
 
+@pytest.mark.slow
 def test_chunks_order_convention_and_workers_change_only_rounding():
     data = made_up(130_000)[["y", "lon", "lat", "orbit", "kind"]]
     data = data.assign(lon=data.lon.round(), lat=data.lat.round(1))

@@ -85,6 +85,7 @@ def test_auto_follows_the_pixels_and_keeps_to_its_budget(capsys):
     assert 4_000 < small.n_knots < 12_000 and "max_nodes=10,000" in repr(small)
 
 
+@pytest.mark.slow
 def test_an_orbit_of_real_temperatures_is_mapped_with_honest_bands(real_data):
     path = real_data("native/SS_AMSR2-L2B_v08_r38622-v02.0-fv01.0.nc")
     y, options = "sea_surface_temperature", {"where": "quality_level >= 4", "resolution": "auto"}
