@@ -207,9 +207,11 @@ class SingleSource:
             return Review(self, False, {}, self.ledger, " ".join([nothing, *sentences]))
         mark = sum((mark for _, mark, *_ in tally.notes if mark is not None), Fingerprint.empty())
         record = self._record(request, tally, mark)
-        if any(record.content == earlier.content for earlier in self._earlier()):
-            return Review(replace(self, known=True), True, {}, self.ledger, None)
         retired = tuple(old for old in self._earlier() if self.revising and self._follows(old))
+        # Tables that equal one of several records which they replace have lost the others' rows.
+        standing = (old for old in self._earlier() if old not in retired or len(retired) == 1)
+        if any(record.content == old.content for old in standing):
+            return Review(replace(self, known=True), True, {}, self.ledger, None)
         kept = tuple(old for old in self.ledger if old not in retired)
         check_units(ledger := (*kept, record))
         sentences += replace(self, ledger=kept)._overlaps(record, mark) + _shrunk(record, retired)

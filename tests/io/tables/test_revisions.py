@@ -53,3 +53,10 @@ def test_no_row_counts_twice_when_a_table_goes(model, write, tmp_path):
     write(1, n=70)
     with pytest.raises(DssplineError, match=r"the data lack .*0\."):
         refitted(model, tmp_path, "keep")
+
+
+def test_the_latest_table_can_be_withdrawn(model, write, tmp_path):
+    latest = write(3)
+    model = refitted(model, tmp_path)
+    latest.unlink()
+    assert_is_fresh(refitted(model, tmp_path, "withdraw"), tmp_path)
