@@ -83,7 +83,7 @@ def update(
 
 def _sources(state: State, description: str) -> tuple[str, ...]:
     """A blend describes its sensors together, and an update may have only some of them."""
-    known = {part for own in state.provenance.sources for part in (own, *own.split("; "))}
+    known = {part for own in state.provenance.sources for part in own.split("; ")}
     is_known = known.issuperset(description.split("; "))
     return state.provenance.sources if is_known else (*state.provenance.sources, description)
 

@@ -198,16 +198,17 @@ def _request(state: State, units: Units) -> Request:
 
 def _report(state: State, totals: Any, n_obs: int, is_withheld: bool) -> xr.Dataset:
     n, error, absolute, squares, covered = totals
-    why = "they lie beyond the mesh, or their group has no fit"
     if is_withheld:
         why = "without them their group has too few rows, or they lie beyond the mesh"
-    elif not n:
-        raise InputError(f"No row could be scored: {why}. Give rows within the model's reach.")
-    if not n:
-        raise InputError(
+        refusal = (
             "No withheld row could be predicted from the others. Leave out smaller units, or "
             "validate on more data."
         )
+    else:
+        why = "they lie beyond the mesh, or their group has no fit"
+        refusal = f"No row could be scored: {why}. Give rows within the model's reach."
+    if not n:
+        raise InputError(refusal)
     if n < n_obs:
         warn(f"{n_obs - int(n):,} of {n_obs:,} rows are not scored: {why}.")
     units = units_in(state.specification.response.attrs)

@@ -141,11 +141,7 @@ class Checkpoint:
 
     def forget(self, first: int) -> None:
         """Remove a pass, and the later ones, which built on what it had found."""
-        # Records go last, so that no part outlives what says whose it is.
-        for path in sorted(self.folder.glob("pass-*"), key=lambda path: path.suffix == ".json"):
-            number = re.match(r"pass-(\d+)\.", path.name)
-            if number and int(number[1]) >= first:
-                path.unlink()
+        _remove_passes(self.folder, first)
 
     def save(self, name: str, value: Any) -> bool:
         """Write a tree of labelled classes; False if the disk refuses."""
@@ -242,11 +238,18 @@ class Checkpoint:
 def clear_checkpoint(path: str | os.PathLike[str]) -> None:
     """Remove what a checkpoint holds, and nothing else in its folder."""
     folder = Path(path).expanduser()
-    # The header goes last, so that a removal which is cut short can be repeated.
-    for own in sorted(folder.glob("pass-*"), key=lambda own: own.suffix == ".json"):
-        own.unlink()
+    _remove_passes(folder, 0)
     shutil.rmtree(folder / _SHELF, ignore_errors=True)
+    # The header goes last, so that a removal which is cut short can be repeated.
     (folder / _HEADER).unlink()
+
+
+def _remove_passes(folder: Path, first: int) -> None:
+    # Records go last, so that no part outlives what says whose it is.
+    for path in sorted(folder.glob("pass-*"), key=lambda path: path.suffix == ".json"):
+        number = re.match(r"pass-(\d+)\.", path.name)
+        if number and int(number[1]) >= first:
+            path.unlink()
 
 
 def _may_have_read(record: Mapping[str, Any], blocks: Blocks) -> bool:

@@ -195,16 +195,14 @@ class OutputWriter:
     def _origin(self, places: list[int]) -> Any:
         """What a file depends on. New rows move every map through time, unless it is final."""
         product, labels = self.product, [self._labels[place] for place in places]
-        period = group_period(product.model._state.specification)
-        if self._timeline is not None:
-            age = self._timeline.record[1] - self._timeline.period.number(labels[-1])
-            is_final = age >= self.output.options.get("revise", np.inf)
-            period = self._timeline.period if is_final else None
-        if period is None:
+        if (period := self._period) is None:
             return product.version
         if self._timeline is None:
             groups = product.model._state.groups
             return [[groups[place].solution for place in places], labels, self._grid]
+        age = self._timeline.record[1] - period.number(labels[-1])
+        if age < self.output.options.get("revise", np.inf):
+            return product.version
         return [
             product.settings,
             product.rows_in(labels[0], labels[-1], period),

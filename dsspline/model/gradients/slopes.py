@@ -93,8 +93,10 @@ class Slopes:
             guesses = self.specification.guess(around.points, group.label)
             (matrix,), _ = around.matrices(length(places), np.isfinite(guesses))
             slopes.append(matrix @ np.nan_to_num(guesses))
-        gains = self._surface(group, places, False)[1]
-        return np.subtract(slopes, blurred) * (1.0 if gains is None else gains)
+        detail = np.subtract(slopes, blurred)
+        if self.specification.transform is not None:
+            detail *= self._surface(group, places, False)[1]
+        return detail
 
     def _surface(self, group: Group, points: Columns, se: bool) -> tuple[Array, Array | None]:
         """The values in the data's units and, with a transform, how errors scale to those."""

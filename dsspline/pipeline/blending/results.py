@@ -29,6 +29,8 @@ class SensorResult(NamedTuple):
 
 def sensor_results(state: State) -> list[SensorResult]:
     """One for each sensor, from the model's latest solution."""
+    if not state.specification.sensors:
+        return []
     solutions, origin = state.solved.solutions.values(), state.provenance
     sigma2 = np.average([own.sigma2 for own in solutions], weights=[own.n_obs for own in solutions])
     results = []
