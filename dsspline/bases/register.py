@@ -72,6 +72,7 @@ _MODULES = (
     "dsspline.io.background.field",
     "dsspline.io.granules.reader",
     "dsspline.io.masks.mask",
+    "dsspline.io.positions.projection",
     "dsspline.io.request",
     "dsspline.io.sensors.calibration",
     "dsspline.io.sensors.census",

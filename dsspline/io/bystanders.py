@@ -10,7 +10,7 @@ from dsspline.errors import InputError, warn
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.failures import is_passing, retried
-from dsspline.io.granules.netcdf import read_catalog
+from dsspline.io.formats.opening import read_catalog
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import ZARR_MARKS, Location
 from dsspline.io.tables.batches import is_parquet, is_table

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
 
@@ -105,6 +107,12 @@ class Catalog:
 
     With `any_case`, as for the headers of a table, a name also finds its other spellings. A `flat`
     catalog has no groups, so a slash is part of a name, as in "speed (m/s)".
+
+    Attributes
+    ----------
+    dimension_maps : (dimension of tie points, dimension of pixels) -> the pixel of the first tie
+        point, and the pixels from one to the next.
+    chosen : in one of its `views`, the pattern of groups and the one group that it stands for.
     """
 
     name: str
@@ -112,18 +120,55 @@ class Catalog:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     any_case: bool = False
     flat: bool = False
+    dimension_maps: Mapping[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    chosen: tuple[str, str] | None = None
 
     @staticmethod
     def of(name: str, fields: Iterable[Field], attrs: Mapping[str, Any] | None = None) -> Catalog:
         """Index fields by their paths."""
         return Catalog(name, {item.path: item for item in fields}, {} if attrs is None else attrs)
 
+    def loaded(self) -> Catalog:
+        """With all attributes in memory, so that it outlives an open file."""
+        fields = {path: replace(item, attrs=dict(item.attrs)) for path, item in self.fields.items()}
+        return replace(self, fields=fields, attrs=dict(self.attrs))
+
+    def views(self, names: Iterable[str]) -> list[Catalog]:
+        """Itself; or if a name is a pattern such as "BEAM*/cover", itself as each group sees it."""
+        name = next((name for name in names if self._is_pattern(name)), None)
+        if name is None or self.chosen is not None or not (found := self.matches(name)):
+            return [self]
+        parts = name.strip("/").split("/")
+        n_below = next(n for n, part in enumerate(reversed(parts)) if glob.has_magic(part))
+        if not n_below:  # The variable's own name is the pattern, and so may mean only one.
+            return [self]
+        pattern = "/".join(parts[:-n_below])
+        groups = list(dict.fromkeys(item.path.rsplit("/", n_below)[0] for item in found))
+        return [self._view(pattern, group) for group in groups]
+
+    def _view(self, pattern: str, group: str) -> Catalog:
+        """Without the group's neighbours, so that none lends it what it lacks."""
+        above = "/".join([*group.split("/")[: -pattern.count("/") - 1], pattern])
+        depth = group.count("/") + 1
+
+        def is_seen(path: str) -> bool:
+            top = path.split("/")[:-1][:depth]
+            return len(top) < depth or "/".join(top) == group or not _ends_as(top, above)
+
+        fields = {path: item for path, item in self.fields.items() if is_seen(path)}
+        return replace(self, fields=fields, chosen=(pattern, group))
+
+    def _is_pattern(self, name: str) -> bool:
+        return not self.flat and "/" in name and glob.has_magic(name) and name not in self.fields
+
     def matches(self, name: str) -> list[Field]:
-        """The field with this path, else all whose paths end with it."""
+        """The field with this path, else all whose paths end with it or match it as a pattern."""
         for path in (name, name.lstrip("/")):
             if path in self.fields:
                 return [self.fields[path]]
         found = [item for path, item in self.fields.items() if path.endswith("/" + name)]
+        if not found and self._is_pattern(name):
+            return [item for path, item in self.fields.items() if _ends_as(path.split("/"), name)]
         if found or not self.any_case:
             return found
         return [item for path, item in self.fields.items() if path.lower() == name.lower()]
@@ -137,7 +182,11 @@ class Catalog:
 
     def shortest_name(self, item: Field) -> str:
         """Its bare name where that is unambiguous, else its path."""
-        return item.name if self.matches(item.name) == [item] else item.path
+        if self.matches(item.name) == [item]:
+            return item.name
+        pattern, group = self.chosen or ("", "")
+        is_inside = group and item.path.startswith(f"{group}/")
+        return pattern + item.path.removeprefix(group) if is_inside else item.path
 
     def why_text(self, name: str) -> str:
         """A sentence on the cell that kept a table's column from being numbers or dates."""
@@ -158,6 +207,11 @@ class Catalog:
         """The error for a name that means several fields."""
         paths = listed((item.path for item in found), _NAMES_SHOWN)
         return InputError(f"In {self.name}, {name!r} can mean {paths}. Give one of these in full.")
+
+
+def _ends_as(parts: list[str], pattern: str) -> bool:
+    wanted = pattern.strip("/").split("/")
+    return len(parts) >= len(wanted) and all(map(fnmatchcase, parts[-len(wanted) :], wanted))
 
 
 def as_text(value: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dsspline.errors import InputError
 from dsspline.io.catalog import UNNAMED, Catalog, Field
-from dsspline.io.decode.columns import Names
+from dsspline.io.decode.names import Names
 from dsspline.io.decode.values import decoder
 from dsspline.io.failures import redact
 from dsspline.io.granules.archive import Archive

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.stored import stored
 from dsspline.io.masks.mask import Mask
+from dsspline.io.positions.projection import Projection
 
 
 @stored("variable")
@@ -23,6 +24,7 @@ class Variable:
     attrs : those of units, long_name and standard_name that it has; never its packing.
     alias : the name of its results, where that is not the last part of `name`.
     inputs : the variables that it is made from, if `name` is an expression.
+    projection : the one whose axis it is, or from whose axes this longitude or latitude comes.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Variable:
     attrs: dict[str, str]
     alias: str = ""
     inputs: tuple[Variable, ...] = ()
+    projection: Projection | None = None
 
     @property
     def short_name(self) -> str:

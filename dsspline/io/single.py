@@ -14,8 +14,9 @@ from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
 from dsspline.io.audit.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.catalog import Catalog
-from dsspline.io.decode.columns import Excerpt, Names, response_field
+from dsspline.io.decode.columns import Excerpt
 from dsspline.io.decode.extractor import Extractor
+from dsspline.io.decode.names import Names, response_field
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tables.revisions import TableListing, tables_of

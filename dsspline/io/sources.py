@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dsspline.errors import InputError, NoFilesError, warn
+from dsspline.errors import InputError, warn
 from dsspline.io.arrays.labelled import LabelledStore, from_array, from_mapping
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.bystanders import (
     holds_results,
     is_named_alone,
-    outside_maps,
-    outside_scratch,
     passed_over,
     refuse_delta,
     without_maps,
 )
+from dsspline.io.finding import distinct, find_files, is_unmarked_table
 from dsspline.io.granules.archive import Archive
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
@@ -31,12 +28,10 @@ from dsspline.io.request import Source
 from dsspline.io.sensors.blend import Blend, refuse_plain_update
 from dsspline.io.sensors.sensor import sensors_in
 from dsspline.io.single import SingleSource, Store
-from dsspline.io.tables.batches import is_parquet, is_table
+from dsspline.io.tables.batches import is_table
 from dsspline.io.tables.frames import FrameStore
 from dsspline.io.tables.store import TableStore
 from dsspline.wording import counted, listed
-
-_GRANULE_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".he5", ".hdf5", ".hdf")
 
 
 def open_source(data: Any) -> Source:
@@ -104,7 +99,7 @@ def _open_paths(options: Granules) -> Source:
         given = without_maps(given)
     if len(given) == 1 and given[0].is_zarr():
         return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"))
-    files = _distinct(file for place in given for file in _find_files(place))
+    files = distinct(file for place in given for file in find_files(place))
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]
     if tables and len(tables) < len(files):
@@ -114,58 +109,7 @@ def _open_paths(options: Granules) -> Source:
         )
     if tables and not is_named_alone(options, tables[0]):
         refuse_delta(tables)
-    if tables or (len(files) == 1 and _is_unmarked_table(files[0])):
+    if tables or (len(files) == 1 and is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
         return SingleSource(TableStore(description, path, files, options.gone))
     return Archive.of(description, options, files)
-
-
-def _distinct(files: Iterable[Location]) -> list[Location]:
-    """Each file once, under a path of its own."""
-    uses: Counter[str] = Counter()
-    found = []
-    for _, file in sorted({file.url: file for file in files}.items()):
-        uses[file.path] += 1
-        found.append(replace(file, tag=f" ({uses[file.path]})") if uses[file.path] > 1 else file)
-    return found
-
-
-def _is_granule(name: str) -> bool:
-    return name.lower().endswith(_GRANULE_SUFFIXES)
-
-
-def _is_unmarked_table(file: Location) -> bool:
-    """Whether a file whose name says nothing starts like Parquet or text."""
-    if _is_granule(file.name) or not file.size:
-        return False
-    with file.reading(), file.open() as opened:
-        start = opened.read(512)
-    return start.startswith((b"PAR1", b"\xff\xfe", b"\x1f\x8b")) or b"\0" not in start
-
-
-def _find_files(place: Location) -> list[Location]:
-    """The files that a path, a pattern or a folder stands for; at least one."""
-    if not place.remote and place.is_zarr():
-        raise InputError(
-            f"{place.path} is a Zarr store, and a fit reads one store. Pass it alone and add the "
-            "others with update(), or join them into one Dataset."
-        )
-    files, is_folder = place.expand()
-    files = outside_scratch(place, outside_maps(files))
-    if is_folder:
-        visible = [file for file in files if not file.name.startswith((".", "_"))]
-        # Lists and notes often lie beside the data, so the likeliest kind present is taken.
-        kinds = (
-            [f for f in visible if test(f.name)] for test in (_is_granule, is_parquet, is_table)
-        )
-        if not (files := next(filter(None, kinds), [])):
-            raise NoFilesError(
-                f"No file in {place.path} is named as netCDF, HDF5, Parquet or CSV. "
-                f"Give a pattern that matches the data, such as '{place.path}/*'."
-            )
-    if not files:
-        raise NoFilesError(
-            f"No file matches {place.path}. Check the folder and the pattern; '**' matches "
-            "folders at any depth."
-        )
-    return files

@@ -16,7 +16,7 @@ from dsspline.engine.reading import audit
 from dsspline.errors import InputError
 from dsspline.io.audit.ledger import USED
 from dsspline.io.bystanders import read_metadata
-from dsspline.io.decode.columns import GRANULE
+from dsspline.io.decode.names import GRANULE
 from dsspline.io.locations import Location
 from dsspline.io.request import Request, Review, Source, Variable
 from dsspline.io.sources import open_source

@@ -24,7 +24,7 @@ import pandas as pd
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Array, Rows, from_days
 from dsspline.errors import StorageError
-from dsspline.io.decode.columns import GRANULE
+from dsspline.io.decode.names import GRANULE
 from dsspline.io.request import Variable
 
 ROW, GRANULE_NAME = "row", "granule_name"

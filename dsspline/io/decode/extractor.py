@@ -33,19 +33,17 @@ from dsspline.io.decode.columns import (
     Column,
     Excerpt,
     ExpressionColumn,
-    Names,
     StoredColumn,
     operands,
-    response_field,
 )
+from dsspline.io.decode.fills import suspect_fills
 from dsspline.io.decode.filters import Expression, parse_filter
+from dsspline.io.decode.names import Names, response_field, views_for
 from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.values import Decoded
 from dsspline.io.request import Request
 from dsspline.io.tiling import region_shape
 
-_USUAL_FILLS = [-99999.0, -32768.0, -32767.0, -9999.9, -9999.0, -999.99, -999.9, -999.0]
-_USUAL_FILLS += [9999.0, 99999.0, 1e20, 1e30, -1e30]
 # Beyond these, 1/sigma² is zero or infinite in float64.
 _SIGMA_RANGE = (1e-150, 1e150)
 
@@ -75,7 +73,11 @@ class Extractor:
 
     @staticmethod
     def of(catalog: Catalog, request: Request, granule: str | None = None) -> Extractor:
-        """Resolve every name, raising at once any error that the metadata reveal."""
+        """Resolve every name, raising at once any error that the metadata reveal.
+
+        For a pattern of groups this is the first group's; each of `views_for` has its own.
+        """
+        catalog = views_for(catalog, request.y)[0]
         response = response_field(catalog, request.y)
         names = Names(catalog, response, granule)
         where = None if request.where is None else parse_filter(request.where)
@@ -146,9 +148,14 @@ class Extractor:
         as_read = rows
         if len(self.plain) < len(self.columns):
             as_read = self._as_read(sieve, decoded)
+        elif inexact := [name for name in rows.x if decoded[name].exact is not None]:
+            exact = {name: _widened(sieve.take(decoded[name].as_read)) for name in inexact}
+            as_read = replace(rows, x={**rows.x, **exact})
+        remarks = (remark for own in decoded.values() for remark in own.remarks)
+        findings += Findings(remarks=dict.fromkeys(remarks, sieve.n_kept))
         for name in self._inputs(self.request.y):
             values = rows.y if as_read is rows else sieve.take(decoded[name].values)
-            findings += _suspect_fills(name, decoded[name], values)
+            findings += suspect_fills(name, decoded[name], values)
         if transform is not None:
             rows = replace(rows, y=transform.forward(rows.y))
         return Extracted(rows, as_read, tally, findings)
@@ -160,7 +167,7 @@ class Extractor:
 
     def _as_read(self, sieve: _Sieve, decoded: Mapping[str, Decoded]) -> Rows:
         used = dict.fromkeys(own for name in self._used for own in self._inputs(name))
-        x = {name: _widened(sieve.take(decoded[name].values)) for name in used}
+        x = {name: _widened(sieve.take(decoded[name].as_read)) for name in used}
         hashes = hash_rows([x[name] for name in self._inputs(self.request.y)], sieve.n_kept, 0)
         return Rows(x, (hashes >> np.uint64(11)).astype(float))
 
@@ -266,7 +273,14 @@ def _check_kinds(catalog: Catalog, request: Request, columns: Mapping[str, Colum
                 f"Convert it, or use it as labels: factor({name}) or random({name})."
             )
     for name in angles:
-        if columns[name].variable.attrs.get("units", "").lower().startswith("rad"):
+        variable = columns[name].variable
+        if variable.projection is not None and variable.role is None:
+            raise InputError(
+                f"{name!r} in {catalog.name} is an axis of the projection "
+                f"{variable.projection.name!r}, not a longitude or a latitude. "
+                + (variable.projection.why_unusable() or "Name lon and lat, which it gives.")
+            )
+        if variable.attrs.get("units", "").lower().startswith("rad"):
             raise InputError(f"{name!r} in {catalog.name} is in radians. Convert it to degrees.")
 
 
@@ -358,17 +372,3 @@ def _screen_position(sieve: _Sieve, lon: str, lat: str, decoded: Mapping[str, De
         n_swapped = len(suspects) if len(suspects) and suspects.min() < suspects.max() else 0
         sieve.drop(about(lat, NOT_A_LATITUDE), impossible)
     return Findings(n_swapped=n_swapped, wide=wide)
-
-
-def _suspect_fills(name: str, decoded: Decoded, used: Array) -> Findings:
-    """Extreme responses such as -9999 may be real, so they are used, but not silently."""
-    remarks = {}
-    for extreme in set(decoded.extremes or (used.min(), used.max())):
-        for fill in _USUAL_FILLS:
-            if extreme in (fill, float(np.float32(fill))):
-                remark = (
-                    f"{name} is {fill:g}, which looks like an undeclared fill value, in {{}}; they "
-                    "were used, so filter them out with where= if they are not measurements."
-                )
-                remarks[remark] = int(np.count_nonzero(used == extreme))
-    return Findings(remarks={remark: count for remark, count in remarks.items() if count})

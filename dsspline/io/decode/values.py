@@ -32,12 +32,23 @@ _MAX_DECIMALS = 9
 class Decoded:
     """Values, and a mask for each fault that any of them has. Faulty values mean nothing.
 
-    `extremes`, when known, holds the least and the greatest value.
+    Attributes
+    ----------
+    extremes : the least and the greatest value, when they are known.
+    exact : stands for them in checksums, if their last bits may differ between CPUs.
+    remarks : sentences for the fit's warning, each with {} for the count of rows that were used.
     """
 
     values: Array
     faults: dict[str, Array] = field(default_factory=dict)
     extremes: tuple[float, float] | None = None
+    exact: Array | None = None
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def as_read(self) -> Array:
+        """The values, or what stands for them in checksums."""
+        return self.values if self.exact is None else self.exact
 
     def faulty(self) -> Array | None:
         """Where there is any fault; None if nowhere."""

@@ -41,8 +41,9 @@ from dsspline.io.audit.ledger import (
 )
 from dsspline.io.bystanders import NOT_OBSERVATIONS, holds_results, is_named_alone, passed_over
 from dsspline.io.catalog import Catalog
-from dsspline.io.decode.columns import Names, response_field
 from dsspline.io.decode.extractor import Extractor
+from dsspline.io.decode.names import Names, response_field
+from dsspline.io.formats.opening import read_catalog
 from dsspline.io.granules.duplicates import (
     lookalikes,
     mark_copies,
@@ -50,7 +51,6 @@ from dsspline.io.granules.duplicates import (
     recognise,
     refuse_changed,
 )
-from dsspline.io.granules.netcdf import read_catalog
 from dsspline.io.granules.options import Granules
 from dsspline.io.granules.reader import Granule, GranuleReader, Note, file_tiling
 from dsspline.io.granules.revisions import Listing, Revision

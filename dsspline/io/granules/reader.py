@@ -19,11 +19,14 @@ from dsspline.io.audit.fingerprints import Fingerprint
 from dsspline.io.audit.ledger import units_of
 from dsspline.io.bystanders import refuse_results
 from dsspline.io.catalog import Catalog, as_text
-from dsspline.io.decode.columns import GRANULE, Column, Excerpt, Names, response_field
+from dsspline.io.decode.columns import Column, Excerpt
+from dsspline.io.decode.dating import dated
 from dsspline.io.decode.extractor import Extractor, needed
+from dsspline.io.decode.names import GRANULE, Names, response_field
 from dsspline.io.decode.times import microseconds
 from dsspline.io.decode.values import Decoded
-from dsspline.io.granules.netcdf import OpenFile, open_file
+from dsspline.io.formats.opened import OpenFile
+from dsspline.io.formats.opening import open_file
 from dsspline.io.locations import Location, changed_error, is_circumstantial
 from dsspline.io.request import Request
 from dsspline.io.tiling import (
@@ -263,7 +266,7 @@ def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
     for role in _ROLES:
         try:
             if (item := names.coordinate(role)) is not None:
-                found[role] = names.stored(role, item)
+                found[role] = dated(names.alignment, role, item)
         except InputError:  # Ambiguous or unusable, which matters only to a fit that names it.
             continue
     return {role: column for role, column in found.items() if column.variable.kind != "text"}
@@ -274,9 +277,9 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
     extractor, request = loaded.extractor, loaded.extractor.request
     shape = region_shape(excerpt.region) or (1,)
     where = {role: _settled(column.decode(excerpt)) for role, column in loaded.coordinates.items()}
-    dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
-    days = where["time"][np.isfinite(where["time"])] if dated else np.empty(0)
-    if dated:
+    is_dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
+    days = where["time"][np.isfinite(where["time"])] if is_dated else np.empty(0)
+    if is_dated:
         where["time"] = np.rint(microseconds(where["time"]) / 1000)
     values = {key: _settled(decoded[key]) for key in extractor.plain if key != GRANULE}
 

@@ -22,8 +22,9 @@ from dsspline.errors import InputError
 from dsspline.io.audit import stamps
 from dsspline.io.audit.findings import Findings
 from dsspline.io.catalog import Catalog, Field
-from dsspline.io.decode.columns import GRANULE, Excerpt
+from dsspline.io.decode.columns import Excerpt
 from dsspline.io.decode.extractor import Extractor
+from dsspline.io.decode.names import GRANULE
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.single import Cut, Store
 from dsspline.io.tables.batches import arrow_frame, holds_parquet, read_table, write_table

@@ -11,7 +11,7 @@ from collecting import one_pass, read
 from dsspline.errors import InputError
 from dsspline.io import tiling
 from dsspline.io.arrays import zarr_store
-from dsspline.io.granules import netcdf
+from dsspline.io.formats import netcdf
 from dsspline.io.granules.options import Granules
 from dsspline.io.request import Request
 from dsspline.io.sources import open_source
@@ -154,8 +154,8 @@ def test_a_giant_netcdf_chunk_is_decoded_once(tmp_path, decoded, monkeypatch):
     monkeypatch.setattr("dsspline.io.granules.reader.FILE_BLOCK_ROWS", 100)
     monkeypatch.setattr("dsspline.io.granules.archive.FILE_BLOCK_ROWS", 100)
     IMAGE.to_netcdf(tmp_path / "a.nc", encoding={"v": {"chunksizes": (50, 40), "zlib": True}})
-    reads, original = [], netcdf.OpenFile.read
-    monkeypatch.setattr(netcdf.OpenFile, "read", lambda *args: reads.append(1) or original(*args))
+    reads, original = [], netcdf._read
+    monkeypatch.setattr(netcdf, "_read", lambda *args: reads.append(1) or original(*args))
     blocks = open_source(tmp_path / "a.nc").blocks(Request("v", ("a", "b")))
     assert_reads_the_image(blocks)
     assert len(blocks.sizes) > len(reads) == 1

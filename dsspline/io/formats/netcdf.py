@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import tempfile
+import threading
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import IO, Any
 
@@ -15,69 +15,52 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.io.catalog import Catalog, Field
-from dsspline.io.locations import Location
+from dsspline.io.formats.opened import OpenFile
 from dsspline.io.tiling import Region
 
-MAX_REMOTE_BYTES = 4 * 2**30
-
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
-
-
-@dataclass(frozen=True)
-class OpenFile:
-    """A catalog whose attributes are read on demand, and so only while the file is open."""
-
-    catalog: Catalog
-    variables: Mapping[str, Any]
-
-    def read(self, path: str, index: Region) -> Array:
-        """Values exactly as they are stored."""
-        variable = self.variables[path]
-        variable.set_auto_maskandscale(False)
-        variable.set_auto_chartostring(False)
-        return np.asarray(variable[index or ...])
+_thread = threading.local()
 
 
 @contextmanager
-def open_file(location: Location, name: str) -> Iterator[OpenFile]:
-    """Open a file, holding the lock that xarray holds: the netCDF library is not thread-safe."""
+def open_netcdf(path: str, name: str) -> Iterator[OpenFile]:
+    """Open a file on a disk."""
     import netCDF4
+
+    _check_whole(path)
+    with library_lock(), netCDF4.Dataset(path) as root:
+        groups = list(_walk(root))
+        variables = {
+            f"{group.path}/{key}".lstrip("/"): variable
+            for group in groups
+            for key, variable in group.variables.items()
+        }
+        fields = (_field(key, variable) for key, variable in variables.items())
+        layers: list[Any] = [_Attributes(group) for group in groups]
+        yield OpenFile(Catalog.of(name, fields, ChainMap(*layers)), partial(_read, variables))
+
+
+@contextmanager
+def library_lock() -> Iterator[None]:
+    """Hold the lock that xarray holds, since the libraries are not thread-safe. It may nest."""
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    with _on_disk(location) as path:
-        _check_whole(path)
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as root:
-            groups = list(_walk(root))
-            variables = {
-                f"{group.path}/{key}".lstrip("/"): variable
-                for group in groups
-                for key, variable in group.variables.items()
-            }
-            fields = (_field(key, variable) for key, variable in variables.items())
-            layers: list[Any] = [_Attributes(group) for group in groups]
-            yield OpenFile(Catalog.of(name, fields, ChainMap(*layers)), variables)
-
-
-def read_catalog(location: Location, name: str) -> Catalog:
-    """A file's whole catalog, which outlives the open file."""
-    with open_file(location, name) as file:
-        fields = [replace(item, attrs=dict(item.attrs)) for item in file.catalog.fields.values()]
-        return Catalog.of(name, fields, dict(file.catalog.attrs))
-
-
-@contextmanager
-def _on_disk(location: Location) -> Iterator[str]:
-    if not location.remote:
-        yield location.url
+    if getattr(_thread, "holds_lock", False):
+        yield
         return
-    if location.size > MAX_REMOTE_BYTES:
-        raise OSError(
-            f"a remote file is fetched whole, up to {MAX_REMOTE_BYTES // 2**30} GB; copy this one "
-            "to a disk, or convert it to Zarr"
-        )
-    with tempfile.TemporaryDirectory(prefix="dsspline-") as folder:
-        location.download(copy := os.path.join(folder, "granule"))
-        yield copy
+    with NETCDF4_PYTHON_LOCK:
+        _thread.holds_lock = True
+        try:
+            yield
+        finally:
+            _thread.holds_lock = False
+
+
+def _read(variables: Mapping[str, Any], path: str, index: Region) -> Array:
+    variable = variables[path]
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return np.asarray(variable[index or ...])
 
 
 def _check_whole(path: str) -> None:

@@ -1,0 +1,1 @@
+"""The formats of granules: each file opens as a catalog and its stored arrays."""

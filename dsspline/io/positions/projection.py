@@ -1,0 +1,264 @@
+"""A grid mapping, and the way between its axes and the globe. Only that way needs pyproj."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dsspline.core.rows import Array
+from dsspline.core.stored import stored
+from dsspline.errors import InputError
+
+# Where producers put a whole CRS as text, in the order in which they are believed.
+WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
+TEXT_ATTRIBUTES = ["epsg_code", "epsg", "EPSG_code", "proj4", "proj4text", "proj4_string"]
+TEXT_ATTRIBUTES += ["proj4_params", "proj4string", "esri_pe_string"]
+
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_METRES |= {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us_survey_foot": 1200 / 3937}
+_RADIANS = {"rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6, "microradian": 1e-6}
+_RADIANS |= {"deg": np.pi / 180, "degree": np.pi / 180}
+_RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
+_LEAST_RADIUS = 1e4  # Below this, a radius is in km.
+
+
+@stored("projection")
+@dataclass(frozen=True)
+class Projection:
+    """A CF grid mapping with its two axes.
+
+    Attributes
+    ----------
+    name : of the variable that holds it.
+    attributes : that variable's, as JSON.
+    x, y : the names of the axes.
+    units : those of the axes; empty for the CRS's own.
+    """
+
+    name: str
+    attributes: str
+    x: str = "x"
+    y: str = "y"
+    units: str = ""
+
+    @staticmethod
+    def of(
+        name: str, attrs: Mapping[str, Any], x: str = "x", y: str = "y", units: str = ""
+    ) -> Projection:
+        """From the attributes of a grid mapping variable."""
+        # These describe one grid, or one format's storage, and not the projection.
+        kept = (k for k in sorted(attrs) if not k.startswith("_") and k != "GeoTransform")
+        return Projection(name, json.dumps({k: _plain(attrs[k]) for k in kept}), x, y, units)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes of its variable."""
+        return json.loads(self.attributes)
+
+    @property
+    def is_geographic(self) -> bool:
+        """Whether its axes are plain longitude and latitude."""
+        return _is_geographic(self.attributes)
+
+    def crs(self) -> Any:
+        """As a `pyproj.CRS`, or an error that says what is lacking."""
+        pyproj = require_pyproj(f"The grid mapping {self.name!r}")
+        try:
+            return _crs(self.attributes, self.units)
+        except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:200]
+            raise InputError(
+                f"The grid mapping {self.name!r} does not define a projection: {cause}. Mend its "
+                "attributes, or give the CRS with dsspline.Granules(paths, declare={variable: "
+                "{'crs': 'EPSG:...'}})."
+            ) from None
+
+    def why_unusable(self) -> str:
+        """Why it gives no longitude and latitude; empty if it does."""
+        try:
+            self._conversion()
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def to_globe(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Longitudes and latitudes, which are not finite off the Earth."""
+        transformer, unit = self._conversion()
+        x, y = (own * unit for own in np.broadcast_arrays(np.asarray(x, float), y * np.float64(1)))
+        return _transformed(transformer, x, y, "FORWARD")
+
+    def from_globe(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """The inverse of `to_globe`."""
+        transformer, unit = self._conversion()
+        lon, lat = (np.array(own, float) for own in np.broadcast_arrays(lon, lat))
+        x, y = _transformed(transformer, lon, lat, "INVERSE")
+        return x / unit, y / unit
+
+    @property
+    def identity(self) -> str:
+        """Short text that is equal for two descriptions of one projection."""
+        with suppress(InputError):
+            if text := _proj_text(self.crs()):
+                return text
+        return " ".join(f"{key}={value}" for key, value in self.attrs.items())
+
+    def _conversion(self) -> tuple[Any, float]:
+        crs = self.crs()
+        return _transformer(self.attributes, self.units), self._unit(crs)
+
+    def _unit(self, crs: Any) -> float:
+        """One of its units in those of the CRS."""
+        units = self.units.lower().replace(" ", "_")
+        units = units if units in _METRES else units.removesuffix("s")
+        if crs.is_geographic:
+            return float(np.degrees(_RADIANS[units])) if "rad" in units else 1.0
+        metres = crs.axis_info[0].unit_conversion_factor
+        if units in ("", "1"):
+            return 1.0
+        if units in _METRES:
+            return _METRES[units] / metres
+        # A geostationary imager gives scan angles, which PROJ takes times the satellite's height.
+        if units in _RADIANS and (height := crs.to_cf().get("perspective_point_height")):
+            return _RADIANS[units] * height / metres
+        raise InputError(
+            f"The axes {self.x!r} and {self.y!r} of the grid mapping {self.name!r} are in "
+            f"{self.units!r}, which is no length. Give them units such as 'm' or 'km'."
+        )
+
+
+def require_pyproj(what: str) -> Any:
+    """The module, or an error that says what needs it."""
+    try:
+        import pyproj
+    except ImportError:
+        raise InputError(
+            f"{what} needs pyproj, on the workers too: pip install 'dsspline[projections]'."
+        ) from None
+    return pyproj
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, str):
+        return value
+    array = np.asarray(value)
+    if array.dtype == np.float32:  # 39.25 as its producer wrote it, whatever the precision.
+        array = array.astype(str).astype(float)
+    if array.dtype.kind not in "biuf":
+        return _plain(array.item()) if array.dtype.kind in "SU" and array.size == 1 else str(value)
+    return array.item() if array.size == 1 else array.tolist()
+
+
+def _transformed(transformer: Any, u: Array, v: Array, direction: str) -> tuple[Array, Array]:
+    # As lists, since pyproj would take an array of one value for a scalar.
+    pair = (u.ravel(), v.ravel()) if u.size > 1 else (u.ravel().tolist(), v.ravel().tolist())
+    first, second = transformer.transform(*pair, direction=direction)
+    return np.reshape(first, u.shape), np.reshape(second, u.shape)
+
+
+@lru_cache(maxsize=256)
+def _is_geographic(attributes: str) -> bool:
+    attrs = json.loads(attributes)
+    texts = [str(attrs[key]).strip() for key in (*WKT_ATTRIBUTES, *TEXT_ATTRIBUTES) if key in attrs]
+    if not texts or attrs.get("grid_mapping_name", "latitude_longitude") != "latitude_longitude":
+        return attrs.get("grid_mapping_name") == "latitude_longitude"
+    text = texts[0].upper()
+    if text.startswith(("GEOGCS", "GEOGCRS")):
+        is_turned = "DERIVINGCONVERSION" in text or "OB_TRAN" in text
+        return not is_turned and "GREENWICH" in text
+    if text in ("4326", "EPSG:4326"):
+        return True
+    with suppress(InputError):
+        crs = Projection("", attributes).crs()
+        return crs.is_geographic and not crs.is_derived and not crs.prime_meridian.longitude
+    return False
+
+
+@lru_cache(maxsize=256)
+def _crs(attributes: str, units: str) -> Any:
+    import pyproj
+
+    attrs = json.loads(attributes)
+    if wkt := next((attrs[key] for key in WKT_ATTRIBUTES if attrs.get(key)), None):
+        return pyproj.CRS.from_user_input(wkt)
+    text = next((attrs[key] for key in TEXT_ATTRIBUTES if attrs.get(key)), None)
+    try:
+        return pyproj.CRS.from_cf(_completed(attrs, units))
+    except (pyproj.exceptions.CRSError, KeyError):
+        if text is None:
+            raise
+        with warnings.catch_warnings(action="ignore"):  # Of the older syntax +init=.
+            return pyproj.CRS.from_user_input(text)
+
+
+def _completed(attrs: dict[str, Any], units: str) -> dict[str, Any]:
+    """CF's parameters as pyproj takes them. It would put 0 for a meridian that is not given."""
+    kind = attrs["grid_mapping_name"]
+    attrs = {key: _number(value) for key, value in attrs.items()}
+    attrs |= {key: attrs[key] * 1e3 for key in _RADII if 0 < attrs.get(key, 0) < _LEAST_RADIUS}
+    for key in attrs.keys() & {"false_easting", "false_northing"}:  # CF has them in the axes' unit.
+        attrs[key] *= _METRES.get(units.lower().removesuffix("s"), 1.0)
+    if kind == "universal_transverse_mercator":
+        zone = attrs["utm_zone_number"]
+        utm = {"longitude_of_central_meridian": 6 * abs(zone) - 183, "false_easting": 5e5}
+        utm |= {"scale_factor_at_central_meridian": 0.9996, "false_northing": 1e7 * (zone < 0)}
+        return utm | attrs | {"grid_mapping_name": "transverse_mercator"}
+    meridians = [key for key in attrs if "longitude" in key and "prime" not in key]
+    if not meridians and kind != "latitude_longitude":
+        raise KeyError("the longitude of its origin")
+    # CF has three names for the central meridian, and files mix them up.
+    names = ("longitude_of_central_meridian", "longitude_of_projection_origin")
+    for name in (*names, "straight_vertical_longitude_from_pole") if meridians else ():
+        attrs.setdefault(name, attrs[meridians[0]])
+    pole = attrs.get("latitude_of_projection_origin")
+    if kind == "polar_stereographic" and pole and "standard_parallel" in attrs:
+        attrs["standard_parallel"] = float(np.copysign(attrs["standard_parallel"], pole))
+    return attrs
+
+
+def _number(value: Any) -> Any:
+    with suppress(TypeError, ValueError):
+        return float(value)
+    return value
+
+
+@lru_cache(maxsize=256)
+def _transformer(attributes: str, units: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(_crs(attributes, units), 4326, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(
+            f"The CRS gives no longitude and latitude on the Earth: {error}. Fit in its own axes."
+        ) from None
+
+
+def _proj_text(crs: Any) -> str:
+    import pyproj
+
+    # PROJ's text loses the names of datums, which is what makes it comparable.
+    with warnings.catch_warnings(action="ignore"), suppress(pyproj.exceptions.CRSError):
+        return _comparable(crs.to_proj4() or "")
+    return ""
+
+
+@lru_cache(maxsize=256)
+def _comparable(text: str) -> str:
+    words = dict(word.lstrip("+").partition("=")[::2] for word in text.split())
+    if words.get("proj") == "utm":
+        meridian, south = 6 * int(words.pop("zone")) - 183, words.pop("south", None) is not None
+        words |= {"proj": "tmerc", "lat_0": "0", "lon_0": str(meridian), "k": "0.9996"}
+        words |= {"x_0": "500000", "y_0": "10000000" if south else "0"}
+    if words.get("datum") == "WGS84":
+        words["ellps"] = words.pop("datum")
+    kept = sorted(words.keys() - {"no_defs", "type", "wktext"}, key=lambda k: (k != "proj", k))
+    return " ".join(f"+{key}={words[key]}".rstrip("=") for key in kept)
