@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import glob
-import re
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from dsspline.errors import InputError
+from dsspline.io.positions.angles import ANGLES, is_reversed, read_units, role_in_name
 from dsspline.wording import listed
 
 SPELLINGS = {
@@ -23,7 +25,7 @@ SPELLINGS = {
 }
 UNNAMED = "phony_dim_"  # What netCDF calls the dimensions of plain HDF5.
 
-_DIRECTIONS = {"longitude": "e|east", "latitude": "n|north"}
+_ROTATED = ("grid_longitude", "grid_latitude")
 _NAMES_SHOWN = 40
 
 
@@ -72,7 +74,7 @@ class Field:
     @property
     def units(self) -> str:
         """Its units, or an empty string."""
-        units = self.text("units", "Units", "unit")
+        units = self.text("units", "Units", "unit", "UNITS", "Unit", "UNIT")
         # HDF-EOS counts atomic seconds from 1993 and says only "s"; UTC is at most 10 s behind.
         if units == "s" and self.name == "Time" and self.path.startswith("HDFEOS/"):
             return "seconds since 1993-01-01"
@@ -82,15 +84,39 @@ class Field:
     def role(self) -> str | None:
         """Longitude, latitude or time, by CF units, standard name or usual spelling."""
         units, standard = self.units.lower(), self.text("standard_name")
-        for role, direction in _DIRECTIONS.items():
-            if re.fullmatch(rf"degrees?[_ ]?({direction})", units):
-                return role
-        angular = not units or units.startswith(("deg", "°", "decimal", "arc_deg"))
-        for role in _DIRECTIONS:
-            if angular and (standard == role or self.name.lower() in SPELLINGS[role]):
-                return role
+        if standard in _ROTATED:
+            return None
+        angle = read_units(units)
+        if angle is not None and angle[0] is not None:
+            return angle[0]
+        if angle or not units or units.startswith(("deg", "°", "decimal", "arc_deg")):
+            for role in ANGLES:
+                if standard == role or self.name.lower() in SPELLINGS[role]:
+                    return role
+            if self.dtype.kind in "iuf" and (hinted := role_in_name(self.name)):
+                return hinted
         timed = self.dtype.kind == "M" or " since " in units or standard == "time"
         return "time" if timed or self.name.lower() in SPELLINGS["time"] else None
+
+    @property
+    def is_declared_angle(self) -> bool:
+        """Whether its units or its standard name, and not only its name, make it a position."""
+        by_units = (read_units(self.units) or [None])[0]
+        return self.role in ANGLES and self.role in (by_units, self.text("standard_name"))
+
+    @property
+    def degrees(self) -> float:
+        """For a position, one of its units in degrees east or north."""
+        size = (read_units(self.units) or (None, 1.0))[1]
+        return -abs(size) if is_reversed(self.text("positive")) else size
+
+    @cached_property
+    def dimension_names(self) -> tuple[str, ...]:
+        """Its dimensions, with the names that an attribute has for those of plain HDF5."""
+        if not any(dim.startswith(UNNAMED) for dim in self.dims):
+            return self.dims
+        names = tuple(filter(None, map(str.strip, self.text("DimensionNames").split(","))))
+        return names if len(names) == len(self.dims) else self.dims
 
     def kinship(self, other: Field) -> tuple[int, bool]:
         """How near two fields are in the tree of groups; greater is nearer."""
@@ -112,6 +138,7 @@ class Catalog:
     ----------
     dimension_maps : (dimension of tie points, dimension of pixels) -> the pixel of the first tie
         point, and the pixels from one to the next.
+    group_attrs : the attributes of each group by its path, which is empty for the root.
     chosen : in one of its `views`, the pattern of groups and the one group that it stands for.
     """
 
@@ -121,6 +148,7 @@ class Catalog:
     any_case: bool = False
     flat: bool = False
     dimension_maps: Mapping[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    group_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     chosen: tuple[str, str] | None = None
 
     @staticmethod
@@ -131,7 +159,8 @@ class Catalog:
     def loaded(self) -> Catalog:
         """With all attributes in memory, so that it outlives an open file."""
         fields = {path: replace(item, attrs=dict(item.attrs)) for path, item in self.fields.items()}
-        return replace(self, fields=fields, attrs=dict(self.attrs))
+        groups = {path: dict(attrs) for path, attrs in self.group_attrs.items()}
+        return replace(self, fields=fields, attrs=dict(self.attrs), group_attrs=groups)
 
     def views(self, names: Iterable[str]) -> list[Catalog]:
         """Itself; or if a name is a pattern such as "BEAM*/cover", itself as each group sees it."""
@@ -156,7 +185,21 @@ class Catalog:
             return len(top) < depth or "/".join(top) == group or not _ends_as(top, above)
 
         fields = {path: item for path, item in self.fields.items() if is_seen(path)}
-        return replace(self, fields=fields, chosen=(pattern, group))
+        seen = sorted((p for p in self.group_attrs if is_seen(f"{p}/")), key=lambda p: p != group)
+        layers: list[Any] = [self.group_attrs[path] for path in seen] or [self.attrs]
+        return replace(self, fields=fields, attrs=ChainMap(*layers), chosen=(pattern, group))
+
+    def group_pattern(self, found: Iterable[Field]) -> str | None:
+        """A pattern such as "BEAM*/cover" that stands for these fields and no others."""
+        found = list(found)
+        paths = [item.path.split("/") for item in found]
+        if len(found) < 2 or self.flat or len({(len(path), path[-1]) for path in paths}) > 1:
+            return None
+        parts = (
+            own[0] if len(set(own)) == 1 else f"{_stem(own)}*" for own in zip(*paths, strict=True)
+        )
+        pattern = "/".join(parts)
+        return pattern if set(self.matches(pattern)) == set(found) else None
 
     def _is_pattern(self, name: str) -> bool:
         return not self.flat and "/" in name and glob.has_magic(name) and name not in self.fields
@@ -205,8 +248,18 @@ class Catalog:
 
     def ambiguous(self, name: str, found: Iterable[Field]) -> InputError:
         """The error for a name that means several fields."""
+        found = list(found)
         paths = listed((item.path for item in found), _NAMES_SHOWN)
-        return InputError(f"In {self.name}, {name!r} can mean {paths}. Give one of these in full.")
+        pattern = None if self.chosen else self.group_pattern(found)
+        every = f", or the pattern {pattern!r} for all of them" if pattern else ""
+        return InputError(
+            f"In {self.name}, {name!r} can mean {paths}. Give one of these in full{every}."
+        )
+
+
+def _stem(names: Iterable[str]) -> str:
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in shared).rstrip("0123456789")
 
 
 def _ends_as(parts: list[str], pattern: str) -> bool:

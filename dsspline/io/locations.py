@@ -30,7 +30,8 @@ class Location:
     """A file or folder; `size` and `modified` are as they were when it was listed.
 
     `tag` tells it from URLs that differ only in the parts that are never shown. It is `linked` if
-    it was found on the page of a folder over HTTP.
+    it was found on the page of a folder over HTTP. A granule's `companions` are files that may hold
+    what it lacks. One with an `excuse` need not hold the response, and the ledger then says that.
     """
 
     url: str
@@ -39,6 +40,8 @@ class Location:
     modified: str = ""
     tag: str = ""
     linked: bool = False
+    companions: tuple[Location, ...] = ()
+    excuse: str = ""
 
     def __repr__(self) -> str:
         return f"Location({self.path!r}, size={self.size}, modified={self.modified!r})"
@@ -124,6 +127,8 @@ class Location:
     def failure(self, error: BaseException, what: str = "") -> InputError:
         """The error to raise in place of another library's."""
         remedy = "Check the address and the credentials" if self.remote else "Check the path"
+        if isinstance(error, ImportError) and "pip install 'dsspline[" in str(error):
+            return InputError(f"Cannot read {what}{self.path}. {str(error).rstrip('.')}.")
         if isinstance(error, ImportError) and self.on_web:
             remedy = "HTTP needs aiohttp: pip install 'dsspline[http]'"
         elif isinstance(error, ImportError):

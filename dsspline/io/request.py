@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from dsspline.core.blocks import Blocks, Tally
@@ -33,7 +33,7 @@ class Variable:
     attrs: dict[str, str]
     alias: str = ""
     inputs: tuple[Variable, ...] = ()
-    projection: Projection | None = None
+    projection: Projection | None = field(default=None, compare=False)
 
     @property
     def short_name(self) -> str:
@@ -113,6 +113,9 @@ class Source(Protocol):
 
     def review(self, request: Request, tally: Tally) -> Review:
         """Judge an audited pass, raising an error where no fit can follow."""
+
+    def declaring(self, ledger: tuple[Any, ...]) -> Source:
+        """With what was declared for a ledger's files, if it is files with nothing declared."""
 
     def former(self) -> Source | None:
         """The source cut into the blocks that checkpoints of format 1 hold, where those differ."""

@@ -220,6 +220,9 @@ class SingleSource:
         audited = replace(self, checksums=tuple(map(_Checksum.of, tally.notes)))
         return Review(audited, False, dropped, ledger, warning, findings.groups, retired)
 
+    def declaring(self, ledger: tuple[Any, ...]) -> SingleSource:
+        return self
+
     def former(self) -> SingleSource | None:
         store = self.store.former()
         return None if store is None else replace(self, store=store)

@@ -20,7 +20,7 @@ from dsspline.io.bystanders import (
     refuse_delta,
     without_maps,
 )
-from dsspline.io.finding import distinct, find_files, is_unmarked_table
+from dsspline.io.finding import find_files, is_unmarked_table
 from dsspline.io.granules.archive import Archive
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
@@ -99,7 +99,7 @@ def _open_paths(options: Granules) -> Source:
         given = without_maps(given)
     if len(given) == 1 and given[0].is_zarr():
         return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"))
-    files = distinct(file for place in given for file in find_files(place))
+    files, passed = find_files(given)
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]
     if tables and len(tables) < len(files):
@@ -112,4 +112,4 @@ def _open_paths(options: Granules) -> Source:
     if tables or (len(files) == 1 and is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
         return SingleSource(TableStore(description, path, files, options.gone))
-    return Archive.of(description, options, files)
+    return Archive.of(description, options, files, passed)

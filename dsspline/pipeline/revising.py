@@ -21,7 +21,7 @@ from dsspline.engine.reading import Reading
 from dsspline.errors import InputError
 from dsspline.io.background.departures import departing
 from dsspline.io.decode.times import Period
-from dsspline.io.granules.archive import left_out_of
+from dsspline.io.granules.account import left_out_of
 from dsspline.io.request import Source
 from dsspline.io.tables.revisions import as_one_read
 from dsspline.pipeline.coverage import group_period

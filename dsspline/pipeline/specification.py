@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
+from numbers import Real
 from operator import add
 from typing import Any
 
@@ -29,6 +30,7 @@ from dsspline.io.decode.filters import known_calls, parse_expression
 from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
+from dsspline.io.sensors.feed import period_base
 from dsspline.options import Options
 from dsspline.pipeline.blending.matching import as_stations, as_stored, stations_in
 from dsspline.pipeline.coverage import group_period
@@ -52,10 +54,12 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     transform_named(options.transform)
     response = source.variable(y)
     response = replace(response, alias=options.name or response.alias)
+    if x is None:
+        x = _default_names(source, y, options)
     if options.time_step is None:
-        formula = choose_formula(source, y, x, options.resolution)
+        formula = choose_formula(source, x, options.resolution)
     else:
-        formula = _through_time(source, y, x, options.resolution, options.time_step)
+        formula = _through_time(source, x, options.resolution, options.time_step)
     formula = with_domains_of(options.knots, formula)
     formula = formula.replace_terms({term: _suited(term, source) for term in formula.knot_terms})
     if y in formula.variables:
@@ -78,6 +82,31 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
     if options.background is None:
         return specification
     return replace(specification, background=background_for(specification, options.background))
+
+
+def _default_names(source: Source, y: str, options: Options) -> list[str]:
+    """The source's own choice, but for the variable of ``by=``."""
+    variables = [source.variable(name) for name in source.default_predictors(y)]
+    if (projection := variables[0].projection) and isinstance(options.resolution, Real):
+        # A spacing without a unit is in those of the plane.
+        return (
+            [v.name for v in variables]
+            if projection.is_geographic
+            else [projection.x, projection.y]
+        )
+    if options.by is None:
+        return [variable.name for variable in variables]
+    group = source.group_variable(options.by)
+    others = [
+        v for v in variables if v.short_name != group.name and not v.role == group.role == "time"
+    ]
+    # A series may be cut into periods, and is then still smoothed through time.
+    if not others and period_base(options.by) is None:
+        raise InputError(
+            f"by={options.by!r} is the only coordinate of {y!r}, so nothing is left to smooth "
+            "over. Name the predictors with x=, or leave out by=."
+        )
+    return [variable.name for variable in others or variables]
 
 
 def background_for(specification: Specification, given: Any) -> Background:
@@ -113,9 +142,7 @@ def resolved(specification: Specification, survey: Survey) -> Specification:
     return replace(specification, formula=formula.replace_terms(filled))
 
 
-def choose_formula(
-    source: Source, y: str, x: Predictors, resolution: str | float | None
-) -> Formula:
+def choose_formula(source: Source, x: Predictors, resolution: str | float | None) -> Formula:
     """The formula that `x` gives or implies."""
     if isinstance(x, Term | Formula):
         formula = Formula.of(x)
@@ -124,32 +151,48 @@ def choose_formula(
     elif isinstance(x, str) and is_formula(x) and not _is_variable(source, x):
         formula = parse_formula(x)
     else:
-        names = source.default_predictors(y) if x is None else _names(x)
-        variables = [source.variable(name) for name in names]
+        variables = [source.variable(name) for name in _names(x)]
         if isinstance(x, str) and variables[0].inputs and not _is_one_call(x):
             raise InputError(
                 f"x={x!r} would be one predictor. For several, give a list of names or a formula, "
                 f"as in 'cubic(a) + cubic(b)'. For that one, write 'cubic({x})'."
             )
         if resolution is not None and len(variables) == 2:
+            variables = _on_globe(source, variables) if _is_distance(resolution) else variables
             u, v = sorted(variables, key=lambda variable: variable.role == "latitude")
             return Formula.of(terms.mesh(u.name, v.name, spacing=resolution))
         formula = _default_formula(variables)
     return formula if resolution is None else _on_mesh(formula, resolution)
 
 
+def _is_distance(resolution: str | float) -> bool:
+    return isinstance(resolution, str) and resolution != "auto"
+
+
+def _on_globe(source: Source, variables: list[Variable]) -> list[Variable]:
+    """The longitude and latitude in place of a projection's axes, whose metres are not true."""
+    if not all(variable.projection and variable.role is None for variable in variables):
+        return variables
+    if why := variables[0].projection.why_unusable():  # type: ignore[union-attr]
+        raise InputError(
+            f"A resolution with a unit needs each value's longitude and latitude. {why} Or give "
+            "a plain number, in the units of the axes."
+        )
+    return [source.variable("lon"), source.variable("lat")]
+
+
 def _through_time(
-    source: Source, y: str, x: Predictors, resolution: str | float | None, step: str
+    source: Source, x: Predictors, resolution: str | float | None, step: str
 ) -> Formula:
     """The formula whose mesh has a time: the one among the names in `x`, or else the data's own."""
-    time, names = None, source.default_predictors(y) if x is None else x
+    time, names = None, x
     if isinstance(names, list | tuple) and [isinstance(n, str) for n in names] == [True] * 3:
         last_first = [source.variable(name) for name in reversed(names)]
         time = max(last_first, key=lambda own: (own.kind == "time", own.role == "time")).name
         names = [name for name in names if name != time]
-    formula = choose_formula(source, y, names, resolution)
+    formula = choose_formula(source, names, resolution)
     if resolution is None and not any(term.name == "mesh" for term in formula.terms):
-        formula = choose_formula(source, y, names, "auto")
+        formula = choose_formula(source, names, "auto")
     mesh: Any = next(term for term in formula.terms if term.name == "mesh")
     if mesh.time_step is not None:
         raise InputError(f"{mesh} has its own step. Leave out time_step=.")
@@ -385,7 +428,7 @@ def _is_path(node: ast.expr) -> bool:
 
 def check_compatible(state: State, source: Source) -> Source:
     """The source as the model reads it, unless a variable has another type or other units there."""
-    specification = state.specification
+    specification, source = state.specification, source.declaring(state.provenance.ledger)
     if (stations := stations_in(source, specification)) is not None:
         return as_stations(stations, specification)
     if specification.sensors:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dsspline.errors import StorageError
-from dsspline.io.audit.ledger import MAP, GranuleRecord
+from dsspline.io.audit.ledger import MAP, PASSED_OVER, GranuleRecord
 from dsspline.io.bystanders import RESULT_MARK, WRITER_MARK, holds_results, read_metadata
 from dsspline.io.locations import Location, is_store
 from dsspline.storage.atomic import check_writable
@@ -44,7 +44,7 @@ class Sources:
         for record in ledger:
             if not isinstance(record, GranuleRecord):
                 others += filter(None, [record.path, *record.files])
-            elif record.status != MAP:
+            elif record.status not in (MAP, PASSED_OVER):
                 granules.append((record.path, record.size, record.modified))
         return Sources(tuple(granules), tuple(others))
 

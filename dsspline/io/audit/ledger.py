@@ -11,10 +11,12 @@ from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.decode.units import canonical
+from dsspline.io.request import Variable
 from dsspline.wording import listed
 
 USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
-MAP = "map"
+MAP, POSITIONS, PASSED_OVER = "map", "positions", "passed over"
+_MAPPING = "<grid mapping>"
 
 
 @stored("granule_record")
@@ -25,7 +27,8 @@ class GranuleRecord:
     Attributes
     ----------
     name : its name, or its path where another file has that name; the label of ``granule``.
-    status : "used", "empty", "unreadable", "copy", "superseded", or "map" for a result of ours.
+    status : "used", "empty", "unreadable", "copy", "superseded", "map" for a result of ours,
+        "positions" for a file that only serves others, or "passed over".
     n_read, n_used : its rows, and those that are in the fit.
     detail : why it is unreadable, or the file that stands in for it.
     path, size, modified : by which an update knows it without opening it.
@@ -38,6 +41,7 @@ class GranuleRecord:
     version : its value of the attribute that ``prefer=`` names.
     witnesses : the hashes of a few of its rows, by which files that overlap are noticed.
     sensor : the name of its `Sensor`, if it has one.
+    declared : what the user declared about its variables, as JSON.
     """
 
     name: str
@@ -57,6 +61,7 @@ class GranuleRecord:
     version: str = ""
     witnesses: str = ""
     sensor: str = ""
+    declared: str = ""
 
 
 @stored("data_record")
@@ -84,13 +89,39 @@ class DataRecord:
     files: tuple[str, ...] = ()
     sensor: str = ""
     stamps: tuple[str, ...] = ()
+    declared: str = ""
 
 
 def units_of(extractor: Extractor) -> str:
     """The units of all amounts but positions and times, which are decoded, as JSON."""
     variables = [column.variable for column in extractor.columns.values()]
     amounts = [v for v in variables if v.role not in ("longitude", "latitude")]
-    return json.dumps({v.name: v.attrs["units"] for v in amounts if "units" in v.attrs})
+    units = {v.name: v.attrs["units"] for v in amounts if "units" in v.attrs}
+    request = extractor.request
+    on_plane = set(request.x).difference(*request.positions)
+    for variable in (
+        own for top in variables if top.name in on_plane for own in (top, *top.inputs)
+    ):
+        if mapping := plane_mapping(variable):
+            units[_MAPPING] = mapping
+    return json.dumps(units)
+
+
+def plane_mapping(variable: Variable) -> str:
+    """For the axis of a grid mapping, text that tells that mapping from others."""
+    if variable.projection is None:
+        return ""
+    if variable.role is None:
+        return variable.projection.identity
+    return "longitude and latitude" * variable.projection.is_geographic
+
+
+def mixed_mappings(uses: str) -> InputError:
+    """The error for axes that are those of different projections."""
+    return InputError(
+        f"The grid mappings differ, so one x and y are not one place: {uses}. Fit on the globe, "
+        "with x=['lon', 'lat'], or leave out the data in the other projection."
+    )
 
 
 def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
@@ -102,11 +133,14 @@ def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
     found: dict[str, dict[object, tuple[str, list[str]]]] = defaultdict(dict)
     for units, names in by_units.items():
         for variable, unit in json.loads(units).items():
-            found[variable].setdefault(canonical(unit), (unit, []))[1].extend(names)
-    for variable, kinds in found.items():
+            kind = unit if variable == _MAPPING else canonical(unit)
+            found[variable].setdefault(kind, (unit, []))[1].extend(names)
+    for variable, kinds in sorted(found.items(), key=lambda pair: pair[0] != _MAPPING):
         if len(kinds) > 1:
             rarest_first = sorted(kinds.values(), key=lambda kind: len(kind[1]))
             uses = "; ".join(f"{unit!r} in {listed(names, 5)}" for unit, names in rarest_first)
+            if variable == _MAPPING:
+                raise mixed_mappings(uses)
             raise InputError(
                 f"The units of {variable!r} differ: {uses}. Convert them to one unit, or leave "
                 "out the data that differ."

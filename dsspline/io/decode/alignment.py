@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import posixpath
 from dataclasses import dataclass
+from functools import cached_property
 
 from dsspline.errors import InputError
 from dsspline.io.catalog import UNNAMED, Catalog, Field
@@ -11,6 +13,8 @@ from dsspline.io.decode.columns import (
     StoredColumn,
 )
 from dsspline.io.decode.values import decoder
+from dsspline.io.positions.ragged import Hop, Link, RaggedColumn, links_in, route
+from dsspline.io.positions.whole import Whole
 from dsspline.io.request import Variable
 
 
@@ -28,25 +32,81 @@ class Alignment:
                 f"{item.path!r} in {self.catalog.name} holds {item.dtype} values. "
                 "Name a variable of real numbers, times or text."
             )
-        axes = self.axes(item)
-        if axes is None:
-            assert self.response is not None
-            raise InputError(
-                f"{item.path!r} ({_sizes(item)}) does not give one value for each value of "
-                f"{self.response.path!r} ({_sizes(self.response)}) in {self.catalog.name}. "
-                "Name variables whose dimensions are among the response's."
-            )
+        if (axes := self.axes(item)) is not None:
+            return self._laid_out(name, item, axes, as_time)
+        assert self.response is not None
+        if chain := self._chain(item):
+            axis = self.response.dims.index(chain[0].samples)
+            return RaggedColumn(self.whole(item, name, as_time), tuple(map(self._hop, chain)), axis)
+        raise InputError(
+            f"{item.path!r} ({_sizes(item)}) does not give one value for each value of "
+            f"{self.response.path!r} ({_sizes(self.response)}) in {self.catalog.name}. "
+            "Name variables whose dimensions are among the response's."
+        )
+
+    def whole(self, item: Field, name: str = "", as_time: bool = False) -> Whole:
+        """A field that every block reads whole."""
+        own = Alignment(self.catalog)
+        return Whole(own._laid_out(name or item.path, item, own.axes(item) or (), as_time))
+
+    def _laid_out(
+        self, name: str, item: Field, axes: tuple[int | None, ...], as_time: bool = False
+    ) -> StoredColumn:
         decode = decoder(item, as_time)
         alias = name if self.catalog.flat and "/" in name else ""
         variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind), alias)
         return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))
+
+    @cached_property
+    def coordinates(self) -> list[Field]:
+        """The fields that the response's attribute ``coordinates`` names."""
+        names = [] if self.response is None else self.response.text("coordinates").split()
+        return [item for name in names for item in self.referred_to(name.rstrip(","))]
+
+    def referred_to(self, name: str) -> list[Field]:
+        """What a name in an attribute of the response means: by its path, else the nearest."""
+        response, fields = self.response, self.catalog.fields
+        assert response is not None
+        group = f"/{response.group}"
+        while (path := posixpath.normpath(posixpath.join(group, name))[1:]) not in fields:
+            if group == "/":  # Subsetters and xarray move variables, and leave the attribute.
+                found = self.catalog.matches(name.rpartition("/")[2])
+                nearest = max((item.kinship(response) for item in found), default=None)
+                return [item for item in found if item.kinship(response) == nearest]
+            group = posixpath.dirname(group)
+        return [fields[path]]
+
+    @cached_property
+    def _links(self) -> list[Link]:
+        return list(links_in(self.catalog))
+
+    def _chain(self, item: Field) -> tuple[Link, ...]:
+        """The way through a ragged array from the response to a field, if there is one."""
+        dims = item.dims[:-1] if self._is_spelt(item) else item.dims
+        if self.response is None or len(dims) != 1:
+            return ()
+        links = [link for link in self._links if self._is_near(self.catalog.fields[link.path])]
+        return route(links, self.response.dims, dims[0])
+
+    def _is_near(self, item: Field) -> bool:
+        return self.response is not None and item.kinship(self.response)[1]
+
+    def _hop(self, link: Link) -> Hop:
+        item, fields = self.catalog.fields[link.path], self.catalog.fields.values()
+        owner = next(f for f in (self.response, *fields) if f and link.samples in f.dims)
+        axes = None if link.counts else self.axes(item)
+        column = self.whole(item) if axes is None else self._laid_out(item.path, item, axes)
+        return Hop(link, column, owner.shape[owner.dims.index(link.samples)])
 
     def nearest(self, name: str, found: list[Field]) -> Field:
         """Of several fields, the one that goes with the response."""
         response = self.response
         if response is None or len(found) == 1:
             return found[0]
-        ranks = [(self.fits(item), item.kinship(response), item.size) for item in found]
+        ranks = [
+            (self.fits(item), item in self.coordinates, item.kinship(response), item.size)
+            for item in found
+        ]
         best = [item for item, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
         if len(best) > 1:
             raise self.catalog.ambiguous(name, best)
@@ -56,7 +116,7 @@ class Alignment:
         """Whether a field gives a value for each row."""
         # Subsetters give each variable of an empty granule a dimension of its own.
         nothing = self.response is not None and self.response.size == item.size == 0
-        return nothing or self.axes(item) is not None
+        return nothing or self.axes(item) is not None or bool(self._chain(item))
 
     def _is_spelt(self, item: Field) -> bool:
         dims = () if self.response is None else self.response.dims
@@ -78,6 +138,9 @@ class Alignment:
             if dim.startswith(UNNAMED) or (item.group != response.group and not fitting):
                 fitting = [axis for axis, (_, length) in theirs if length == size]
                 fitting = [theirs[order][0]] if alike else fitting
+                if len(fitting) > 1:
+                    name = item.dimension_names[place]
+                    fitting = [axis for axis in fitting if response.dimension_names[axis] == name]
             if item is response:
                 fitting = [place]
             if len(fitting) != 1 or fitting[0] in axes:

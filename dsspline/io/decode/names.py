@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dsspline.errors import InputError
-from dsspline.io.catalog import SPELLINGS, Catalog, Field
+from dsspline.errors import InputError, warn
+from dsspline.io.catalog import Catalog, Field
 from dsspline.io.decode.alignment import Alignment
 from dsspline.io.decode.columns import (
     Column,
@@ -22,18 +23,26 @@ from dsspline.io.decode.expressions import describe
 from dsspline.io.decode.filters import Expression, parse_expression
 from dsspline.io.decode.times import Period
 from dsspline.io.decode.values import decoder
+from dsspline.io.positions.angles import ANGLES, role_in_name
+from dsspline.io.positions.locator import Locator
+from dsspline.io.positions.projection import Projection
 from dsspline.io.request import Variable
 from dsspline.wording import listed
 
-GRANULE = "granule"
+GRANULE, GROUP = "granule", "group"
 
 _ALIASES = {
     "lon": "longitude",
     "longitude": "longitude",
     "lat": "latitude",
     "latitude": "latitude",
-    "time": "time",
 }
+
+
+def names_of(catalog: Catalog, y: str, granule: str | None = None) -> Names:
+    """The names for the rows of a response; of its first group, if it is a pattern."""
+    view = views_for(catalog, y)[0]
+    return Names(view, response_field(view, y), granule)
 
 
 def response_field(catalog: Catalog, y: str) -> Field:
@@ -62,10 +71,15 @@ class Names:
     response: Field | None = None
     granule: str | None = None
 
-    @property
+    @cached_property
     def alignment(self) -> Alignment:
         """How the catalog's fields lie along the response's axes."""
         return Alignment(self.catalog, self.response)
+
+    @cached_property
+    def locator(self) -> Locator:
+        """What finds the response's positions."""
+        return Locator(self.alignment)
 
     def column(self, name: str, as_time: bool = False) -> Column:
         """The column that a name or an expression stands for, or an error that lists the names."""
@@ -79,19 +93,32 @@ class Names:
         raise self._unknown(name)
 
     def _named(self, name: str, as_time: bool = False) -> Column | None:
-        if found := self.catalog.matches(name):
-            return dated(self.alignment, name, self.alignment.nearest(name, found), as_time)
+        role, item = _ALIASES.get(name), self._field(name)
+        if item is not None and not (role and self.locator.is_overruled(item, role)):
+            return self.locator.of_field(name, item) or dated(self.alignment, name, item, as_time)
         if name == GRANULE and self.granule is not None:
             return self._constant(name, self.granule)
         if name == "time" and (time := time_column(self.alignment, name, as_time)) is not None:
             return time
-        if name in _ALIASES and (item := self.coordinate(_ALIASES[name])) is not None:
-            return dated(self.alignment, name, item, as_time)
+        if role and (angle := self.locator.of_role(name, role)) is not None:
+            return angle
         if (axis := self._axis(name)) is not None:
             return IndexColumn(Variable(name, "number", None, {}), axis)
         if name in self.catalog.attrs and np.size(self.catalog.attrs[name]) == 1:
             return self._constant(name, self.catalog.attrs[name], as_time)
+        if name == GROUP and not self.catalog.flat and any("/" in p for p in self.catalog.fields):
+            own = "" if self.response is None else self.response.group
+            return self._constant(
+                name, self.catalog.chosen[1] if self.catalog.chosen else own or "/"
+            )
         return None
+
+    def _field(self, name: str) -> Field | None:
+        found = self.catalog.matches(name)
+        # At the root, a bare name is also a whole path. The response's own word counts for more.
+        if len(found) == 1 and "/" not in name and name in _ALIASES:
+            found = [item for item in self.alignment.coordinates if item.name == name] or found
+        return self.alignment.nearest(name, found) if found else None
 
     def _computed(self, expression: Expression) -> ExpressionColumn:
         found = {name: self._named(name) for name in expression.names.values()}
@@ -119,38 +146,53 @@ class Names:
         named = column.time.variable if isinstance(column, PeriodColumn) else column.variable
         return replace(column.variable, name=named.short_name)
 
+    def position(self) -> tuple[str, str] | None:
+        """The names of the response's longitude and latitude, if it has them."""
+        # Files in other projections have an x and a y too, which must not be taken for these.
+        return self.locator.names(by_role=self.granule is not None)
+
+    def projection(self) -> Projection | None:
+        """The response's grid mapping, if it has one with two axes."""
+        return None if self.locator.grid is None else self.locator.grid.projection
+
     def default_predictors(self) -> list[str]:
         """The response's longitude and latitude, else its dimension coordinates."""
         response = self.response
         assert response is not None
-        position = [self.coordinate(role) for role in ("longitude", "latitude")]
-        if all(position):
-            return [self.catalog.shortest_name(item) for item in position if item]
+        if (position := self.position()) is not None:
+            return list(position)
         long = [dim for dim, size in zip(response.dims, response.shape, strict=True) if size > 1]
         if found := [dim for dim in long if self.catalog.matches(dim) and dim != response.name]:
+            if why := self.why_unplaced():
+                warn(f"{response.path!r} is fitted in {listed(found)}, off the globe. {why[:-1]}")
             return found
         others = listed((path for path in self.catalog.fields if path != response.path), 40)
         raise InputError(
             f"{response.path!r} has no longitude and latitude, and no dimension coordinates. "
-            f"Name its predictors with x=; {self.catalog.name} also has {others or 'nothing'}."
+            f"{self.why_unplaced()}Name its predictors with x=; {self.catalog.name} also has "
+            f"{others or 'nothing'}."
         )
 
-    def coordinate(self, role: str) -> Field | None:
-        """The response's longitude, latitude or time."""
+    def why_unplaced(self) -> str:
+        """A sentence and a space, if the metadata promise positions that cannot be had."""
         response = self.response
-        named = [] if response is None else response.text("coordinates").split()
-        named = [name.rpartition("/")[2] for name in named]
-        fields = [item for item in self.catalog.fields.values() if item is not response]
-        # Asking a role reads attributes, which is slow in a file: try the likely names first.
-        usual = [item for item in fields if item.name.lower() in SPELLINGS[role]]
-        for candidates in ([item for item in fields if item.name in named], usual, fields):
-            found = [item for item in candidates if item.role == role and self.alignment.fits(item)]
-            marked = [item for item in found if item.text("standard_name") == role]
-            if found:
-                return self.alignment.nearest(
-                    role, [i for i in found if i in usual] or marked or found
-                )
-        return None
+        if response is None or self.position() is not None:
+            return ""
+        if (projection := self.projection()) is not None:
+            return f"{projection.why_unusable()} "
+        if (mapping := response.text("grid_mapping")) and not self.catalog.matches(mapping):
+            return f"Its grid mapping {mapping!r} is not in {self.catalog.name}. "
+        named = [name for name in response.text("coordinates").split() if role_in_name(name)]
+        if lacking := [name for name in named if not self.alignment.referred_to(name)]:
+            return (
+                f"It names {listed(lacking)} as its coordinates, which {self.catalog.name} lacks. "
+                "If they are in another file, put that beside it, or merge the two with xarray. "
+            )
+        angles = [item for item in self.catalog.fields.values() if item.role in ANGLES]
+        is_promised = named or "featureType" in self.catalog.attrs or len(response.dims) > 1
+        if is_promised and (odd := [f.path for f in angles if not self.alignment.fits(f)]):
+            return f"{listed(odd, 4)} cannot be matched to its values, even as tie points. "
+        return ""
 
     def _constant(self, name: str, value: object, as_time: bool = False) -> Column:
         array = np.asarray(value).reshape(1)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from dsspline.errors import InputError
 from dsspline.io.failures import redact
+from dsspline.io.granules.declarations import checked
 from dsspline.wording import listed
 
 Path = str | os.PathLike[str]
@@ -37,6 +38,10 @@ class Granules:
         For ``update(on_change="refit")``, what becomes of the rows of a model's files that are not
         among these: they all stay, as suits an archive that drops its old files, or they are all
         taken out. By default a file that was deleted from among older ones is taken as withdrawn.
+    declare : mapping, optional
+        For each variable, what its files lack or get wrong: ``"fill"`` (one or more stored
+        values), ``"scale"`` and ``"offset"`` (value = stored × scale + offset), ``"units"`` and
+        ``"crs"``. A model applies these to later files too, unless they come with their own.
     storage_options : mapping, optional
         For fsspec, when the paths are URLs. They travel to the workers, but are never shown or
         saved. Credentials are safer still in the workers' environment.
@@ -53,6 +58,7 @@ class Granules:
     prefer: str | None = None
     absent_chunks: Literal["missing", "fill"] = "missing"
     gone: Literal["keep", "withdraw"] | None = None
+    declare: Mapping[str, Mapping[str, Any]] | None = None
     storage_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -75,6 +81,8 @@ class Granules:
             raise InputError("prefer= takes 'newest', 'name', 'all' or a file attribute's name.")
         if not isinstance(self.storage_options, Mapping | None):
             raise InputError("storage_options= takes a dict of options for fsspec.")
+        if self.declare is not None:
+            object.__setattr__(self, "declare", checked(self.declare))
         object.__setattr__(self, "paths", tuple(map(os.fspath, paths)))
 
     def __repr__(self) -> str:
@@ -84,6 +92,7 @@ class Granules:
         parts += [f"prefer={self.prefer!r}"] * (self.prefer is not None)
         parts += [f"absent_chunks={self.absent_chunks!r}"] * (self.absent_chunks != "missing")
         parts += [f"gone={self.gone!r}"] * (self.gone is not None)
+        parts += [f"declare={self.declare!r}"] * (self.declare is not None)
         parts += ["storage_options=..."] * bool(self.storage_options)
         return f"Granules({', '.join(parts)})"
 

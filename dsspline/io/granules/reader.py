@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,14 +21,16 @@ from dsspline.io.audit.ledger import units_of
 from dsspline.io.bystanders import refuse_results
 from dsspline.io.catalog import Catalog, as_text
 from dsspline.io.decode.columns import Column, Excerpt
-from dsspline.io.decode.dating import dated
+from dsspline.io.decode.dating import time_column
 from dsspline.io.decode.extractor import Extractor, needed
-from dsspline.io.decode.names import GRANULE, Names, response_field
+from dsspline.io.decode.names import GRANULE, names_of, response_field, views_for
 from dsspline.io.decode.times import microseconds
 from dsspline.io.decode.values import Decoded
 from dsspline.io.formats.opened import OpenFile
-from dsspline.io.formats.opening import open_file
+from dsspline.io.granules.companions import open_granule
+from dsspline.io.granules.declarations import amended
 from dsspline.io.locations import Location, changed_error, is_circumstantial
+from dsspline.io.positions.whole import with_gaps
 from dsspline.io.request import Request
 from dsspline.io.tiling import (
     FILE_BLOCK_ROWS,
@@ -108,7 +111,7 @@ def file_tiling(extractor: Extractor, catalog: Catalog) -> Tiling:
 
 @dataclass(frozen=True)
 class _Loaded:
-    """All that is needed once the file is closed and the lock released."""
+    """All that is needed of a file, or of one group, once it is closed and the lock released."""
 
     extractor: Extractor
     coordinates: dict[str, Column]
@@ -124,6 +127,7 @@ class GranuleReader:
     ----------
     ends : the number of blocks up to and including each granule's.
     kinds : what each column holds in the files that the source described.
+    declared : see `amended`.
     takes_maps : our own maps count as data.
     checksums : by name, those of the granules that an audit has read; see `Note`.
     """
@@ -134,6 +138,7 @@ class GranuleReader:
     kinds: Mapping[str, str]
     audit: bool
     prefer: str | None
+    declared: str = ""
     takes_maps: bool = False
     checksums: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     _giants: GiantChunks = field(default_factory=GiantChunks)
@@ -141,7 +146,7 @@ class GranuleReader:
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
         granule, part, n_parts = self._locate(block)
         try:
-            with open_file(granule.location, "it") as file:
+            with open_granule(granule.location, "it") as file:
                 loaded = self._load(file, granule, part, n_parts)
         except MemoryError:
             raise
@@ -181,9 +186,22 @@ class GranuleReader:
         # An audit that comes from a checkpoint of format 1 has no checksums.
         return noted[part] != checksum if len(noted) == n_parts else granule.location.has_changed()
 
-    def _load(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> _Loaded:
+    def _load(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> list[_Loaded]:
         if self.audit and not self.takes_maps:
             refuse_results(file.catalog, self.request.y)
+        if granule.location.excuse:
+            try:
+                response_field(file.catalog, self.request.y)
+            except InputError:
+                raise OSError(granule.location.excuse) from None
+        views = views_for(amended(file.catalog, self.declared), self.request.y)
+        # A small group falls whole to one share, so the groups take turns.
+        return [
+            self._load_view(replace(file, catalog=view), granule, (part + turn) % n_parts, n_parts)
+            for turn, view in enumerate(views)
+        ]
+
+    def _load_view(self, file: OpenFile, granule: Granule, part: int, n_parts: int) -> _Loaded:
         try:
             extractor = Extractor.of(file.catalog, self.request, granule.name)
             self._check_kinds(extractor)
@@ -217,7 +235,7 @@ class GranuleReader:
             item, name = file.catalog.fields[path], (granule.name, path)
             return self._giants.read(name, item.shape, item.chunks, index, partial(file.read, path))
 
-        coordinates = _coordinates(file.catalog, extractor.request.y) if self.audit else {}
+        coordinates = _coordinates(file.catalog, extractor.request) if self.audit else {}
         needs = needed([*extractor.columns.values(), *coordinates.values()])
         tiling = file_tiling(extractor, file.catalog)
         share = range(len(tiling) * part // n_parts, len(tiling) * (part + 1) // n_parts)
@@ -228,10 +246,11 @@ class GranuleReader:
         version = as_text(file.catalog.attrs.get(self.prefer, "")) if self.prefer else ""
         return _Loaded(extractor, coordinates, excerpts, version)
 
-    def _extract(self, name: str, loaded: _Loaded) -> tuple[Rows | None, Rows | None, Note]:
+    def _extract(self, name: str, views: list[_Loaded]) -> tuple[Rows | None, Rows | None, Note]:
         """The rows, the same as read (see `Extracted`), and the note."""
-        parts, note = [], Note(name, units=units_of(loaded.extractor), version=loaded.version)
-        for excerpt in loaded.excerpts:
+        units = max((units_of(loaded.extractor) for loaded in views), key=len)
+        parts, note = [], Note(name, units=units, version=views[0].version)
+        for loaded, excerpt in ((own, excerpt) for own in views for excerpt in own.excerpts):
             decoded = loaded.extractor.decode(excerpt)
             rows, as_read, tally, findings = loaded.extractor.extract(excerpt, decoded)
             parts += [] if rows is None or as_read is None else [(rows, as_read)]
@@ -245,7 +264,7 @@ class GranuleReader:
             as_read = Rows.concatenate([own for _, own in parts])
         if self.audit:
             rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))
-            keys = [key for pair in loaded.extractor.request.positions for key in pair]
+            keys = [key for pair in self.request.positions for key in pair]
             if angles := [as_read.x[key] for key in keys if key in as_read.x]:
                 note = replace(note, observations=Fingerprint.of([as_read.y, *angles]))
         return rows, as_read, note
@@ -260,15 +279,18 @@ def _checksum(rows: Rows | None, request: Request) -> int:
     return int(hash_rows((c for c in columns if c is not None), len(rows), 0).sum())
 
 
-def _coordinates(catalog: Catalog, y: str) -> dict[str, Column]:
+def _coordinates(catalog: Catalog, request: Request) -> dict[str, Column]:
     """The longitude, latitude and time that tell one granule from another, used or not."""
-    names, found = Names(catalog, response_field(catalog, y)), {}
+    names, found = names_of(catalog, request.y), {}
     for role in _ROLES:
-        try:
-            if (item := names.coordinate(role)) is not None:
-                found[role] = dated(names.alignment, role, item)
-        except InputError:  # Ambiguous or unusable, which matters only to a fit that names it.
-            continue
+        with suppress(InputError):  # Ambiguous or unusable, which matters only if the fit names it.
+            if role == "time":
+                column = time_column(names.alignment, role)
+            else:
+                column = names.locator.of_role(role, role)
+            # A fit in a projection's own axes should not pay for converting them.
+            if column is not None and (request.positions or not column.variable.projection):
+                found[role] = column
     return {role: column for role, column in found.items() if column.variable.kind != "text"}
 
 
@@ -276,7 +298,8 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
     """Hash all rows, used or not, since reprocessing also changes which pass the filter."""
     extractor, request = loaded.extractor, loaded.extractor.request
     shape = region_shape(excerpt.region) or (1,)
-    where = {role: _settled(column.decode(excerpt)) for role, column in loaded.coordinates.items()}
+    placed = {role: column.decode(excerpt) for role, column in loaded.coordinates.items()}
+    where = {role: _settled(own) for role, own in placed.items()}
     is_dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
     days = where["time"][np.isfinite(where["time"])] if is_dated else np.empty(0)
     if is_dated:
@@ -297,7 +320,11 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
     # Reprocessing may also correct the geolocation, so a track is known by its times and its ends.
     moving = _axes(loaded.coordinates["time"]) & _axes(loaded.coordinates["longitude"])
     place = total([*([where["time"]] if moving else where.values()), *levels])
-    return replace(note, place=place, track=_ends(where["longitude"], where["latitude"]))
+    lon, lat = (
+        with_gaps(placed[role]) if placed[role].exact is not None else where[role]
+        for role in _ROLES[:2]
+    )
+    return replace(note, place=place, track=_ends(lon, lat))
 
 
 def _axes(column: Column) -> set[int]:
@@ -321,5 +348,5 @@ def _settled(decoded: Decoded) -> Array:
     """Values with one mark for every gap, whatever fill value a file uses."""
     faulty = decoded.faulty()
     if faulty is None or decoded.values.dtype.kind == "O":
-        return decoded.values
-    return np.where(faulty, np.nan, decoded.values)
+        return decoded.as_read
+    return np.where(faulty, np.nan, decoded.as_read)

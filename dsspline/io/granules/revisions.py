@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
 
-from dsspline.io.audit.ledger import COPY, SUPERSEDED, UNREADABLE, USED, GranuleRecord
+from dsspline.io.audit.ledger import COPY, PASSED_OVER, SUPERSEDED, UNREADABLE, USED, GranuleRecord
 from dsspline.io.granules.duplicates import changed, contests, winner
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location, date_of
@@ -58,6 +58,7 @@ class Listing:
 
     def revise(self, held: Sequence[GranuleRecord], new: Mapping[str, GranuleRecord]) -> Revision:
         """Judge a ledger whose moved files have been recognised, given the new files by name."""
+        held = [record for record in held if record.status != PASSED_OVER]
         readable = [record for record in held if record.status != UNREADABLE]
         used = [record for record in held if record.status == USED]
         replaced = {old.name for old, _ in changed(readable, new, frozenset(self.files))}

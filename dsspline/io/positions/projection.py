@@ -57,6 +57,11 @@ class Projection:
         kept = (k for k in sorted(attrs) if not k.startswith("_") and k != "GeoTransform")
         return Projection(name, json.dumps({k: _plain(attrs[k]) for k in kept}), x, y, units)
 
+    @staticmethod
+    def attributes_of(crs: str) -> dict[str, Any]:
+        """Those of a grid mapping for a CRS in text, such as "EPSG:3413"."""
+        return dict(_attributes_of(crs))
+
     @property
     def attrs(self) -> dict[str, Any]:
         """The attributes of its variable."""
@@ -104,33 +109,33 @@ class Projection:
     @property
     def identity(self) -> str:
         """Short text that is equal for two descriptions of one projection."""
-        with suppress(InputError):
-            if text := _proj_text(self.crs()):
-                return text
-        return " ".join(f"{key}={value}" for key, value in self.attrs.items())
+        return _identity(self)
 
     def _conversion(self) -> tuple[Any, float]:
-        crs = self.crs()
-        return _transformer(self.attributes, self.units), self._unit(crs)
+        unit = _unit(self)
+        return _transformer(self.attributes, self.units), unit
 
-    def _unit(self, crs: Any) -> float:
-        """One of its units in those of the CRS."""
-        units = self.units.lower().replace(" ", "_")
-        units = units if units in _METRES else units.removesuffix("s")
-        if crs.is_geographic:
-            return float(np.degrees(_RADIANS[units])) if "rad" in units else 1.0
-        metres = crs.axis_info[0].unit_conversion_factor
-        if units in ("", "1"):
-            return 1.0
-        if units in _METRES:
-            return _METRES[units] / metres
-        # A geostationary imager gives scan angles, which PROJ takes times the satellite's height.
-        if units in _RADIANS and (height := crs.to_cf().get("perspective_point_height")):
-            return _RADIANS[units] * height / metres
-        raise InputError(
-            f"The axes {self.x!r} and {self.y!r} of the grid mapping {self.name!r} are in "
-            f"{self.units!r}, which is no length. Give them units such as 'm' or 'km'."
-        )
+
+@lru_cache(maxsize=256)
+def _unit(projection: Projection) -> float:
+    """One of its units in those of the CRS."""
+    crs = projection.crs()
+    units = projection.units.lower().replace(" ", "_")
+    units = units if units in _METRES else units.removesuffix("s")
+    if crs.is_geographic:
+        return float(np.degrees(_RADIANS[units])) if "rad" in units else 1.0
+    metres = crs.axis_info[0].unit_conversion_factor
+    if units in ("", "1"):
+        return 1.0
+    if units in _METRES:
+        return _METRES[units] / metres
+    # A geostationary imager gives scan angles, which PROJ takes times the satellite's height.
+    if units in _RADIANS and (height := crs.to_cf().get("perspective_point_height")):
+        return _RADIANS[units] * height / metres
+    raise InputError(
+        f"The axes of the grid mapping {projection.name!r} are in {projection.units!r}, which is "
+        "no length. Give them units such as 'm' or 'km'."
+    )
 
 
 def require_pyproj(what: str) -> Any:
@@ -171,9 +176,8 @@ def _is_geographic(attributes: str) -> bool:
     if not texts or attrs.get("grid_mapping_name", "latitude_longitude") != "latitude_longitude":
         return attrs.get("grid_mapping_name") == "latitude_longitude"
     text = texts[0].upper()
-    if text.startswith(("GEOGCS", "GEOGCRS")):
-        is_turned = "DERIVINGCONVERSION" in text or "OB_TRAN" in text
-        return not is_turned and "GREENWICH" in text
+    if text.startswith(("GEOGCS", "GEOGCRS")) and "GREENWICH" in text:
+        return "DERIVINGCONVERSION" not in text and "OB_TRAN" not in text
     if text in ("4326", "EPSG:4326"):
         return True
     with suppress(InputError):
@@ -242,6 +246,22 @@ def _transformer(attributes: str, units: str) -> Any:
         ) from None
 
 
+@lru_cache(maxsize=256)
+def _attributes_of(crs: str) -> dict[str, Any]:
+    as_given = {"proj4": crs}
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # Of what CF cannot say.
+        return Projection.of("crs", as_given).crs().to_cf()
+    return as_given
+
+
+@lru_cache(maxsize=256)
+def _identity(projection: Projection) -> str:
+    with suppress(InputError):
+        if text := _proj_text(projection.crs()):
+            return text
+    return " ".join(f"{key}={value}" for key, value in projection.attrs.items())
+
+
 def _proj_text(crs: Any) -> str:
     import pyproj
 
@@ -251,7 +271,6 @@ def _proj_text(crs: Any) -> str:
     return ""
 
 
-@lru_cache(maxsize=256)
 def _comparable(text: str) -> str:
     words = dict(word.lstrip("+").partition("=")[::2] for word in text.split())
     if words.get("proj") == "utm":

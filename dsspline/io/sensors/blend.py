@@ -167,6 +167,11 @@ class Blend:
         dropped = Counter(review.dropped) + Counter({THINNED: n_thinned})
         return replace(review, source=self, dropped=dict(dropped), ledger=ledger)
 
+    def declaring(self, ledger: tuple[Any, ...]) -> Blend:
+        sources = (feed.source.declaring(_of(feed.sensor.name, ledger)) for feed in self.feeds)
+        feeds = (replace(f, source=own) for f, own in zip(self.feeds, sources, strict=True))
+        return replace(self, feeds=tuple(feeds))
+
     def former(self) -> None:
         return None
 
