@@ -173,19 +173,19 @@ class Catalog:
             return [self]
         pattern = "/".join(parts[:-n_below])
         groups = list(dict.fromkeys(item.path.rsplit("/", n_below)[0] for item in found))
-        return [self._view(pattern, group) for group in groups]
+        # "*/height" ends in the same subgroup of each beam, and it is the beams that differ.
+        while len(groups) > 1 and len({group.rpartition("/")[2] for group in groups}) == 1:
+            if not all("/" in group for group in groups):
+                break
+            pattern, groups = "*", [group.rpartition("/")[0] for group in groups]
+        return [self._view(pattern, group, groups) for group in groups]
 
-    def _view(self, pattern: str, group: str) -> Catalog:
+    def _view(self, pattern: str, group: str, groups: list[str]) -> Catalog:
         """Without the group's neighbours, so that none lends it what it lacks."""
-        above = "/".join([*group.split("/")[: -pattern.count("/") - 1], pattern])
-        depth = group.count("/") + 1
-
-        def is_seen(path: str) -> bool:
-            top = path.split("/")[:-1][:depth]
-            return len(top) < depth or "/".join(top) == group or not _ends_as(top, above)
-
-        fields = {path: item for path, item in self.fields.items() if is_seen(path)}
-        seen = sorted((p for p in self.group_attrs if is_seen(f"{p}/")), key=lambda p: p != group)
+        others = tuple(f"{own}/" for own in groups if not f"{group}/".startswith(f"{own}/"))
+        fields = {path: item for path, item in self.fields.items() if not path.startswith(others)}
+        seen = [path for path in self.group_attrs if not f"{path}/".startswith(others)]
+        seen.sort(key=lambda path: not f"{path}/".startswith(f"{group}/"))
         layers: list[Any] = [self.group_attrs[path] for path in seen] or [self.attrs]
         return replace(self, fields=fields, attrs=ChainMap(*layers), chosen=(pattern, group))
 

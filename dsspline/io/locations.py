@@ -16,6 +16,7 @@ from urllib.parse import unquote
 
 from dsspline.errors import DssplineError, InputError
 from dsspline.io import remote
+from dsspline.io.arrays import recognition
 from dsspline.io.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.io.remote import download, open_remote
 
@@ -142,16 +143,50 @@ class Location:
         return InputError(f"Cannot read {what}{self.path}: {self.explain(error)}. {remedy}.")
 
     def is_zarr(self) -> bool:
-        """Whether it is a Zarr store."""
-        if self.name.endswith(".zarr.zip"):
-            return not self._is_pattern()
-        if not self.remote:
-            return is_store(self.url)
-        if self._is_pattern() or re.search(r"\.[A-Za-z]\w*$", self.name) or "?" in self.url:
-            return self.name.endswith(".zarr") and not self._is_pattern()
+        """Whether it is a Zarr store: a folder, a zip, or kerchunk references."""
+        if recognition.is_of_references(self.url):
+            return True
+        if not self.remote and is_store(self.url):
+            return True
+        if self._is_pattern():
+            return False
+        if self.name.endswith((".zarr.zip", ".zarr") if self.remote else ".zarr.zip"):
+            return True
+        if recognition.is_named_otherwise(self.name) and (self.on_web or not self.remote):
+            return False
+        try:
+            return self.packing() is not None or (self.remote and self._is_marked())
+        except InputError:
+            if self.remote and not re.search(r"\.[A-Za-z]\w*$", self.name) and "?" not in self.url:
+                raise
+            return False  # It is named as a file, and reading it will tell what is wrong.
+
+    def packing(self) -> str | None:
+        """How it holds a Zarr store, if it is a file that does; see `kind_of_store`."""
+        if recognition.is_named_otherwise(self.name):
+            return None
+        with self.reading():
+            if not (self._is_remote_file() if self.remote else os.path.isfile(self.url)):
+                return None
+            with self.open() as file:
+                return recognition.kind_of_store(file)
+
+    def _is_remote_file(self) -> bool:
+        try:
+            details = _details(*self.filesystem())
+        except Exception as error:
+            if is_passing(error) or http_status(error) != 403:
+                raise
+            return False  # Some servers refuse to show a folder.
+        if details is None:
+            return False
+        return not remote.is_page(details) if self.on_web else details["type"] == "file"
+
+    def _is_marked(self) -> bool:
         with self.reading():
             system, path = self.filesystem()
-            return any(self._holds(system, f"{path.rstrip('/')}/{mark}") for mark in ZARR_MARKS)
+            marks = (f"{path.rstrip('/')}/{mark}" for mark in ZARR_MARKS)
+            return "?" not in self.url and any(self._holds(system, mark) for mark in marks)
 
     def _holds(self, system: Any, path: str) -> bool:
         # Over HTTP, `exists` answers False to any failure.

@@ -11,6 +11,7 @@ from dsspline.core.rows import Array, Columns, join, take
 from dsspline.core.survey import MAX_GROUPS
 from dsspline.core.terms.cubic import Periodic
 from dsspline.io.decode.times import Period
+from dsspline.io.positions.places import converted
 from dsspline.storage.state import Coverage, Specification
 
 _PROBE_ROWS = 1_000
@@ -34,7 +35,7 @@ def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
                 seen.append(knots[lon])
             if earlier is not None:
                 seen.append(np.linspace(*earlier.bounds[lon], 361))
-            bounds[lon] = _shortest_arc(np.concatenate(seen))
+            bounds[lon] = shortest_arc_of(np.concatenate(seen))
             south, north = np.degrees(np.arcsin(np.clip([extent.low[2], extent.high[2]], -1, 1)))
             bounds[lat] = float(south), float(north)
             if term.time_step is not None:
@@ -45,20 +46,39 @@ def measure_coverage(surveyed: Surveyed, knots: Columns) -> Coverage:
         elif not term.categorical:
             ends = zip(extent.low.tolist(), extent.high.tolist(), strict=True)
             bounds.update(zip(term.variables, ends, strict=True))
+    projected = _projected_box(surveyed)
     if earlier is None:
         weights = survey.sample.rows.weights
-        return Coverage(bounds, probe, 1.0 if weights is None else float(np.median(weights)))
+        usual = 1.0 if weights is None else float(np.median(weights))
+        return Coverage(bounds, probe, usual, projected)
     longitudes = {term.variables[0] for term in formula.terms if term.spherical}
     for name in bounds.keys() - longitudes:
         ends_seen = bounds[name] + earlier.bounds[name]
         bounds[name] = min(ends_seen), max(ends_seen)
     half = slice(_PROBE_ROWS // 2)
-    return Coverage(
-        bounds, join([take(earlier.probe, half), take(probe, half)]), earlier.usual_weight
-    )
+    probe = join([take(earlier.probe, half), take(probe, half)])
+    return Coverage(bounds, probe, earlier.usual_weight, projected)
 
 
-def _shortest_arc(longitudes: Array) -> tuple[float, float]:
+def _projected_box(surveyed: Surveyed) -> tuple[float, ...]:
+    """The box of their degrees would be far too large for a grid about a pole."""
+    specification, seen = surveyed.specification, surveyed.survey.positions.rows.x
+    lon, lat = next(iter(specification.request.positions), ("", ""))
+    if lon not in seen or (variable := specification.predictors[lon]).role is None:
+        return ()
+    if (own := variable.projection) is None or own.is_geographic or own.why_unusable():
+        return ()
+    x, y = converted(None, own, seen[lon], seen[lat])
+    if not np.isfinite(x).all():
+        return ()
+    if surveyed.earlier is not None:
+        if not (earlier := surveyed.earlier.coverage.projected):
+            return ()
+        x, y = np.append(x, earlier[:2]), np.append(y, earlier[2:])
+    return float(x.min()), float(x.max()), float(y.min()), float(y.max())
+
+
+def shortest_arc_of(longitudes: Array) -> tuple[float, float]:
     """West, from -180 to 180, and east beyond it: the circle less its widest gap."""
     circle = np.sort((longitudes + 180.0) % 360.0 - 180.0)
     gaps = np.diff(circle, prepend=circle[-1] - 360.0)

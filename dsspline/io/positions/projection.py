@@ -112,12 +112,12 @@ class Projection:
         return _identity(self)
 
     def _conversion(self) -> tuple[Any, float]:
-        unit = _unit(self)
+        unit = unit_of(self)
         return _transformer(self.attributes, self.units), unit
 
 
 @lru_cache(maxsize=256)
-def _unit(projection: Projection) -> float:
+def unit_of(projection: Projection) -> float:
     """One of its units in those of the CRS."""
     crs = projection.crs()
     units = projection.units.lower().replace(" ", "_")

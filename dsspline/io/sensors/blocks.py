@@ -15,16 +15,10 @@ import pandas as pd
 from dsspline.core.blocks import Blocks, Evidence, Reader, Tally
 from dsspline.core.rows import Array, Rows
 from dsspline.core.terms.parametric import Bias
+from dsspline.io.arrays.joining import ChainedReader, JoinedBlocks, end_to_end
 from dsspline.io.audit.fingerprints import Fingerprint
 from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.io.sensors.calibration import LOT, SENSOR, THINNED, Calibration, counts_left, lots_of
-
-
-@dataclass(frozen=True)
-class JoinedBlocks(Blocks):
-    """Blocks of which only some, its `spans`, have chunks in each of the `lazy` collections."""
-
-    spans: Mapping[str, range] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -88,18 +82,14 @@ class SensorNote(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class _JoinedReader:
-    """`starts` are the numbers of each sensor's first block."""
-
-    readers: tuple[Reader, ...]
+    chain: ChainedReader
     conversions: tuple[Conversion, ...]
-    starts: tuple[int, ...]
     audit: bool
     names_files: bool
 
     def read(self, block: int, chunks: Mapping[str, Any]) -> tuple[Rows | None, Tally]:
-        place, own = self._locate(block)
-        chunks = {name.partition("/")[2]: chunk for name, chunk in chunks.items()}
-        rows, tally = self.readers[place].read(own, chunks)
+        place, _ = self.chain.locate(block)
+        rows, tally = self.chain.read(block, chunks)
         counts: tuple[int, ...] = ()
         if rows is not None and len(rows):
             rows = self.conversions[place](rows, self.audit)
@@ -114,43 +104,27 @@ class _JoinedReader:
         return rows, Tally(n_kept, {**tally.dropped, **thinned}, notes)
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
-        place, own = self._locate(block)
-        return self.readers[place].chunk_index(own, name.partition("/")[2])
+        return self.chain.chunk_index(block, name)
 
     def describe(self, block: int) -> str:
-        place, own = self._locate(block)
-        name = self.conversions[place].sensor.name
-        return f"{self.readers[place].describe(own)} of the sensor {name!r}"
-
-    def _locate(self, block: int) -> tuple[int, int]:
-        place = bisect_right(self.starts, block) - 1
-        return place, block - self.starts[place]
+        name = self.conversions[self.chain.locate(block)[0]].sensor.name
+        return f"{self.chain.describe(block)} of the sensor {name!r}"
 
 
 def joined(
     parts: Sequence[Blocks], conversions: Sequence[Conversion], audit: bool, names_files: bool
 ) -> JoinedBlocks:
     """All the sensors' blocks. Their identity leaves out the calibration, which is a result."""
-    edges = (0, *accumulate(len(part.sizes) for part in parts))
-    readers = tuple(part.reader for part in parts)
-    lazy, spans = {}, {}
-    for place, part in enumerate(parts):
-        for name, collection in part.lazy.items():
-            lazy[f"{place}/{name}"] = collection
-            spans[f"{place}/{name}"] = range(edges[place], edges[place + 1])
     # A table of buoys in memory is known by its values, which stand in for its stamps.
     identities = [
         {} if part.identity is None and part.in_memory else part.identity for part in parts
     ]
     decodings = [part.evidence and part.evidence.decoding for part in parts]
-    return JoinedBlocks(
-        _JoinedReader(readers, tuple(conversions), edges[:-1], audit, names_files),
-        [size for part in parts for size in part.sizes],
-        lazy,
-        all(part.in_memory for part in parts),
+    return end_to_end(
+        parts,
+        _JoinedReader(ChainedReader.of(parts), tuple(conversions), audit, names_files),
         None if None in identities else {"sensors": identities},
         Evidence(partial(_stamps, parts), partial(_agree, parts), decodings),
-        spans,
     )
 
 
