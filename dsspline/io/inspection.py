@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
+import textwrap
+from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from dsspline.errors import InputError
 from dsspline.io.catalog import UNNAMED, Catalog, Field
+from dsspline.io.decode.columns import Column
+from dsspline.io.decode.dating import time_column
+from dsspline.io.decode.metadata.calendar_fields import sets_of_parts
+from dsspline.io.decode.metadata.flags import Flags
+from dsspline.io.decode.metadata.prominence import Prominence, is_flag
 from dsspline.io.decode.names import Names
+from dsspline.io.decode.times import clock
 from dsspline.io.decode.values import decoder
 from dsspline.io.failures import redact
 from dsspline.io.granules.archive import Archive
@@ -18,11 +29,11 @@ from dsspline.io.single import SingleSource
 from dsspline.io.sources import open_source
 from dsspline.wording import counted, listed
 
-_ROLES = ("longitude", "latitude", "time")
-_FLAG_WORDS = {"qa", "qc", "qual", "quality", "flag", "flags", "status", "mask"}
-_AUXILIARY_WORDS = {"time", "dtime", "index", "id", "std", "sigma", "error", "precision", "bounds"}
-_AUXILIARY_WORDS |= {"model", "alt", "altitude", "pres", "pressure", "angle", "elev", "elevation"}
 _DESCRIPTION_LENGTH = 60
+_WIDTH = 100
+
+# The names of a longitude, a latitude and a time; each is empty if there is none.
+Coordinates = tuple[str, str, str]
 
 
 def inspect_file(path: str | os.PathLike[str] | Granules) -> str:
@@ -39,115 +50,205 @@ def inspect_file(path: str | os.PathLike[str] | Granules) -> str:
     else:
         assert isinstance(source, SingleSource)
         catalog, title = source.store.catalog, source.description
-    groups = _by_coordinates(catalog)
-    lines = [title]
-    for coordinates, fields in groups.items():
-        lines += ["", _heading(coordinates), *_table(catalog, fields)]
-    grouped = {item.path for fields in groups.values() for item in fields}
-    rest = [item for item in catalog.fields.values() if item.path not in grouped]
-    if rest:
-        lines += ["", f"Other variables: {listed(map(catalog.shortest_name, rest), 40)}"]
-    lines += [f"{item.name} is text. {why}" for item in rest if (why := item.text("why_text"))]
-    lines += ["", *_advice(catalog, groups, map(redact, given_paths(options)))]
+    listing = _Listing.of(catalog)
+    lines = [title, *listing.variables(), "", *listing.advice(map(redact, given_paths(options)))]
     # A file's text must not drive the terminal.
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
-def _by_coordinates(catalog: Catalog) -> dict[tuple[str, ...], list[Field]]:
-    """The variables of numbers, by the names of their coordinates; those with a position first."""
-    groups: dict[tuple[str, ...], list[Field]] = {}
-    for item in catalog.fields.values():
-        numeric = item.dtype.kind in "biuf" and decoder(item).kind == "number"
-        if numeric and item.role is None and item.size > 1 and item.dims != (item.name,):
-            names = tuple(_coordinate(catalog, item, role) for role in _ROLES)
-            groups.setdefault(names if all(names[:2]) else ("", "", names[2]), []).append(item)
-    return dict(sorted(groups.items(), key=_prominence, reverse=True))
+@dataclass(frozen=True)
+class _Listing:
+    """The fields that are `shown`, with their names. Of groups that are alike, one is `seen`."""
+
+    seen: Catalog
+    shown: dict[Field, str]
+
+    @staticmethod
+    def of(catalog: Catalog) -> _Listing:
+        pattern = _repeated_groups(catalog)
+        seen = catalog.views([pattern] if pattern else [])[0]
+        fields = (item for item in seen.fields.values() if "dsspline_alias_of" not in item.attrs)
+        group = f"{seen.chosen[1]}/" if seen.chosen else "/"
+        shown = {
+            item: seen.chosen[0] + item.path[len(group) - 1 :]
+            if seen.chosen and item.path.startswith(group)
+            else seen.shortest_name(item)
+            for item in fields
+        }
+        return _Listing(seen, shown)
+
+    @cached_property
+    def prominence(self) -> Prominence:
+        return Prominence(self.seen)
+
+    @cached_property
+    def groups(self) -> dict[Coordinates, list[Field]]:
+        """The variables of numbers, by the names of their coordinates; the likeliest first."""
+        sets = sets_of_parts(self.shown, lambda _: True)
+        parts = {item for own in sets for item in own.values()}
+        groups: dict[Coordinates, list[Field]] = defaultdict(list)
+        for item in self.shown:
+            if _is_amount(item) and item not in parts:
+                groups[self._coordinates(item)].append(item)
+
+        def rank(names: Coordinates) -> tuple[Any, ...]:
+            return bool(names[0]), max(map(self.prominence, groups[names]))
+
+        return {names: groups[names] for names in sorted(groups, key=rank, reverse=True)}
+
+    def _coordinates(self, item: Field) -> Coordinates:
+        names = Names(self.seen, item, "")
+        try:
+            lon, lat = names.position() or ("", "")
+        except InputError:
+            lon = lat = ""
+        try:
+            time = time_column(names.alignment, "time")
+        except InputError:
+            time = None
+        return lon, lat, "" if time is None else self._time_name(time)
+
+    def _time_name(self, time: Column) -> str:
+        fields = [self.seen.fields[need.path] for need in time.needs]
+        is_stored = len(fields) == 1 and _is_dates(fields[0])
+        return self.seen.shortest_name(fields[0]) if is_stored else "time"
+
+    def variables(self) -> list[str]:
+        lines = []
+        for coordinates, fields in self.groups.items():
+            lines += ["", _heading(coordinates), *self._table(fields)]
+        grouped = {item for fields in self.groups.values() for item in fields}
+        if rest := [item for item in self.shown if item not in grouped]:
+            lines += ["", f"Other variables: {listed(map(self.shown.__getitem__, rest), 40)}"]
+        lines += [f"{item.name} is text. {why}" for item in rest if (why := item.text("why_text"))]
+        if self.seen.chosen:
+            lines += [
+                "",
+                f"{self.seen.chosen[0]} stands for several groups; the sizes are those of {self.seen.chosen[1]}.",
+            ]
+        return lines
+
+    def _table(self, fields: list[Field]) -> list[str]:
+        rows = [
+            (
+                self.shown[item],
+                item.units,
+                " x ".join(
+                    f"{d} {n}" for d, n in zip(item.dimension_names, item.shape, strict=True) if d
+                ),
+                item.text("long_name", "Title", "standard_name")[:_DESCRIPTION_LENGTH],
+            )
+            for item in fields
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+    def advice(self, paths: Iterable[str]) -> list[str]:
+        if not self.groups:
+            return ["Nothing here can be fitted: no variable holds more than one number."]
+        (lon, _, time), fields = next(iter(self.groups.items()))
+        response = max(fields, key=self.prominence)
+        predictors = [] if lon else self._predictors(response, time)
+        command = ["dsspline", "fit", *paths, "-y", self.shown[response], *predictors]
+        if lon and (level := _level(self.seen, response)) is not None:
+            command += ["--by", level]
+        lines = ["To fit one (put your own choice after -y):"]
+        lines.append("  " + shlex.join([*command, "-o", "model.ss"]))
+        if lon or (not predictors and len(Names(self.seen, response).default_predictors()) == 2):
+            lines.append("To map it in one step:")
+            lines.append("  " + shlex.join(["dsspline", "map", *command[2:], "-o", "map.nc"]))
+        try:
+            decoder(response, catalog=self.seen)
+        except InputError as error:
+            lines.append(str(error))
+        return lines + self._flags(response)
+
+    def _predictors(self, response: Field, time: str) -> list[str]:
+        """The option that names a predictor, unless there is a default."""
+        try:
+            Names(self.seen, response).default_predictors()
+        except InputError:
+            others = [item for own in self.groups.values() for item in own if item is not response]
+            alike = [self.shown[item] for item in others if item.dims == response.dims]
+            return ["-x", time or next(iter(alike), "PREDICTOR")]
+        return []
+
+    def _flags(self, response: Field) -> list[str]:
+        alignment = Names(self.seen, response).alignment
+        tables = {
+            item: Flags.of(item)
+            for item in self.shown
+            if is_flag(item) and item.dtype.kind not in "cV" and alignment.fits(item)
+            # Lengths alone would match the flags of another swath in the file.
+            if item.kinship(response)[0] or "/" not in item.path or item.dims == response.dims
+        }
+        if not tables:
+            return []
+        lines = [f"Flags for --where: {listed(map(self.seen.shortest_name, tables), 40)}"]
+        named = {
+            self.seen.shortest_name(item): own
+            for item, own in tables.items()
+            if own and own.meanings
+        }
+        for name, table in named.items():
+            entry = f"{name}: {', '.join(table.entries())}"
+            lines += textwrap.wrap(
+                entry,
+                _WIDTH,
+                initial_indent="  ",
+                subsequent_indent="      ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        for name, table in [pair for pair in named.items() if pair[1].is_sound][:1]:
+            name = name if name.isidentifier() else f"`{name}`"
+            lines.append(f'A filter can name a meaning: --where "{name} == {table.meanings[0]!r}"')
+        return lines
 
 
-def _prominence(group: tuple[tuple[str, ...], list[Field]]) -> tuple[Any, ...]:
-    (lon, _, _), fields = group
-    return bool(lon), max(map(_promise, fields))
+def _repeated_groups(catalog: Catalog) -> str | None:
+    """A pattern for one variable of the outermost groups that hold the same ones, as beams do."""
+    contents: dict[str, dict[str, Field]] = defaultdict(dict)
+    for path, item in catalog.fields.items():
+        parts = [] if catalog.flat else path.split("/")
+        for depth in range(1, len(parts)):
+            contents["/".join(parts[:depth])]["/".join(parts[depth:])] = item
+    alike: dict[tuple[str, str, frozenset[str]], list[str]] = defaultdict(list)
+    for group, own in contents.items():
+        parent, _, name = group.rpartition("/")
+        # Beams are numbered. Groups with names of their own, as swaths have, hold other things.
+        if (stem := re.match(r"\D*(?=\d)", name)) is not None:
+            alike[parent, stem[0], frozenset(own)].append(group)
+    for groups in sorted(alike.values(), key=lambda own: (own[0].count("/"), -len(own))):
+        for inside in contents[groups[0]] if len(groups) > 1 else ():
+            if pattern := catalog.group_pattern(contents[group][inside] for group in groups):
+                return pattern
+    return None
 
 
-def _coordinate(catalog: Catalog, item: Field, role: str) -> str:
-    try:
-        found = Names(catalog, item).coordinate(role)
-    except InputError:
-        return ""
-    return "" if found is None else catalog.shortest_name(found)
+def _is_dates(item: Field) -> bool:
+    return item.dtype.kind == "M" or clock(item.units) is not None
 
 
-def _heading(coordinates: tuple[str, ...]) -> str:
+def _is_amount(item: Field) -> bool:
+    is_number = item.dtype.kind in "biuf" and item.role is None and clock(item.units) is None
+    return is_number and item.size > 1 and item.dims != (item.name,)
+
+
+def _heading(coordinates: Coordinates) -> str:
     lon, lat, time = coordinates
     position = f"longitude {lon!r} and latitude {lat!r}" if lon else "no longitude and latitude"
     return f"With {position}{f', and time {time!r}' if time else ''}:"
 
 
-def _table(catalog: Catalog, fields: list[Field]) -> list[str]:
-    rows = [
-        (
-            catalog.shortest_name(item),
-            item.units,
-            " x ".join(f"{d} {n}" for d, n in zip(item.dims, item.shape, strict=True) if d),
-            item.text("long_name", "Title", "standard_name")[:_DESCRIPTION_LENGTH],
-        )
-        for item in fields
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def _words(item: Field) -> set[str]:
-    return set(item.name.lower().split("_"))
-
-
-def _is_flag(item: Field) -> bool:
-    return bool(_words(item) & _FLAG_WORDS or item.text("flag_meanings"))
-
-
-def _promise(item: Field) -> tuple[Any, ...]:
-    """How likely a variable is to be the measurement that the file is about."""
-    plain = not (_is_flag(item) or _words(item) & _AUXILIARY_WORDS)
-    # Producers put the main result above the groups of supporting data.
-    return plain, -item.path.count("/"), bool(item.text("standard_name")), item.size
-
-
 def _level(catalog: Catalog, response: Field) -> str | None:
     """The dimension along which a profile has several values at one position."""
-    positions = [
-        Names(catalog, response).coordinate(role)
-        for role in _ROLES[:2]
-        if _coordinate(catalog, response, role)
+    names = Names(catalog, response, "")
+    needs = [need for name in names.position() or () for need in names.column(name).needs]
+    located = {axis for need in needs for axis in need.axes if axis is not None}
+    others = [
+        dim
+        for axis, (dim, size) in enumerate(zip(response.dims, response.shape, strict=True))
+        if size > 1 and axis not in located
     ]
-    located = {dim for item in positions if item is not None for dim in item.dims}
-    sizes = dict(zip(response.dims, response.shape, strict=True))
-    others = [dim for dim, size in sizes.items() if size > 1 and dim not in located]
-    named = len(others) == 1 and located <= sizes.keys() and not others[0].startswith(UNNAMED)
-    return others[0] if positions and named else None
-
-
-def _advice(
-    catalog: Catalog, groups: dict[tuple[str, ...], list[Field]], paths: Iterable[str]
-) -> list[str]:
-    if not groups:
-        return ["Nothing here can be fitted: no variable holds more than one number."]
-    response = max(next(iter(groups.values())), key=_promise)
-    command = ["dsspline", "fit", *paths, "-y", catalog.shortest_name(response)]
-    is_map = False
-    try:
-        is_map = len(Names(catalog, response).default_predictors()) == 2
-    except InputError:
-        others = [item for fields in groups.values() for item in fields if item is not response]
-        alike = [catalog.shortest_name(item) for item in others if item.dims == response.dims]
-        command += ["-x", alike[0] if alike else "PREDICTOR"]
-    if (level := _level(catalog, response)) is not None:
-        command += ["--by", level]
-    lines = ["To fit one (put your own choice after -y):"]
-    lines.append("  " + shlex.join([*command, "-o", "model.ss"]))
-    if is_map:
-        lines.append("To map it in one step:")
-        lines.append("  " + shlex.join(["dsspline", "map", *command[2:], "-o", "map.nc"]))
-    flags = [i for i in catalog.fields.values() if _is_flag(i) and i.dims == response.dims]
-    if flags:
-        lines.append(f"Flags for --where: {listed(map(catalog.shortest_name, flags))}")
-    return lines
+    return others[0] if located and len(others) == 1 and not others[0].startswith(UNNAMED) else None

@@ -15,6 +15,7 @@ from dsspline.wording import counted, listed
 # A reason for leaving a row out is a variable's name followed by one of these phrases.
 MISSING = "is missing"
 INVALID = "is outside its valid range"
+FLAGGED = "is one of its flag_values"
 NAN = "is NaN, which is not its declared fill value"
 UNWRITTEN = "is an undeclared fill value"
 INFINITE = "is infinite"
@@ -38,6 +39,10 @@ ABSENT_REMEDY = (
     "dsspline.Granules(path, absent_chunks='fill'), with --absent-chunks fill, or for a Dataset "
     f"with assign_attrs({ABSENT_ATTRIBUTE}='fill')."
 )
+_STALE_RANGE = (
+    "If the values were converted since the range was declared, delete the attributes "
+    "valid_range, valid_min and valid_max."
+)
 
 
 def about(name: str, phrase: str) -> str:
@@ -47,7 +52,7 @@ def about(name: str, phrase: str) -> str:
 
 def is_expected(reason: str) -> bool:
     """Whether the data declare it or the user asked for it, so that it needs no warning."""
-    return reason.endswith((MISSING, INVALID, FILTERED, MASKED))
+    return reason.endswith((MISSING, INVALID, FLAGGED, FILTERED, MASKED))
 
 
 @stored("findings")
@@ -97,6 +102,8 @@ def no_rows(description: str, dropped: Mapping[str, int], more: str = "") -> Inp
     remedy = "Loosen the filter" if FILTERED in dropped else "Check the variables named"
     if MASKED in dropped:
         remedy = "Check that the mask is true where the field exists and that it covers the rows"
+    if any(reason.endswith(INVALID) for reason in dropped):
+        more += f" {_STALE_RANGE}"
     return InputError(
         f"{description} has no usable rows. Left out: {_by_reason(dropped)}.{more} "
         f"{remedy}, or pass other data."
@@ -127,10 +134,7 @@ def stale_ranges(dropped: Mapping[str, int], n_used: int) -> list[str]:
     invalid = {reason: n for reason, n in dropped.items() if reason.endswith(INVALID)}
     if sum(invalid.values()) <= max(0.1 * n_used, 10):
         return []
-    return [
-        f"Left out: {_by_reason(invalid)}. If the values were converted since the range was "
-        "declared, delete the attributes valid_range, valid_min and valid_max."
-    ]
+    return [f"Left out: {_by_reason(invalid)}. {_STALE_RANGE}"]
 
 
 def _by_reason(dropped: Mapping[str, int]) -> str:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
 
 from dsspline.core.rows import Array
-from dsspline.io.audit.findings import ABSENT_CHUNK, NOT_A_DATE, UNDEFINED
+from dsspline.io.audit.findings import ABSENT_CHUNK, FLAGGED, INVALID, NOT_A_DATE, UNDEFINED
 from dsspline.io.decode.filters import Expression, Operand
 from dsspline.io.decode.times import Period
-from dsspline.io.decode.values import Decoded, Decoder
+from dsspline.io.decode.values import Decoded, Decoder, NumberDecoder
 from dsspline.io.request import Variable
 from dsspline.io.tiling import Region
 
@@ -86,7 +88,7 @@ class StoredColumn:
             return decoded
         absent = self._arrange(excerpt.absent[self.path], len(excerpt.region))
         others = {fault: mask & ~absent for fault, mask in decoded.faults.items()}
-        return Decoded(decoded.values, {ABSENT_CHUNK: absent, **others})
+        return replace(decoded, faults={ABSENT_CHUNK: absent, **others}, extremes=None)
 
     def _arrange(self, array: Array, n_axes: int) -> Array:
         order = np.argsort([-1 if axis is None else axis for axis in self.axes], kind="stable")
@@ -139,7 +141,8 @@ class PeriodColumn:
         time = self.time.decode(excerpt)
         starts = self.period.start(time.values)
         wild = np.isnan(starts)
-        return Decoded(starts, time.faults | ({NOT_A_DATE: wild} if wild.any() else {}))
+        faults = time.faults | ({NOT_A_DATE: wild} if wild.any() else {})
+        return Decoded(starts, faults, remarks=time.remarks)
 
 
 @dataclass(frozen=True)
@@ -171,4 +174,24 @@ def operands(columns: Mapping[str, Column], decoded: Mapping[str, Decoded]) -> d
         faulty = decoded[name].faulty()
         known = np.True_ if faulty is None else ~faulty
         found[name] = Operand(decoded[name].values, column.variable.kind, known)
+        if (own := decoder_of(column)) is not None and own.flags is not None:
+            # A code may be no measurement, and yet have a meaning.
+            gaps = [m for f, m in decoded[name].faults.items() if f not in (INVALID, FLAGGED)]
+            written = ~reduce(operator.or_, gaps, np.False_)
+            found[name] = replace(found[name], flags=own.flags, written=written)
     return found
+
+
+def check_operands(expression: Expression, columns: Mapping[str, Column]) -> None:
+    """Raise now any error that an expression of these columns would give."""
+    types = {"number": float, "time": float, "text": object}
+    empty = {name: Decoded(np.empty(0, types[c.variable.kind])) for name, c in columns.items()}
+    (expression if expression.is_filter else expression.amounts)(operands(columns, empty))
+
+
+def decoder_of(column: Column) -> NumberDecoder | None:
+    """The decoder of the one stored array whose numbers a column gives."""
+    if isinstance(column, ExpressionColumn) or column.variable.kind != "number" or not column.needs:
+        return None
+    first = column.needs[0].decoder
+    return first if isinstance(first, NumberDecoder) else None

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dsspline.errors import InputError
 from dsspline.io.catalog import SPELLINGS, Field
 from dsspline.io.decode.alignment import Alignment
-from dsspline.io.decode.columns import (
-    Column,
-    Excerpt,
-    StoredColumn,
-)
-from dsspline.io.decode.times import units_a_day
+from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
+from dsspline.io.decode.metadata.calendar_fields import Parts, layout_of, part_named, sets_of_parts
+from dsspline.io.decode.time_parts import AssembledTimeColumn
+from dsspline.io.decode.times import clock, units_a_day
 from dsspline.io.decode.values import Decoded
 from dsspline.io.request import Variable
 
 # TROPOMI and GHRSST files hold one reference time, and each pixel's offset from it.
 _TIME_OFFSETS = ("delta_time", "sst_dtime", "dtime")
+_OBSERVED = re.compile(r"\bobs|observ|measure|acqui|\bscan|\bsampl|\bvalid", re.IGNORECASE)
+_LIDAR_EPOCH = "seconds since 2018-01-01"
 
 
 @dataclass(frozen=True)
 class OffsetTimeColumn:
-    """A file's one reference time plus each pixel's offset, of which `per_day` make a day."""
+    """A reference time plus each pixel's offset, of which `per_day` make a day."""
 
     reference: Column
     offset: Column
@@ -43,42 +45,177 @@ class OffsetTimeColumn:
         for fault, mask in offset.faults.items():
             faults[fault] = mask | faults.get(fault, False)
         days = reference.values + np.divide(offset.values, self.per_day, dtype=float)
-        return Decoded(days, faults)
+        return Decoded(days, faults, remarks=reference.remarks + offset.remarks)
 
 
 def time_field(alignment: Alignment) -> Field | None:
     """The one variable that holds the response's time, if there is one."""
-    response = alignment.response
-    named = [] if response is None else response.text("coordinates").split()
-    named = [name.rpartition("/")[2] for name in named]
-    fields = [item for item in alignment.catalog.fields.values() if item is not response]
+    fields = [item for item in alignment.catalog.fields.values() if item is not alignment.response]
     # Asking a role reads attributes, which is slow in a file: try the likely names first.
     usual = [item for item in fields if item.name.lower() in SPELLINGS["time"]]
-    for candidates in ([item for item in fields if item.name in named], usual, fields):
-        found = [item for item in candidates if item.role == "time" and alignment.fits(item)]
-        marked = [item for item in found if item.text("standard_name") == "time"]
-        if found:
-            return alignment.nearest("time", [i for i in found if i in usual] or marked or found)
-    return None
+    for candidates in (alignment.coordinates, usual, fields):
+        if found := [item for item in candidates if _is_time(item) and alignment.fits(item)]:
+            return _observed(alignment, found)
+    lidar = [item for item in fields if _counts_from_2018(alignment, item) and alignment.fits(item)]
+    return alignment.nearest("time", lidar) if lidar else None
+
+
+def _is_time(item: Field) -> bool:
+    is_wrf = item.name == "Times" and item.dtype.kind in "OSU"
+    return is_wrf or item.role == "time" or clock(item.units) is not None
+
+
+def _observed(alignment: Alignment, found: list[Field]) -> Field:
+    """Of several times, that of the observation; an error if the metadata do not show which."""
+    tests = (
+        lambda item: item.name.lower() in SPELLINGS["time"],
+        lambda item: item.text("standard_name") == "time",
+        lambda item: item.name.lower() != "date",
+    )
+    for test in tests:
+        found = found if len(found) == 1 else list(filter(test, found)) or found
+    try:
+        return alignment.nearest("time", found)
+    except InputError:
+        for attribute in ("axis", "name", "long_name"):
+            if likely := [item for item in found if _says_observed(item, attribute)]:
+                return alignment.nearest("time", likely)
+        raise
+
+
+def _says_observed(item: Field, attribute: str) -> bool:
+    if attribute == "axis":
+        return item.text("axis") == "T"
+    text = item.name.replace("_", " ") if attribute == "name" else item.text(attribute)
+    # As in "time at which the observation was received".
+    is_later = re.search("receiv|process|creat|updat|report|insert", text, re.IGNORECASE)
+    return bool(_OBSERVED.search(text)) and not is_later
+
+
+def _counts_from_2018(alignment: Alignment, item: Field) -> bool:
+    """GEDI and ICESat-2 count seconds from 2018, and subsets of their files no longer say so."""
+    if item.name != "delta_time" or item.units not in ("", "s", "seconds"):
+        return False
+    catalog = alignment.catalog
+    return item.dtype.kind == "f" and bool(
+        re.match(r"GEDI|ATL\d", str(catalog.attrs.get("short_name", "")).removeprefix("b'"))
+        or re.match(r"(BEAM[01]{4}|gt[123][lr])/", item.path)
+        or "2018" in item.text("description", "long_name")
+        or catalog.matches("shot_number")
+    )
 
 
 def time_column(alignment: Alignment, name: str, as_time: bool = False) -> Column | None:
     """The response's time under some name, or None if the catalog shows none."""
-    item = time_field(alignment)
-    return None if item is None else dated(alignment, name, item, as_time)
+    try:
+        item = time_field(alignment)
+    except InputError:
+        if (parts := _parts(alignment)) is None:
+            raise
+        return _assembled(alignment, name, parts)
+    if (assembled := _in_place_of(alignment, name, item)) is not None or item is None:
+        return assembled
+    as_time = as_time or item.dtype.kind in "OSU" or _counts_from_2018(alignment, item)
+    return _whole(alignment, name, item, as_time)
 
 
 def dated(alignment: Alignment, name: str, item: Field, as_time: bool = False) -> Column:
-    """Any field as a column; a lone reference time gains each pixel's offset."""
+    """Any field as a column. One that holds only a part of the time gains the rest."""
+    is_time = item.name.lower() == "time" and item is not alignment.response
+    assembled = _in_place_of(alignment, name, item) if is_time else None
+    return assembled or _whole(alignment, name, item, as_time)
+
+
+def _in_place_of(alignment: Alignment, name: str, item: Field | None) -> Column | None:
+    """The time from its parts, if they say more than a field does."""
+    if (parts := _parts(alignment)) is None:
+        return None
+    if item is None:
+        return _assembled(alignment, name, parts)
+    is_finer = item.size == 1 < max(part.size for part in parts.values()) and "date" not in parts
+    is_dates = item.dtype.kind == "M" or clock(item.units) is not None
+    is_part = item in parts.values() and (len(parts) > 1 or not is_dates)
+    is_other = "year" in parts and (not is_dates or _is_daily(item, parts))
+    is_other = is_other and item.name.lower() != "time" and item.dtype.kind not in "OSU"
+    if not (is_finer or is_part or is_other) or (item.text("why_text") and len(parts) == 1):
+        return None
+    return _assembled(alignment, name, parts)
+
+
+def _is_daily(item: Field, parts: Parts) -> bool:
+    return item.name.lower() == "date" and parts.keys() > {"year", "month", "day"}
+
+
+def _parts(alignment: Alignment) -> Parts | None:
+    """The parts of a time that lie nearest to the response."""
+    response = alignment.response
+    fields = (item for item in alignment.catalog.fields.values() if item is not response)
+    found = {next(iter(own.values())): own for own in sets_of_parts(fields, alignment.fits)}
+    return found[alignment.nearest("time", list(found))] if found else None
+
+
+def _assembled(alignment: Alignment, name: str, parts: Parts) -> Column:
+    columns, layout = {}, ""
+    for part, item in parts.items():
+        if part == "date" and _holds_digits(item):
+            part, layout = "digits", layout_of(item)
+        elif part == "date" and item.text("why_text"):
+            raise InputError(
+                f"{name!r} needs dates, and {item.path!r} in {alignment.catalog.name} holds text. "
+                f"{item.text('why_text')} Convert it, or name another variable."
+            )
+        columns[part] = alignment.stored(name, _as_part(part, item), part == "date")
+    durations = tuple(part for part, item in parts.items() if item.dtype.kind == "m")
+    return AssembledTimeColumn(Variable(name, "time", "time", {}), columns, layout, durations)
+
+
+def _as_part(part: str, item: Field) -> Field:
+    """A field whose numbers and text are decoded as they stand, and not as dates."""
+    if part == "date":
+        return item
+    return replace(item, attrs={**item.attrs, "units": "", "why_text": "It is part of a time."})
+
+
+def _holds_digits(item: Field) -> bool:
+    return (
+        item.dtype.kind in "iuf" and " since " not in item.units.lower() and not clock(item.units)
+    )
+
+
+def _whole(alignment: Alignment, name: str, item: Field, as_time: bool) -> Column:
+    """A field that needs no other, except that a reference time gains each pixel's offset."""
+    if as_time and _counts_from_2018(alignment, item):
+        item = replace(item, attrs={**item.attrs, "units": _LIDAR_EPOCH})
+    if _is_date_in_digits(item, as_time):
+        return _assembled(alignment, name, {"date": item})
     column = alignment.stored(name, item, as_time)
-    if column.variable.kind != "time" or item.size != 1:
+    if column.variable.kind != "time":
         return column
     siblings = (f"{item.group}/{offset}".lstrip("/") for offset in _TIME_OFFSETS)
     for sibling in filter(None, map(alignment.catalog.fields.get, siblings)):
-        if alignment.fits(sibling):
+        if _is_reference(item, sibling) and alignment.fits(sibling):
             offset = alignment.stored(name, sibling)
             if offset.variable.kind == "time":
                 return offset
-            if per_day := units_a_day(offset.variable.attrs.get("units", "")):
+            usual = "seconds" if sibling.name == "sst_dtime" else ""
+            if per_day := units_a_day(offset.variable.attrs.get("units", usual)):
                 return OffsetTimeColumn(column, offset, per_day)
     return column
+
+
+def _is_reference(item: Field, offset: Field) -> bool:
+    """Whether a time is one for each image of a stack, which the offsets refine."""
+    is_stacked = item.name == "time" and set(item.dims) < set(offset.dims)
+    return item.size == 1 or (is_stacked and item.size < offset.size)
+
+
+def _is_date_in_digits(item: Field, as_time: bool) -> bool:
+    """Numbers such as 20200131 are dates if they say so, or if dates are wanted of them."""
+    named = part_named(item.name)
+    if not (as_time or item.role == "time") or not _holds_digits(item):
+        return False
+    if item.name.lower() == "time" and layout_of(item):
+        return True
+    is_wide = item.dtype.itemsize >= 4 and not item.units
+    is_named = item.role == "time" or (named is not None and named[1] == "date")
+    return as_time and (bool(layout_of(item)) or (is_named and is_wide))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from dsspline.io.decode.columns import (
     Excerpt,
     ExpressionColumn,
     StoredColumn,
+    check_operands,
     operands,
 )
 from dsspline.io.decode.fills import suspect_fills
@@ -87,7 +89,7 @@ class Extractor:
         for column in list(columns.values()):
             columns |= column.inputs if isinstance(column, ExpressionColumn) else {}
         if where is not None:
-            where.check({name: columns[name].variable.kind for name in filtered})
+            check_operands(where, {name: columns[name] for name in filtered})
         _check_kinds(catalog, request, columns)
         return Extractor(request, response.dims, response.shape, columns, where)
 
@@ -146,19 +148,35 @@ class Extractor:
             return Extracted(None, None, tally, findings)
         rows = self._rows(sieve, decoded)
         as_read = rows
-        if len(self.plain) < len(self.columns):
+        if len(self.plain) < len(self.columns) or self._is_inexact(decoded):
             as_read = self._as_read(sieve, decoded)
         elif inexact := [name for name in rows.x if decoded[name].exact is not None]:
             exact = {name: _widened(sieve.take(decoded[name].as_read)) for name in inexact}
             as_read = replace(rows, x={**rows.x, **exact})
         remarks = (remark for own in decoded.values() for remark in own.remarks)
         findings += Findings(remarks=dict.fromkeys(remarks, sieve.n_kept))
-        for name in self._inputs(self.request.y):
-            values = rows.y if as_read is rows else sieve.take(decoded[name].values)
-            findings += suspect_fills(name, decoded[name], values)
+        findings += self._suspects(sieve, decoded, rows)
         if transform is not None:
             rows = replace(rows, y=transform.forward(rows.y))
         return Extracted(rows, as_read, tally, findings)
+
+    def _is_inexact(self, decoded: Mapping[str, Decoded]) -> bool:
+        names = filter(None, (self.request.y, self.request.weights, self.request.sigma))
+        return any(decoded[name].exact is not None for name in names)
+
+    def _suspects(self, sieve: _Sieve, decoded: Mapping[str, Decoded], rows: Rows) -> Findings:
+        """Undeclared fills in the amounts that were used. Positions have a screen of their own."""
+        request, findings = self.request, Findings()
+        taken, responses = {**rows.x, request.y: rows.y}, self._inputs(request.y)
+        amounts = [request.y, *(name for name in request.x if name not in request.labels)]
+        amounts += filter(None, (request.weights, request.sigma))
+        angles = {name for pair in request.positions for name in pair}
+        for name in dict.fromkeys(own for n in amounts for own in self._inputs(n)):
+            column = self.columns[name]
+            if name in responses or (name not in angles and column.variable.kind == "number"):
+                used = partial(_taken, sieve, taken.get(name), decoded[name])
+                findings += suspect_fills(name, column, decoded[name], used, name in responses)
+        return findings
 
     def _inputs(self, name: str) -> list[str]:
         """The plain columns behind a name."""
@@ -251,6 +269,10 @@ class Extractor:
             weights=weights,
             group=None if request.by is None else labels(request.by),
         )
+
+
+def _taken(sieve: _Sieve, known: Array | None, decoded: Decoded) -> Array:
+    return sieve.take(decoded.values) if known is None else known
 
 
 def needed(columns: Iterable[Column]) -> dict[str, StoredColumn]:

@@ -19,7 +19,9 @@ import numpy as np
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
 from dsspline.io.catalog import as_text
+from dsspline.io.decode.metadata.flags import Flags
 from dsspline.io.decode.times import days_of_objects, microseconds
+from dsspline.wording import listed
 
 MAX_LENGTH = 10_000
 _MAX_DEPTH = 100
@@ -32,6 +34,12 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
+}
+_MIRRORED: dict[Callable[..., Any], Callable[..., Any]] = {
+    operator.lt: operator.gt,
+    operator.le: operator.ge,
+    operator.gt: operator.lt,
+    operator.ge: operator.le,
 }
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -64,11 +72,18 @@ _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`""")
 
 @dataclass(frozen=True)
 class Operand:
-    """Values of one kind ("number", "time" or "text"), and where they are known."""
+    """Values of one kind ("number", "time" or "text"), and where they are known.
+
+    Attributes
+    ----------
+    written : with `flags`, where there is a value at all, even if it is beyond the valid range.
+    """
 
     values: Any
     kind: str
     known: Any = np.True_
+    flags: Flags | None = None
+    written: Any = np.True_
 
 
 @dataclass(frozen=True)
@@ -215,13 +230,38 @@ class _Evaluation:
         known = first.known & second.known
         if "time" in (first.kind, second.kind):
             return _verdict(test(self.instants(first), self.instants(second)), known)
+        if first.flags is not None and isinstance(second.values, str):
+            return self.meaning(first, test, second.values)
+        if second.flags is not None and isinstance(first.values, str):
+            return self.meaning(second, _MIRRORED.get(test, test), first.values)
         if first.kind != second.kind:
             raise self.refuse(
-                "compares text with a number. Put text in quotes, as in \"qc == '1'\"; compare "
+                "compares text with a number. Put text in quotes, as in \"qc == '1'\"; name a "
+                "flag only if its variable has flag_meanings, and else give its number; compare "
                 "dates only with a variable that has units such as 'seconds since 2020-01-01'"
             )
         # A Python number takes the precision of the array, so float32 0.7 equals 0.7.
         return _verdict(test(first.values, second.values), known)
+
+    def meaning(self, operand: Operand, test: Callable[..., Any], meaning: str) -> Verdict:
+        flags = operand.flags
+        assert flags is not None
+        if not (places := flags.places(meaning)):
+            known = listed(map(repr, dict.fromkeys(flags.meanings)), 64)
+            raise self.refuse(f"names the flag {meaning!r}, and the flag_meanings are {known}")
+        if not flags.is_sound:
+            raise self.refuse(
+                f"names the flag {meaning!r}, but its variable has {len(flags.meanings)} "
+                f"flag_meanings for {len(flags.values or flags.masks)} flag_values or flag_masks. "
+                "Compare it with a number"
+            )
+        known = operand.known | (operand.written & flags.lists(operand.values))
+        if test in (operator.eq, operator.ne):
+            holds = reduce(operator.or_, (flags.holds(place, operand.values) for place in places))
+            return _verdict(holds if test is operator.eq else ~holds, known)
+        if flags.masks or len(places) > 1:
+            raise self.refuse(f"puts the flag {meaning!r} in an order. Use ==, != or 'in' for it")
+        return _verdict(test(operand.values, flags.values[places[0]]), known)
 
     def instants(self, operand: Operand) -> Array:
         if operand.kind == "time":

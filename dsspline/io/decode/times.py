@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dsspline.core.rows import Array, from_days, to_days
+from dsspline.io.decode.metadata.origins import Origin, read_origin
 
 _MICROSECONDS_A_DAY = 86_400e6
 _UNITS_A_DAY = {
@@ -19,13 +22,25 @@ _UNITS_A_DAY = {
         (24.0, "h hr hrs hour hours"),
         (1_440.0, "min mins minute minutes"),
         (86_400.0, "s sec secs second seconds"),
-        (86_400e3, "ms msec msecs millisec millisecond milliseconds"),
-        (86_400e6, "us microsecond microseconds"),
-        (86_400e9, "ns nanosecond nanoseconds"),
+        (86_400e3, "ms msec msecs millisec millisecs millisecond milliseconds"),
+        (86_400e6, "us usec usecs microsec microsecs microsecond microseconds"),
+        (86_400e9, "ns nsec nsecs nanosecond nanoseconds"),
     ]
     for spelling in spellings.split()
 }
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+_DAYS_A_UNIT = {"week": 7, "weeks": 7, "common_year": 365, "common_years": 365}
+_MONTHS_A_UNIT = {"month": 1, "months": 1, "year": 12, "years": 12, "yr": 12, "yrs": 12}
+_COUNTED = re.compile(
+    r"(?:(\d+\.?\d*(?:e-?\d+)?)\s*|(?:utc|gps|tai|julian|decimal|fractional|elapsed|number of)\s+)?"
+    r"(\S+?)(?:\s+(?:since|after|from|ref)\b|\s*@)\s*(.*)",
+    re.IGNORECASE | re.DOTALL,
+)
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_CALENDAR_NAMES = dict.fromkeys(("", "utc", "tai", "gps"), "standard")
+_CALENDAR_NAMES |= {"360": "360_day", "365": "365_day", "366": "366_day", "no_leap": "noleap"}
+# In days from 1 January 1970 of the Julian calendar: March 1900 to February 2100, and the reform.
+_SAME_LEAP_YEARS = (-25_508, 47_541)
+_REFORM = -141_440
 _DAYS_A_MONTH = 365.2425 / 12
 _FIRST_MONDAY = 4  # 5 January 1970
 
@@ -37,42 +52,104 @@ def units_a_day(units: str) -> float | None:
 
 @dataclass(frozen=True)
 class Clock:
-    """Counts of a unit from an origin, which lies `origin` such units after 1970."""
+    """Counts of a unit from an origin, which lies `origin` such units after 1970.
+
+    A unit of some `months` has no fixed length. Its origin lies `origin` days into the month that
+    is `first_month` months after January 1970.
+    """
 
     per_day: float
     origin: float
     calendar: str
+    months: float = 0.0
+    first_month: int = 0
 
     def days(self, counts: Array) -> Array:
         """Days since 1970 in the real calendar."""
+        if self.months:
+            return self._month_days(np.multiply(counts, self.months, dtype=float))
         days = np.add(counts, self.origin, dtype=float) / self.per_day
+        if self.calendar == "julian":
+            return _julian_days(days)
         return days if self.calendar in _REAL_CALENDARS else _real_days(days, self.calendar)
+
+    def _month_days(self, months: Array) -> Array:
+        usable = np.abs(months) < 1e6
+        months = np.round(np.where(usable, months, 0.0), 6) + self.first_month
+        start, end = (month_starts(np.floor(months) + step) for step in (0, 1))
+        into = np.minimum(self.origin, end - start - 1 + self.origin % 1)
+        return np.where(usable, start + into + months % 1 * (end - start), np.nan)
+
+
+def month_starts(months: Array) -> Array:
+    """Days since 1970 of the first days of months, which count from January 1970."""
+    return np.asarray(months).astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float)
+
+
+class TimeUnits(NamedTuple):
+    """The parts of units such as "3 hours since 2020-01-01"."""
+
+    multiple: float
+    unit: str
+    origin: str
+
+    @property
+    def is_duration(self) -> bool:
+        """Whether the unit is one of time."""
+        return any(self.unit in known for known in (_UNITS_A_DAY, _DAYS_A_UNIT, _MONTHS_A_UNIT))
+
+
+@lru_cache(maxsize=256)
+def split_units(units: str) -> TimeUnits | None:
+    """The parts of units that count from something; None for any other units."""
+    if (match := _COUNTED.fullmatch(units.strip())) is None:
+        return None
+    return TimeUnits(float(match[1] or 1), match[2].lower(), match[3])
 
 
 @lru_cache(maxsize=256)
 def clock(units: str, calendar: str = "") -> Clock | None:
     """The clock of CF units such as "seconds since 2010-01-01"; None if they are not that."""
-    match = re.fullmatch(r"\s*(\w+)\s+since\s+(.+)", units, re.IGNORECASE)
-    per_day = units_a_day(match[1]) if match else None
-    if match is None or per_day is None:
+    parts = split_units(units)
+    if parts is None or not parts.is_duration or not parts.multiple:
         return None
+    if (origin := read_origin(parts.origin)) is None:
+        return None
+    calendar = _CALENDAR_NAMES.get(calendar.lower(), calendar.lower())
+    if (days := _days_in_calendar(origin, calendar)) is None:
+        return None
+    if months := _MONTHS_A_UNIT.get(parts.unit, 0) * parts.multiple:
+        if calendar != "360_day":
+            into, first = origin.day - 1 + origin.seconds / 86_400, 12 * (origin.year - 1970)
+            return Clock(1.0, into, calendar, months, first + origin.month - 1)
+        per_day = 1 / (30 * months)
+    else:
+        per_day = (units_a_day(parts.unit) or 1 / _DAYS_A_UNIT[parts.unit]) / parts.multiple
+    return Clock(per_day, (days * 86_400 + origin.seconds) * per_day / 86_400, calendar)
+
+
+def _days_in_calendar(origin: Origin, calendar: str) -> int | None:
+    """The days from a calendar's own 1 January 1970 to a date; None if it has no such date."""
     import cftime
 
-    calendar = calendar.lower() or "standard"
-    calendar = "standard" if calendar in ("utc", "tai") else calendar
+    if origin.year == 0 and calendar in ("standard", "gregorian", "julian"):
+        return None
     try:
-        origin = cftime.num2date(0, f"days since {_spelt_out(match[2])}", calendar)
+        with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+            date = cftime.datetime(*origin[:3], calendar=calendar)
+            return int((date - cftime.datetime(1970, 1, 1, calendar=calendar)).days)
     except (ValueError, TypeError):
         return None
-    # 1 January 1970 is 19 December 1969 in the Julian calendar.
-    date = (1969, 12, 19) if calendar == "julian" else (1970, 1, 1)
-    epoch = cftime.datetime(*date, calendar=calendar, has_year_zero=origin.has_year_zero)
-    return Clock(per_day, (origin - epoch).total_seconds() * per_day / 86_400, calendar)
 
 
-def _spelt_out(origin: str) -> str:
-    # cftime silently drops a time of day that follows two spaces or has no minutes.
-    return re.sub(r"^(\d+-\d+-\d+[ T]\d\d?)(?![\d:.])", r"\1:00", " ".join(origin.split()))
+def _julian_days(days: Array) -> Array:
+    """Producers who write "julian" on modern dates mean the days that those dates name."""
+    is_other = (days < _SAME_LEAP_YEARS[0]) | (days >= _SAME_LEAP_YEARS[1])
+    if not (is_other & (np.abs(days) < 1e7)).any():
+        return days
+    # Before the reform, Julian dates were the real ones. By 1970 they were 13 days behind.
+    modern = _real_days(np.maximum(days, _REFORM), "julian")
+    return np.where(days < _REFORM, days + 13, modern)
 
 
 def _real_days(days: Array, calendar: str) -> Array:
@@ -80,6 +157,8 @@ def _real_days(days: Array, calendar: str) -> Array:
     import cftime
 
     usable = np.abs(days) < 1e7
+    if not usable.any():
+        return np.full(days.shape, np.nan)
     whole, inverse = np.unique(np.floor(days[usable]), return_inverse=True)
     dates = cftime.num2date(whole, "days since 1970-01-01", calendar)
     months = np.array([(date.year - 1970) * 12 + date.month - 1 for date in dates], "M8[M]")
@@ -104,6 +183,7 @@ def days_of_objects(dates: Array) -> Array:
         assert found is not None
         return found.days(np.asarray(cftime.date2num(list(dates), units, calendar)))
     texts = pd.Series([str(date) for date in dates], dtype="string")
+    texts = texts.str.replace(r"^(\d{4}-\d\d-\d\d)_", r"\1T", regex=True)  # As WRF writes them.
     # 01/02/2020 could be in either month, and 2359 is more likely a time of day than a year.
     return to_days(parse_dates(texts.where(texts.str.match(r"\d{4}."))).to_numpy())
 

@@ -2,17 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from decimal import Decimal
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dsspline.core.rows import Array, to_days
-from dsspline.io.audit.findings import INFINITE, INVALID, MISSING, NAN, NOT_A_DATE, UNWRITTEN
-from dsspline.io.catalog import Field, as_text
-from dsspline.io.decode.times import Clock, clock, days_of_objects
+from dsspline.errors import InputError
+from dsspline.io.audit.findings import (
+    FLAGGED,
+    INFINITE,
+    INVALID,
+    MISSING,
+    NAN,
+    NOT_A_DATE,
+    UNWRITTEN,
+)
+from dsspline.io.catalog import SPELLINGS, Catalog, Field, as_text
+from dsspline.io.decode.metadata.attributes import (
+    DECLARED_FILL,
+    DECLARED_OFFSET,
+    DECLARED_SCALE,
+    as_unsigned,
+    how_to_declare,
+    numbers,
+)
+from dsspline.io.decode.metadata.flags import Flags, flag_values, has_lost_its_type, is_measured
+from dsspline.io.decode.metadata.gaps import own_fills, shared_fills, text_fills, valid_range
+from dsspline.io.decode.metadata.origins import has_date
+from dsspline.io.decode.metadata.packing import CALIBRATION, UNPACKED, Packing, scaling_of
+from dsspline.io.decode.metadata.remnants import (
+    DoubtedPacking,
+    LostCalibration,
+    LostPacking,
+    is_whole,
+    sample,
+)
+from dsspline.io.decode.times import Clock, clock, days_of_objects, split_units
 
 # What netCDF gives for values that were never written. It sets none aside for single bytes.
 _FLOAT_FILL = 9.969209968386869e36
@@ -24,8 +51,7 @@ _INTEGER_FILLS = {
     "i8": -9_223_372_036_854_775_806,
     "u8": 18_446_744_073_709_551_614,
 }
-_FILL_ATTRIBUTES = ("_FillValue", "missing_value", "MissingValue")
-_MAX_DECIMALS = 9
+_NO_LIMITS = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -60,72 +86,20 @@ class Decoded:
 
 
 @dataclass(frozen=True)
-class Packing:
-    """Value = (stored × scale + offset) / divisor.
-
-    A scale of 0.01 is kept as 1 / 100, so that 70 unpacks to the very float that 0.7 is read as.
-    """
-
-    scale: float
-    offset: float
-    divisor: float
-
-    @staticmethod
-    def of(attrs: Any) -> Packing | None:
-        """The packing that attributes declare."""
-        scale = (_numbers(attrs, "scale_factor", "ScaleFactor") or [1])[0]
-        offset = (_numbers(attrs, "add_offset", "Offset") or [0])[0]
-        if (scale == 1 and offset == 0) or scale == 0 or not np.isfinite([scale, offset]).all():
-            return None
-        decimals = [_shortest_decimal(scale), _shortest_decimal(offset)]
-        places = max(0, *(-int(number.normalize().as_tuple().exponent) for number in decimals))
-        if places > _MAX_DECIMALS:
-            return Packing(float(scale), float(offset), 1.0)
-        whole_scale, whole_offset = (float(number.scaleb(places)) for number in decimals)
-        return Packing(whole_scale, whole_offset, 10.0**places)
-
-    def unpack(self, stored: Any) -> Array:
-        """The float64 values."""
-        values = np.multiply(stored, self.scale, dtype=float)
-        if self.offset:
-            values += self.offset
-        values /= self.divisor
-        return values
-
-    def pack(self, values: Any) -> Array:
-        """The nearest whole stored values, as float64."""
-        return np.rint((np.multiply(values, self.divisor, dtype=float) - self.offset) / self.scale)
-
-
-def _shortest_decimal(number: Any) -> Decimal:
-    # Zarr's attributes turn a float32 into the float64 that equals it; both mean the same.
-    with np.errstate(over="ignore"):
-        single = np.float32(number)
-    is_single = float(single) == float(number) and not float(number).is_integer()
-    return Decimal(str(single) if is_single else repr(float(number)))
-
-
-def _numbers(attrs: Any, *names: str) -> list[Any]:
-    """The numbers in these attributes, each of its own type."""
-    found: list[Any] = []
-    for value in (attrs[name] for name in names if name in attrs):
-        if isinstance(value, str | bytes):
-            value = pd.to_numeric(as_text(value).replace(",", " ").split(), errors="coerce")
-            value = value[~np.isnan(value)]
-        if np.asarray(value).dtype.kind in "iuf":
-            found.extend(np.ravel(value))
-    return found
-
-
-@dataclass(frozen=True)
 class NumberDecoder:
-    """Masks stored numbers, then unpacks them. Fills and limits are in stored units.
+    """Masks stored numbers, then unpacks them. Fills, codes and limits are in stored units.
 
     Attributes
     ----------
     view : the integer type that `_Unsigned` asks for.
     nan_is_declared : NaN is the usual way to mark a gap here.
-    undone : the packing that xarray undid, perhaps in single precision.
+    undone : the packing that xarray undid, perhaps in single precision. With a `packing` as well,
+        xarray's was the wrong one.
+    base : if not 0, the value is this to the power of what the packing gives.
+    codes : flags among measurements, which are left out.
+    unsure_codes : flags that are either that or classes, which only the values can tell.
+    doubted, lost, uncalibrated : attributes that may or may not apply to these floats.
+    name : for messages.
     """
 
     view: np.dtype[Any] | None
@@ -136,6 +110,15 @@ class NumberDecoder:
     packing: Packing | None
     undone: Packing | None
     clock: Clock | None
+    base: float = 0.0
+    flags: Flags | None = None
+    codes: tuple[Any, ...] = ()
+    unsure_codes: tuple[Any, ...] = ()
+    doubted: DoubtedPacking | None = None
+    lost: LostPacking | None = None
+    uncalibrated: LostCalibration | None = None
+    remarks: tuple[str, ...] = field(default=(), compare=False)
+    name: str = field(default="", compare=False)
 
     @property
     def kind(self) -> str:
@@ -151,19 +134,81 @@ class NumberDecoder:
             stored = stored.astype(self.view)
         if not stored.size:
             return Decoded(stored)
-        packing = self.packing
-        if self.undone is not None and (packed := _repacked(stored, self.undone)) is not None:
-            stored, packing = packed, self.undone
-        elif self.undone is not None:  # Changed since it was decoded: its limits say nothing.
-            return plain_numbers()(stored)
+        if self.undone is not None:
+            return self._redone(stored, self.undone)
+        if self.uncalibrated is not None and len(used := sample(stored)):
+            remarks = (*self.remarks, *self.uncalibrated.remarks(used))
+            return replace(self, uncalibrated=None, remarks=remarks)(stored)
+        if self.doubted is not None:
+            return self._if_packed(stored, self.doubted)
+        if self.lost is not None and not is_whole(stored):
+            return self._recovered(stored, self.lost)
+        return self._decoded(stored, self.packing)
+
+    def _decoded(self, stored: Array, packing: Packing | None) -> Decoded:
         least, most = stored.min(), stored.max()
         faults = self._faults(stored, least, most)
+        remarks = self.remarks + self._about_codes(stored, faults)
         with np.errstate(invalid="ignore", over="ignore"):
             values = stored if packing is None else packing.unpack(stored)
             if self.clock is not None:
-                return Decoded(self.clock.days(values), faults)
+                return Decoded(self.clock.days(values), faults, remarks=remarks)
+            if self.base:
+                powers = np.power(self.base, values)
+                faults |= {INFINITE: np.isinf(powers)} if np.isinf(powers).any() else {}
+                return Decoded(powers, faults, exact=values, remarks=remarks)
         ends = (least, most) if packing is None else np.sort(packing.unpack([least, most]))
-        return Decoded(values, faults, None if faults else (float(ends[0]), float(ends[1])))
+        extremes = None if faults else (float(ends[0]), float(ends[1]))
+        return Decoded(values, faults, extremes, remarks=remarks)
+
+    def _redone(self, values: Array, undone: Packing) -> Decoded:
+        """Decode what xarray has unpacked as its file would be."""
+        if (packed := undone.repacked(values)) is not None:
+            return self._decoded(packed, self.packing or undone)
+        if self.packing is not None:
+            raise InputError(
+                f"xarray has unpacked {self.name!r} in a way that does not apply to it, and its "
+                "values have changed since. Open its file with mask_and_scale=False, or pass that."
+            )
+        # Changed since it was decoded: its limits say nothing.
+        return replace(plain_numbers(), fills=self.fills)(values)
+
+    def _if_packed(self, stored: Array, doubted: DoubtedPacking) -> Decoded:
+        plain = replace(self, packing=None, base=0.0, doubted=None)
+        unusable = replace(plain, limits=_NO_LIMITS)._decoded(stored, None).faulty()
+        if not len(used := sample(stored if unusable is None else stored[~unusable])):
+            return plain(stored)
+        unpacked = replace(plain_numbers(), base=self.base)._decoded(used, self.packing).values
+        applies, remarks = doubted.applies(used, unpacked)
+        chosen = replace(self, doubted=None, lost=None) if applies else plain
+        return replace(chosen, remarks=self.remarks + remarks)(stored)
+
+    def _recovered(self, values: Array, lost: LostPacking) -> Decoded:
+        """Apply attributes that are in counts to values that are so no longer."""
+        counted = replace(self, codes=(*self.codes, *self.unsure_codes), unsure_codes=())
+        if (packing := lost.packing(values)) is None:
+            limits = self.limits if lost.applies_as_it_is(values) else _NO_LIMITS
+            remarks = self.remarks + lost.remarks(values)
+            return replace(self, limits=limits, remarks=remarks)._decoded(values, None)
+        counts = packing.pack(values)
+        found = counted._decoded(counts, None)
+        if (faulty := found.faulty()) is None:
+            return Decoded(values, remarks=found.remarks)
+        # A filter knows a flag by its count.
+        return replace(found, values=np.where(faulty, counts, values))
+
+    def _about_codes(self, stored: Array, faults: dict[str, Array]) -> tuple[str, ...]:
+        """Classes are all listed among the flags. Codes lie among many values that are not."""
+        if not self.unsure_codes or not (listed := np.isin(stored, self.unsure_codes)).any():
+            return ()
+        faulty = Decoded(stored, faults).faulty()
+        if len(sample(stored[~listed if faulty is None else ~(listed | faulty)])) < 3:
+            return ()
+        return (
+            f"{self.name} holds some of its flag_values among other values, and they are in the "
+            "{} that were used. If they are codes and not measurements, declare them as fills "
+            f"with {how_to_declare(self.name, fill=list(self.unsure_codes))}.",
+        )
 
     def _faults(self, stored: Array, least: Any, most: Any) -> dict[str, Array]:
         """Masks are built only for faults that the extremes allow, so clean data need none."""
@@ -181,21 +226,14 @@ class NumberDecoder:
         low, high = self.limits
         if least < low or most > high:
             found[INVALID] = (stored < low) | (stored > high)
+        if any(least <= code <= most for code in self.codes):
+            found[FLAGGED] = np.isin(stored, self.codes)
         return {fault: mask for fault, mask in found.items() if mask.any()}
 
 
 def plain_numbers() -> NumberDecoder:
     """The decoder of floats that have no attributes."""
-    return NumberDecoder(None, (), _FLOAT_FILL, True, (-np.inf, np.inf), None, None, None)
-
-
-def _repacked(values: Array, packing: Packing) -> Array | None:
-    """The whole numbers that xarray unpacked; None if the values are not those any more."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        packed = packing.pack(values)
-        # xarray may have unpacked in single precision, or with single-precision attributes.
-        slack = 3e-7 * (np.abs(values) + 2 * abs(packing.offset / packing.divisor))
-        return None if (np.abs(packing.unpack(packed) - values) > slack).any() else packed
+    return NumberDecoder(None, (), _FLOAT_FILL, True, _NO_LIMITS, None, None, None)
 
 
 @dataclass(frozen=True)
@@ -238,52 +276,207 @@ class ObjectDecoder:
 Decoder = NumberDecoder | DatetimeDecoder | ObjectDecoder
 
 
-def decoder(item: Field, as_time: bool = False) -> Decoder:
-    """The decoder that a field's metadata ask for; `as_time` reads text as dates."""
+def decoder(item: Field, as_time: bool = False, catalog: Catalog | None = None) -> Decoder:
+    """The decoder that a field's metadata ask for; `as_time` reads text as dates.
+
+    The attributes of its `catalog` may declare fills, or show how it is packed.
+    """
     if item.dtype.kind in "Mm":
         return DatetimeDecoder("time" if item.dtype.kind == "M" else "number")
     if item.dtype.kind in "biuf":
-        return _number_decoder(item)
-    fills = tuple(as_text(item.attrs[name]) for name in _FILL_ATTRIBUTES if name in item.attrs)
+        return _number_decoder(item, catalog)
     dated = (as_time or item.role == "time") and not item.text("why_text")
-    return ObjectDecoder("time" if dated else "text", fills)
+    return ObjectDecoder("time" if dated else "text", text_fills(item))
 
 
-def _number_decoder(item: Field) -> NumberDecoder:
-    on_disk = np.dtype(item.encoding.get("dtype", item.dtype))
-    was_packed = item.dtype.kind == "f" and on_disk.kind in "iu"
-    undone = Packing.of(item.encoding) if was_packed else None
-    stored = on_disk if was_packed else item.dtype
-    meant = _meant_type(stored, item.text("_Unsigned").lower())
-    packing = Packing.of(item.attrs)
+@dataclass(frozen=True)
+class _Types:
+    """A field's type in its file, and the one that `_Unsigned` makes of that."""
 
-    def as_stored(number: Any) -> Any:
+    stored: np.dtype[Any]
+    meant: np.dtype[Any]
+
+    @staticmethod
+    def of(item: Field) -> _Types:
+        on_disk = np.dtype(item.encoding.get("dtype", item.dtype))
+        unsigned = item.text("_Unsigned").lower()
+        was_integer = on_disk.kind in "iu" and (item.dtype.kind == "f" or bool(unsigned))
+        stored = on_disk if was_integer else item.dtype
+        return _Types(stored, _meant_type(stored, unsigned))
+
+    def as_stored(self, number: Any) -> Any:
+        """An attribute's number as the values have it."""
+        stored, meant = self.stored, self.meant
         if meant.kind == "f":
             with np.errstate(over="ignore"):
                 return meant.type(number)
+        if meant.kind == "u" and number.dtype.itemsize == meant.itemsize:
+            number = as_unsigned(number)
         whole = np.isfinite(number) and number == int(number)
         fits = whole and meant != stored and np.iinfo(stored).min <= number <= np.iinfo(stored).max
         return np.array(int(number), stored).astype(meant).item() if fits else number.item()
 
-    fills = [as_stored(number) for number in _numbers(item.attrs, *_FILL_ATTRIBUTES)]
-    timer = clock(item.units, item.text("calendar"))
-    if timer is not None and stored == np.int64:
-        fills.append(np.iinfo(np.int64).min)  # How xarray writes NaT, without declaring it.
-    default = _default_fill(item, stored, meant)
-    limits = _limits(item, meant, packing or undone, as_stored)
+
+def _number_decoder(item: Field, catalog: Catalog | None) -> NumberDecoder:
+    types, given = _Types.of(item), valid_range(item)
+    limits = _limits(given, types)
+    scaling = scaling_of(item, catalog, types.meant, limits)
+    packing = scaling.packing
+    if packing is not None and types.meant.kind in "iu" and not scaling.base:
+        limits = _packed_limits(given, limits, types.meant, packing)
     if item.role == "longitude" and not item.netcdf:
         # xarray keeps a range of -180 to 180 through `lon % 360`. Positions are screened anyway.
-        limits = (-np.inf, np.inf)
-    return NumberDecoder(
-        view=meant if meant != stored and not was_packed else None,
+        limits = _NO_LIMITS
+    declared = _declared_fills(item, catalog)
+    fills = _stored_fills(declared, types, packing)
+    timer, remarks = _clock(item, catalog)
+    if timer is not None and types.stored == np.int64:
+        fills.append(np.iinfo(np.int64).min)  # How xarray writes NaT, without declaring it.
+    default = _default_fill(item, types.stored, types.meant)
+    found = NumberDecoder(
+        view=types.meant if item.dtype.kind in "iu" and types.meant != item.dtype else None,
         fills=tuple({fill for fill in fills if not np.isnan(fill)}),
         default_fill=None if default in fills else default,
         nan_is_declared=not item.netcdf or bool(np.isnan(np.array(fills, float)).any()),
         limits=limits,
         packing=packing,
-        undone=undone,
+        undone=None,
         clock=timer,
+        base=scaling.base,
+        remarks=remarks,
+        name=item.name,
     )
+    found = _with_flags(found, item, types, bool(packing and not scaling.doubted))
+    if item.dtype.kind != "f":
+        return found
+    if (undone := _undone(item)) is not None:
+        return _after_xarray(found, item, types, undone)
+    return _with_doubts(found, item, scaling.doubted, given, declared)
+
+
+def _undone(item: Field) -> Packing | None:
+    return Packing.of(item.encoding) if item.encoding else None
+
+
+def _declared_fills(item: Field, catalog: Catalog | None) -> list[Any]:
+    """Its own fills, and those of its file unless it overrules them with a number."""
+    own = own_fills(item)
+    in_file = own[: len(own) - len(numbers(item.attrs, DECLARED_FILL))]
+    in_file += numbers(item.encoding, "_FillValue", "missing_value")
+    return own if any(not np.isnan(fill) for fill in in_file) else own + shared_fills(item, catalog)
+
+
+def _stored_fills(declared: list[Any], types: _Types, packing: Packing | None) -> list[Any]:
+    fills = [types.as_stored(number) for number in declared]
+    fractions = [n for n in declared if np.isfinite(n) and n != np.rint(n)]
+    if packing is not None and types.meant.kind in "iu":  # No integer equals them as they stand.
+        packed = (packing.repacked(np.array([fill], float)) for fill in fractions)
+        fills += [counts.item() for counts in packed if counts is not None]
+    if types.meant == np.float64:  # The values may have been single when the fill was written.
+        fills += [np.float64(np.float32(n)) for n in fractions if n.dtype == np.float64]
+    return fills
+
+
+def _clock(item: Field, catalog: Catalog | None) -> tuple[Clock | None, tuple[str, ...]]:
+    """The clock of a field's units, and remarks on it. Units that fail to be one are an error."""
+    units = item.units
+    if (parts := split_units(units)) is None:
+        return None, ()
+    calendar = item.text("calendar")
+    if (timer := clock(units, calendar)) is not None:
+        remark = (
+            f"{item.name} is in {units!r}, which was read as whole months of the calendar in {{}}, "
+            "and not as the months of 30.44 days that UDUNITS has."
+        )
+        return timer, (remark,) if timer.months and timer.calendar != "360_day" else ()
+    is_named = item.name.lower() in SPELLINGS["time"] or item.text("standard_name") == "time"
+    remedy = how_to_declare(item.name, units="seconds since 2020-01-31 12:00:00")
+    if has_date(parts.origin) and (parts.is_duration or is_named):
+        place = "" if catalog is None else f" in {catalog.name}"
+        raise InputError(
+            f"{item.path!r}{place} has the units {units!r}"
+            + (f" and the calendar {calendar!r}" if calendar else "")
+            + f", which cannot be read as dates. Declare units that can with {remedy}."
+        )
+    remark = (
+        f"{item.name} is in {units!r}, which gives no dates, so it was used as plain numbers in "
+        f"{{}}. To make it dates, declare its units with {remedy}."
+    )
+    return None, (remark,) if " since " in units.lower() else ()
+
+
+def _with_flags(found: NumberDecoder, item: Field, types: _Types, packed: bool) -> NumberDecoder:
+    def decode(number: Any) -> Any:
+        stored = types.as_stored(number)
+        return found.packing.unpack([stored]).item() if found.packing and packed else stored
+
+    given = flag_values(item)
+    found = replace(found, flags=Flags.of(item, decode))
+    if has_lost_its_type(item):
+        given += [as_unsigned(code) for code in given if code < 0 <= found.limits[0]]
+    codes = [types.as_stored(code) for code in given]
+    inside = tuple(code for code in codes if found.limits[0] <= code <= found.limits[1])
+    if not inside or (measured := is_measured(item, codes, packed)) is False:
+        return found
+    # Where the valid range excludes some flags, it may include the others on purpose.
+    is_sure = measured and (len(inside) == len(codes) or has_lost_its_type(item))
+    return replace(found, codes=inside) if is_sure else replace(found, unsure_codes=inside)
+
+
+def _after_xarray(
+    found: NumberDecoder, item: Field, types: _Types, undone: Packing
+) -> NumberDecoder:
+    """The decoder of a file's numbers, adapted to those that xarray has unpacked from them."""
+    packing = None if found.packing == undone and not found.base else found.packing or UNPACKED
+    if types.stored.kind != "f":
+        return replace(found, packing=packing, undone=undone)
+
+    def unpacked(stored: tuple[Any, ...]) -> tuple[Any, ...]:
+        # In xarray's own steps and precision, so that a value at a limit stays at it.
+        values = np.array(stored, item.dtype)
+        with np.errstate(over="ignore"):
+            values *= item.encoding.get("scale_factor", 1)
+            values += item.encoding.get("add_offset", 0)
+        return tuple(values)
+
+    low, high = sorted(unpacked(found.limits))
+    default = found.default_fill and unpacked((found.default_fill,))[0]
+    return replace(
+        found,
+        fills=unpacked(found.fills),
+        codes=unpacked(found.codes),
+        default_fill=default,
+        limits=(low, high),
+        packing=packing and packing.after(undone),
+    )
+
+
+def _with_doubts(
+    found: NumberDecoder, item: Field, doubted: str, limits: list[Any], fills: list[Any]
+) -> NumberDecoder:
+    """The decoder of floats, told of any attributes that were meant for integers."""
+    is_bare = has_lost_its_type(item)
+    if doubted:
+        found = replace(found, doubted=DoubtedPacking(item.name, doubted, item.units, is_bare))
+    is_declared = DECLARED_SCALE in item.attrs or DECLARED_OFFSET in item.attrs
+    if is_declared or item.role is not None or (found.packing is not None and not doubted):
+        return found
+    if is_bare and "scale_factor" not in item.attrs and any(n in item.attrs for n in CALIBRATION):
+        found = replace(found, uncalibrated=LostCalibration(item.name, item.units))
+    if np.dtype(item.encoding.get("dtype", float)).kind in "iu":
+        return found
+    codes = [] if is_measured(item, flag_values(item), False) is False else flag_values(item)
+    marks = [number for number in (*limits, *codes, *fills) if number is not None]
+    # Files have honest floats with limits of 4 bytes, and Python's own integers have 8.
+    widest = 4 if is_bare else 0 if item.netcdf and not found.nan_is_declared else 2
+    types = [m.dtype for m in marks if m.dtype.kind in "iu" and m.dtype.itemsize <= widest]
+    if not types:
+        return found
+    bounds = np.iinfo(max(types, key=lambda dtype: (dtype.kind == "u", dtype.itemsize)))
+    own = tuple({code.item() for code in (*codes, *fills) if np.isfinite(code)})
+    twins = tuple(as_unsigned(code).item() for code in codes if code < 0)
+    lost = LostPacking(item.name, (bounds.min, bounds.max), found.limits, own + twins)
+    return replace(found, lost=lost)
 
 
 def _meant_type(stored: np.dtype[Any], unsigned: str) -> np.dtype[Any]:
@@ -304,21 +497,22 @@ def _default_fill(item: Field, stored: np.dtype[Any], meant: np.dtype[Any]) -> A
     return _INTEGER_FILLS.get(stored.str[1:])
 
 
-def _limits(
-    item: Field, meant: np.dtype[Any], packing: Packing | None, as_stored: Any
-) -> tuple[Any, Any]:
+def _limits(given: list[Any], types: _Types) -> tuple[Any, Any]:
     """The valid range in stored units, which is how CF asks for it to be given."""
-    given: list[Any] = _numbers(item.attrs, "valid_range")
-    if len(given) != 2:
-        given = [(_numbers(item.attrs, name) or [None])[0] for name in ("valid_min", "valid_max")]
-    present = [limit for limit in given if limit is not None]
     low, high = (
-        default if limit is None else as_stored(limit)
-        for limit, default in zip(given, (-np.inf, np.inf), strict=True)
+        default if limit is None else types.as_stored(limit)
+        for limit, default in zip(given, _NO_LIMITS, strict=True)
     )
-    if packing is not None and meant.kind in "iu" and _in_unpacked_units(present, meant, packing):
-        low, high = np.sort(packing.pack([low, high])).tolist()
-    return (low, high) if low <= high else (-np.inf, np.inf)
+    return (low, high) if low <= high else _NO_LIMITS
+
+
+def _packed_limits(
+    given: list[Any], limits: tuple[Any, Any], meant: np.dtype[Any], packing: Packing
+) -> tuple[Any, Any]:
+    if not _in_unpacked_units([limit for limit in given if limit is not None], meant, packing):
+        return limits
+    low, high = np.sort(packing.pack(limits)).tolist()
+    return low, high
 
 
 def _in_unpacked_units(limits: list[Any], meant: np.dtype[Any], packing: Packing) -> bool:

@@ -91,7 +91,7 @@ def test_a_value_that_was_never_written_is_left_out_with_a_warning(opened):
         (
             {"units": "days since 2020-01-01", "calendar": "julian"},
             [0, 1],
-            ["2020-01-14", "2020-01-15"],
+            ["2020-01-01", "2020-01-02"],
         ),
     ],
 )

@@ -1,0 +1,1 @@
+"""What attributes say about stored values, in the many ways that producers have of saying it."""
