@@ -22,13 +22,16 @@ dependencies:
   - tqdm>=4.66
   - xarray>=2025.9
   - zarr>=3.1.6
-  # Clusters, object stores, GeoTIFFs and notebooks
+  # Clusters, object stores, formats, projections and notebooks
   - aiohttp>=3.10
   - cryptography
   - dask-jobqueue
   - ipywidgets
   - jupyterlab
   - matplotlib-base>=3.9
+  - pyhdf>=0.11.6
+  - pyproj>=3.7
+  - python-eccodes>=2.39
   - rasterio>=1.4
   - s3fs>=2025.9
   - pip

@@ -7,6 +7,7 @@ import threading
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import IO, Any
@@ -36,8 +37,9 @@ def open_netcdf(path: str, name: str) -> Iterator[OpenFile]:
             for key, variable in group.variables.items()
         }
         fields = (_field(key, variable) for key, variable in variables.items())
-        layers: list[Any] = [_Attributes(group) for group in groups]
-        yield OpenFile(Catalog.of(name, fields, ChainMap(*layers)), partial(_read, variables))
+        attrs: dict[str, Any] = {group.path.strip("/"): _Attributes(group) for group in groups}
+        catalog = Catalog.of(name, fields, ChainMap(*attrs.values()))
+        yield OpenFile(replace(catalog, group_attrs=attrs), partial(_read, variables))
 
 
 @contextmanager
@@ -68,12 +70,6 @@ def _check_whole(path: str) -> None:
     size = os.path.getsize(path)
     with open(path, "rb") as file:
         start = file.read(4)
-        if not start:
-            raise OSError("it is empty")
-        if start.lstrip().startswith(b"<"):
-            raise OSError("it is a web page, not netCDF or HDF5")
-        if start == b"\x0e\x03\x13\x01":
-            raise OSError("it is HDF4; convert it with h4toh5 or nccopy")
         if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05") and size < classic_length(file, start[3]):
             raise OSError("it is cut short")
 
