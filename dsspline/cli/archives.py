@@ -10,6 +10,7 @@ from dsspline.cli.files import check_output, require_suffix, split_data
 from dsspline.cli.options import (
     cluster,
     cluster_options,
+    declare_option,
     overwrite_option,
     progress_option,
     reader_options,
@@ -21,8 +22,9 @@ from dsspline.cli.reporting import say
 
 @click.command(short_help="List what can be fitted in a file.")
 @click.argument("data", nargs=-1, required=True)
+@declare_option
 @storage_option
-def inspect(data: tuple[str, ...], storage_options: Any) -> None:
+def inspect(data: tuple[str, ...], **reading: Any) -> None:
     """List the variables of DATA that can be fitted, and a command to start from.
 
     Of several granules, the largest is described.
@@ -30,7 +32,7 @@ def inspect(data: tuple[str, ...], storage_options: Any) -> None:
     from dsspline.io.granules.options import Granules
     from dsspline.io.inspection import inspect_file
 
-    say(inspect_file(Granules(data, storage_options=storage_options)))
+    say(inspect_file(Granules(data, **reading)))
 
 
 @click.command(short_help="Write an archive's usable rows to one Zarr store.")

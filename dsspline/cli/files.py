@@ -20,8 +20,10 @@ GEOTIFF_SUFFIXES = (".tif", ".tiff")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DATA_SUFFIXES = (
     *NETCDF_SUFFIXES,
-    *(".nc3", ".h5", ".he5", ".hdf5", ".hdf"),
-    *(".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq"),
+    *(".nc3", ".h5", ".he5", ".hdf5", ".hdf", ".h4", ".hdf4", ".he4", ".he2"),
+    *GEOTIFF_SUFFIXES,
+    *(".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".gb2"),
+    *(".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".parquet", ".pq"),
 )
 
 
@@ -30,8 +32,10 @@ def split_data(words: Sequence[str], storage_options: Any) -> tuple[list[str], l
     count = 1
     while count < len(words) and _is_path(words[count]):
         # A folder may share its name with a variable, as in 'fit ozone/*.nc ozone'.
-        is_bare = os.sep not in words[count] and not _names_data(words[count])
-        if is_bare and _is_variable(words[count], words[0], storage_options):
+        # A pattern of groups, as in 'BEAM*/cover', may also match some folders' files.
+        word = words[count]
+        is_bare = os.sep not in word or (glob.has_magic(word) and "." not in word)
+        if is_bare and not _names_data(word) and _is_variable(word, words[0], storage_options):
             break
         count += 1
     return list(words[:count]), list(words[count:])
@@ -114,8 +118,18 @@ def _is_passed_over(target: Path, data: Sequence[str]) -> bool:
     alone = os.path.expanduser(data[0].removeprefix("file://"))
     if len(data) == 1 and os.path.exists(alone) and target.samefile(alone):
         return False
+    if suffix_of(target.name) in GEOTIFF_SUFFIXES:
+        return is_our_geotiff(target)
     catalog = read_metadata(Location.of(target))
     return catalog is not None and holds_results(catalog)
+
+
+def is_our_geotiff(path: Path) -> bool:
+    """Whether a file is a GeoTIFF of a model's results."""
+    from dsspline.io.bystanders import RESULT_MARK
+    from dsspline.storage.geotiff import geotiff_tags
+
+    return RESULT_MARK in geotiff_tags(path)
 
 
 def _protect(source: Path, target: Path, output: str) -> None:

@@ -14,6 +14,7 @@ from dsspline.cli.maps import (
     can_draw,
     cell_options,
     check_outputs,
+    check_target,
     parse_cells,
     picture_view,
     save_picture,
@@ -28,10 +29,8 @@ from dsspline.cli.models import (
     save_model,
     variable_options,
 )
-from dsspline.cli.options import cluster, cluster_options, overwrite_option, reader_options
+from dsspline.cli.options import READING, cluster, cluster_options, overwrite_option, reader_options
 from dsspline.cli.reporting import say
-
-_READING = ("bad_files", "prefer", "absent_chunks", "storage_options")
 
 
 @click.command("map", cls=RegionCommand, short_help="Make the best map of a variable, in one step.")
@@ -63,6 +62,8 @@ def make_map(
     y: str | None,
     x: tuple[str, ...],
     step: tuple[str, ...],
+    crs: str | None,
+    like: str | None,
     region: tuple[str, ...],
     at: tuple[str, ...],
     time: Any,
@@ -81,15 +82,16 @@ def make_map(
     dsspline map L2 wind_speed 'mesh(lon, lat) + random(granule)' -o wind.nc
     dsspline map L2 sea_surface_temperature --time-step 1D -o daily.zarr
     """
-    reading = {name: flags.pop(name) for name in _READING}
+    reading = {name: flags.pop(name) for name in READING}
     paths, response, formula = fit_arguments(words, y, x, reading["storage_options"])
     if output is None and not dry_run:
         raise click.UsageError("Say where to write the map, as in -o map.nc.")
     if output is not None:
         plot = _picture_path(output, plot, no_plot)
         inputs = [*paths, *filter(None, [flags["background"]]), *mask_paths(flags.get("mask"))]
-        _check_paths(output, plot, model_path, overwrite, inputs)
+        _check_paths(output, plot, model_path, overwrite, inputs, like)
     steps, extent, held = parse_cells(step, region, at)
+    check_target(crs, like, steps, extent)
     if isinstance(extent, list) and len(extent) == 4 and _is_upside_down(*extent[2:]):
         raise click.BadParameter("give W E S N, with S below N.", param_hint="--region")
     if (
@@ -113,9 +115,10 @@ def make_map(
             say(repr(model))
         else:
             save_model(model, model_path, reading["storage_options"], overwrite)
-        write_cells(model.grid(steps, extent, at=held, time=time), output, overwrite)
+        cells = model.grid(steps, extent, at=held, time=time, crs=crs, like=like)
+        write_cells(cells, output, overwrite)
     if plot is not None:
-        _draw(model, plot, overwrite, **picture_view(model, extent, held or {}, time))
+        _draw(model, plot, overwrite, **picture_view(model, extent, held or {}, time, crs))
     elif not no_plot:
         say(f"For a picture too, {INSTALL_MATPLOTLIB}.")
 
@@ -131,18 +134,23 @@ def _picture_path(output: str, plot: str | None, no_plot: bool) -> str | None:
 
 
 def _check_paths(
-    output: str, plot: str | None, model_path: str | None, overwrite: bool, data: list[str]
+    output: str,
+    plot: str | None,
+    model_path: str | None,
+    overwrite: bool,
+    data: list[str],
+    like: str | None,
 ) -> None:
     """Refuse now what could not be written after the fit."""
     from dsspline.cli.earlier import PICTURES
     from dsspline.storage.protection import MAPS, check_replaceable
 
-    check_outputs(output, plot, overwrite, [*filter(None, [model_path])], data)
+    check_outputs(output, plot, overwrite, [*filter(None, [model_path, like])], data)
     for path, kind in [(output, MAPS), (plot, PICTURES)]:
         if path is not None:
             check_replaceable(path, kind, overwrite)
     if model_path is not None:
-        check_model_output(model_path, data, overwrite)
+        check_model_output(model_path, [*data, *filter(None, [like])], overwrite)
 
 
 def _draw(model: Any, path: str, overwrite: bool, **view: Any) -> None:

@@ -108,8 +108,12 @@ cell_options = together(
         "--step",
         multiple=True,
         metavar="STEP",
-        help="The cells' width, in degrees on the globe. Or NAME=STEP for each axis, as in time=1D."
-        "  [default: the model's own]",
+        help="The cells' width: degrees on the globe, the units of --crs, or such as 25km. Or "
+        "NAME=STEP for each axis, as in time=1D.  [default: the model's own]",
+    ),
+    click.option("--crs", help="Map onto this projection, such as EPSG:3413."),
+    click.option(
+        "--like", metavar="FILE", help="Map onto the grid of this netCDF, Zarr or GeoTIFF file."
     ),
     region_options(
         "Which maps of --time-step to write, such as 2020-01 or 2020-01-05,2020-01-09.  "
@@ -159,6 +163,8 @@ def grid(
     output: str | None,
     overwrite: bool,
     step: tuple[str, ...],
+    crs: str | None,
+    like: str | None,
     region: tuple[str, ...],
     at: tuple[str, ...],
     time: Any,
@@ -180,14 +186,20 @@ def grid(
     dsspline grid ozone.ss --step 1 -o map.nc --plot map.png
     dsspline grid ozone.ss --step 0.25 --region -15 40 35 70 --data 'L2/*.nc' -o europe.zarr
     dsspline grid sst.ss --mask sea --max-distance 50km --gradient -o fronts.tif
+    dsspline grid ice.ss --crs EPSG:3413 --step 25km -o arctic.tif
     """
     if more_data and not data:
         raise click.UsageError(f"Got unexpected extra argument ({more_data[0]})")
     paths = [*data, *more_data]
-    check_outputs(output, plot, overwrite, [model_path, *mask_paths(mask)], paths)
+    check_outputs(
+        output, plot, overwrite, [model_path, *mask_paths(mask), *filter(None, [like])], paths
+    )
     if output is None and (gradient or max_distance is not None):
         raise click.UsageError("--gradient and --max-distance are for the map. Add -o map.nc.")
+    if output is None and (crs or like):
+        raise click.UsageError("--crs and --like are for the map. Add -o map.nc.")
     steps, extent, held = parse_cells(step, region, at)
+    check_target(crs, like, steps, extent)
     from dsspline.cli.earlier import PICTURES
     from dsspline.io.granules.options import Granules
     from dsspline.storage.protection import MAPS
@@ -197,12 +209,13 @@ def grid(
         if path is not None:
             check_result(path, kind, overwrite, model)
     # Drawing is quick, so its errors come before the long work.
-    view = picture_view(model, extent, held, time)
+    view = picture_view(model, extent, held, time, crs)
     figure = model.plot(**view, group=_label(group), mask=mask) if plot else None
     if output is not None:
         observations = Granules(paths, **reading) if paths else None
         with cluster(workers, scheduler):
             options = {"data": observations, "se": se, "progress": progress, "time": time}
+            options |= {"crs": crs, "like": like}
             distance = None if max_distance is None else number_or_text(max_distance)
             cells = model.grid(steps, extent, at=held, mask=mask, max_distance=distance, **options)
             write_cells(with_slopes(model, cells, se) if gradient else cells, output, overwrite)
@@ -211,9 +224,22 @@ def grid(
         say(f"Wrote {plot}")
 
 
-def picture_view(model: Any, region: Any, at: dict[str, Any] | None, time: Any) -> dict[str, Any]:
+def check_target(crs: Any, like: str | None, step: Any, region: Any) -> None:
+    """Refuse a projection or a grid that no map could be made on, before any long work."""
+    if like is not None and any(own is not None for own in (crs, step, region)):
+        raise click.UsageError("--like gives the cells. Leave out --crs, --step and --region.")
+    if crs is not None or like is not None:
+        from dsspline.model.targets.choosing import check_cells
+
+        check_cells(crs, like)
+
+
+def picture_view(
+    model: Any, region: Any, at: dict[str, Any] | None, time: Any, crs: Any = None
+) -> dict[str, Any]:
     """The arguments of `Model.plot` for a map's. Of a span of time, it shows the middle step."""
     from dsspline.core.rows import from_days
+    from dsspline.model.targets.choosing import own_region
     from dsspline.model.timeline import Timeline, span_asked
 
     region, span = span_asked(model._state, region, time)
@@ -221,7 +247,7 @@ def picture_view(model: Any, region: Any, at: dict[str, Any] | None, time: Any) 
         at = (at or {}) | {
             timeline.variable.name: from_days(timeline.period.start_of(sum(span) // 2))
         }
-    return {"region": region, "at": at}
+    return {"region": own_region(model._state, region, crs), "at": at}
 
 
 def with_slopes(model: Any, cells: Any, se: bool) -> Any:

@@ -20,6 +20,7 @@ from dsspline.cli.files import (
     suffix_of,
 )
 from dsspline.cli.options import (
+    READING,
     cluster,
     cluster_options,
     number_or_text,
@@ -230,23 +231,21 @@ def fit(
     dry_run: bool,
     workers: int | None,
     scheduler: str | None,
-    bad_files: Any,
-    prefer: str | None,
-    absent_chunks: Any,
-    storage_options: Any,
     **flags: Any,
 ) -> None:
     """Fit a smoothing spline to the variable Y of DATA, and save the model.
 
-    DATA is netCDF or HDF5 files, a folder or a pattern of them, a Zarr store, or CSV or Parquet
-    tables; by path or URL. X is the predictors' names, or one formula. By default it is the
-    longitude and latitude of Y.
+    DATA is netCDF, HDF5, HDF4, GeoTIFF or GRIB files, a folder or a pattern of them, a Zarr store,
+    or CSV or Parquet tables; by path or URL. Y may be a pattern of groups, such as 'BEAM*/cover'.
+    X is the predictors' names, or one formula. By default it is the longitude and latitude of Y.
 
     \b
     dsspline fit swaths.zarr ozone --knots 1000 -o ozone.ss
     dsspline fit 'L2/*.nc' ozone 'sphere(longitude, latitude) + random(granule)' \\
         --where 'qa_value >= 0.5' --workers 4 -o ozone.ss
     """
+    reading = {name: flags.pop(name) for name in READING}
+    storage_options = reading["storage_options"]
     paths, response, formula = fit_arguments(words, y, x, storage_options)
     if output is None and not dry_run:
         raise click.UsageError("Say where to save the model, as in -o model.ss.")
@@ -256,14 +255,7 @@ def fit(
     from dsspline import fitting
     from dsspline.io.granules.options import Granules
 
-    data = Granules(
-        paths,
-        bad_files=bad_files,
-        prefer=prefer,
-        absent_chunks=absent_chunks,
-        storage_options=storage_options,
-    )
-    keywords = fit_keywords(flags, storage_options)
+    data, keywords = Granules(paths, **reading), fit_keywords(flags, storage_options)
     with cluster(workers, scheduler):
         if dry_run or output is None:
             say(fitting.estimate(data, response, formula, **keywords))

@@ -71,6 +71,36 @@ storage_option = click.option(
     "environment, where other users cannot see them.",
 )
 
+
+def _declared(_: Any, __: Any, items: tuple[str, ...]) -> dict[str, dict[str, Any]] | None:
+    found: dict[str, dict[str, Any]] = {}
+    for item in items:
+        # A variable's name may hold colons, and so may a value, as EPSG:32618 does.
+        left, _, value = item.partition("=")
+        variable, _, key = (part.strip() for part in left.rpartition(":"))
+        if not (variable and key and (value := value.strip())):
+            raise click.BadParameter(
+                f"{item!r} is not VARIABLE:KEY=VALUE, such as sst:fill=-999 or b1:crs=EPSG:32618."
+            )
+        own = found.setdefault(variable, {})
+        if key == "fill":
+            own.setdefault(key, []).extend(part.strip() for part in value.split(","))
+        elif own.setdefault(key, value) != value:
+            raise click.BadParameter(f"{variable}:{key} is given twice.")
+    return found or None
+
+
+declare_option = click.option(
+    "--declare",
+    multiple=True,
+    metavar="VARIABLE:KEY=VALUE",
+    callback=_declared,
+    help="Say what a file does not: a variable's fill, scale, offset, units or crs, as in "
+    "sst:fill=-999,-888 or band_1:crs=EPSG:32618. Repeatable.",
+)
+
+# The keywords of `Granules` that `reader_options` give.
+READING = ("bad_files", "prefer", "absent_chunks", "declare", "storage_options")
 reader_options = together(
     click.option(
         "--bad-files",
@@ -92,6 +122,7 @@ reader_options = together(
         show_default=True,
         help="Leave out the chunks that a Zarr store lacks, or read them as its fill value.",
     ),
+    declare_option,
     storage_option,
 )
 

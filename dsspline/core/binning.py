@@ -28,6 +28,11 @@ class Raster:
     edges: dict[str, Array]
     position: tuple[str, str] | None
 
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return int(np.prod([len(edges) - 1 for edges in self.edges.values()]))
+
     def embed(self, points: Columns) -> Array:
         """The coordinates in which distances are taken, with shape (points, axes)."""
         if self.position is None:
@@ -86,7 +91,7 @@ class Binning:
 
     def _bin(self, rows: Rows) -> Bins:
         (cells, inside), embedded = self.cells.locate(rows.x), self.cells.embed(rows.x)
-        n_cells = int(np.prod([len(edges) - 1 for edges in self.cells.edges.values()]))
+        n_cells = self.cells.size
         witness = np.full((n_cells, embedded.shape[1]), np.nan)
         witness[cells] = embedded
         weights = (np.ones(len(rows)) if rows.weights is None else rows.weights)[inside]

@@ -1,8 +1,8 @@
 """The cells of a map: what its coordinates remember of them, and what a file says about them.
 
-In memory a map has only its own dimensions and coordinates, which programs rely on. Bounds and the
-grid mapping come with the file. For them each coordinate keeps its `CellEdges` in its encoding,
-which selection and arithmetic preserve.
+In memory a map in degrees has only its own dimensions and coordinates, which programs rely on.
+Bounds and the grid mapping come with the file. For them each coordinate keeps its `CellEdges` in
+its encoding, which selection and arithmetic preserve. A projected map always has its mapping.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from dsspline.core.rows import Array, from_days, to_days
 from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.catalog import Field
 from dsspline.io.decode.times import Period
+from dsspline.io.positions.carried import MAPPING_MARKS, Carried, cf_attributes
+from dsspline.io.positions.projection import Projection
 
 # The keys in a coordinate's encoding: of its `CellEdges`, the text of its period, and "X" or "Y"
 # on a plane. No file gets them.
@@ -109,15 +111,34 @@ def coordinate_for(dataset: xr.Dataset, role: str) -> Hashable | None:
 
 def grid_mapping_of(dataset: xr.Dataset) -> Hashable | None:
     """The variable that holds the coordinate reference system."""
-    marks = {"grid_mapping_name", "crs_wkt"}
-    found = [name for name, own in dataset.variables.items() if marks & own.attrs.keys()]
+    marks, variables = MAPPING_MARKS, dataset.variables
+    found = [n for n, own in variables.items() if own.size <= 1 and marks & own.attrs.keys()]
     # One that a user has since attached comes after ours.
     return found[-1] if found else None
+
+
+def linked(dataset: xr.Dataset) -> xr.Dataset:
+    """A result whose grids point to the grid mapping among its coordinates, if there is one."""
+    if (mapping := grid_mapping_of(dataset)) in dataset.coords:
+        for name in (name for name in dataset.data_vars if dataset[name].ndim):
+            dataset.variables[name].attrs["grid_mapping"] = mapping
+    return dataset
+
+
+def projection_of(dataset: xr.Dataset) -> Projection | None:
+    """Its grid mapping with its axes, unless those are plain longitude and latitude."""
+    if (name := grid_mapping_of(dataset)) is None:
+        return None
+    # Only the coordinates are asked, since the variables may point to an earlier mapping.
+    table = {key: dataset[key].variable for key in (*dataset.indexes, name)}
+    found = Carried({str(key): own for key, own in table.items()}, {}).projection
+    return None if found is None or found.is_geographic else found
 
 
 def completed_for_file(dataset: xr.Dataset) -> xr.Dataset:
     """A copy with its bounds, grid mapping and present extent, and no dangling attribute."""
     dataset = _with_grid_mapping(_with_bounds(dataset.copy()))
+    _complete_projection(dataset)
     _link_grid_mapping(dataset)
     _drop_dangling(dataset)
     surfaces = [own for own in dataset.data_vars.values() if RESULT_MARK in own.attrs]
@@ -184,16 +205,28 @@ def _with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords({name: xr.Variable((), np.int32(0), _WGS_84)})
 
 
+def _complete_projection(dataset: xr.Dataset) -> None:
+    """Say it both as WKT and in CF's words, since some programs read only one of them."""
+    if (projection := projection_of(dataset)) is not None and not projection.why_unusable():
+        attrs = dataset.variables[projection.name].attrs
+        whole = cf_attributes(projection.crs())
+        attrs |= ({"crs_wkt": whole["crs_wkt"]} if "grid_mapping_name" in attrs else whole) | attrs
+        attrs.setdefault("long_name", _WGS_84["long_name"])
+
+
 def _link_grid_mapping(dataset: xr.Dataset) -> None:
     """Have each variable on the grid point to it."""
     position = {coordinate_for(dataset, role) for role in ("longitude", "latitude")}
     if (mapping := grid_mapping_of(dataset)) is None:
         return
-    if dataset[mapping].attrs.get("grid_mapping_name") == "latitude_longitude":
-        for name in dataset.data_vars:
-            own = dataset.variables[name]
-            if position <= set(own.dims) and "grid_mapping" not in own.encoding:
-                own.attrs.setdefault("grid_mapping", mapping)
+    if (projection := projection_of(dataset)) is not None:
+        position = {projection.x, projection.y}
+    elif dataset[mapping].attrs.get("grid_mapping_name") != "latitude_longitude":
+        return
+    for name in dataset.data_vars:
+        own = dataset.variables[name]
+        if position <= set(own.dims) and "grid_mapping" not in own.encoding:
+            own.attrs.setdefault("grid_mapping", mapping)
 
 
 def _drop_dangling(dataset: xr.Dataset) -> None:

@@ -15,6 +15,9 @@ from dsspline.core.rows import Array, Columns, length, slabs, take, thinned
 from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for, with_derived
+from dsspline.io.positions.places import Frame, converted, true_areas
+from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.regridding import axes_of
 from dsspline.model.axes import (
     Axis,
     by_predictor,
@@ -30,6 +33,9 @@ from dsspline.model.blanking import Blanking, Ranges, area_asked, ranges_of
 from dsspline.model.labelling import estimate_dataset
 from dsspline.model.natural_means import NaturalMeans
 from dsspline.model.prediction import find_points, missing_warner
+from dsspline.model.targets.choosing import projected_area
+from dsspline.model.targets.extents import Ends
+from dsspline.model.targets.target import Footing
 from dsspline.model.timeline import Timeline, at_each_step, span_asked
 from dsspline.storage.state import Group, State
 
@@ -81,12 +87,17 @@ def _region(
     state: State, region: Any, around: Ranges, blanking: Blanking, fixed: list[Axis]
 ) -> tuple[Columns, Array]:
     """The points to average over, and their weights."""
+    frame, box, region = projected_area(state, region) or (None, [], region)
     ranged = by_predictor(state, region, "region") if isinstance(region, Mapping) else {}
     everything = dict.fromkeys([*(roles(state) or state.coverage.bounds), *ranged])
     names = free_predictors(state, fixed, everything)
     if Timeline.of(state) and not names:
         return {}, np.ones(1)
-    if isinstance(region, xr.DataArray):
+    if box:
+        points, weights = _projected_box(
+            state, frame, box, parse_region(state, region, names), names
+        )
+    elif isinstance(region, xr.DataArray):
         points, weights = _mask(state, _widened(state, region, names), names)
     else:
         points, weights = _box(state, around | parse_region(state, region, names), names, blanking)
@@ -221,6 +232,23 @@ def _box(
     return points, area_factors(state, points)
 
 
+def _projected_box(
+    state: State, frame: Frame, box: list[Ends], given: Ranges, names: list[str]
+) -> tuple[Columns, Array]:
+    """Points over a box in the x and y of the data, for a model on the sphere."""
+    position = Footing.needed(state, "region=").names
+    if not {*position} <= {*names}:
+        raise InputError(f"at= cannot hold {' or '.join(position)} in a region of x and y.")
+    others = {n: given.get(n) or default_range(state, n)[0] for n in names if n not in position}
+    wanted = min(max(_POINTS_A_KNOT * state.smoother.n_knots, _LEAST_POINTS), _MOST_POINTS)
+    points = dict(_gauss_points(dict(zip(position, box, strict=True)) | others, wanted))
+    x, y = (points[name] for name in position)
+    points |= zip(position, converted(frame, None, x, y), strict=True)
+    if not (kept := (weights := true_areas(frame, x, y)) > 0).any():
+        raise InputError("The region of this mean lies off the Earth. Check its x and y.")
+    return take(points, kept), weights[kept]
+
+
 def _overlap(
     own: tuple[float, float], other: tuple[float, float], is_longitude: bool
 ) -> tuple[float, float]:
@@ -255,9 +283,16 @@ def area_factors(state: State, points: Columns) -> Array:
     return np.cos(np.radians(points[latitudes[0]])) if latitudes else np.ones(length(points))
 
 
+def _axes_of(state: State, mask: xr.DataArray) -> Projection | None:
+    """The projection of a mask's own cells, if the model is on the sphere and they are not."""
+    if (footing := Footing.of(state)) is None or footing.frame is not None:
+        return None
+    return axes_of(mask, None, footing.origin)
+
+
 def _widened(state: State, mask: xr.DataArray, names: list[str]) -> xr.DataArray:
     """A mask of latitudes alone, as that of whole bands."""
-    for name in names:
+    for name in names if _axes_of(state, mask) is None else ():
         variable = state.specification.predictors[name]
         if roles(state).get(name) == "longitude" and mask.coords.keys().isdisjoint(
             names_for(variable)
@@ -277,7 +312,11 @@ def _mask(state: State, mask: xr.DataArray, names: list[str]) -> tuple[Columns, 
         )
     points, valid = found.columns()
     shares = (mask.fillna(0).astype(float) * _cell_widths(state, found)).transpose(*found.sizes)
-    weights = np.where(valid, shares.values.ravel() * area_factors(state, points), 0.0)
+    areas = area_factors(state, points)
+    if (own := _axes_of(state, mask)) is not None:
+        x, y = (mask[n].variable.set_dims(found.sizes).values.ravel() for n in (own.x, own.y))
+        areas = true_areas(own, x, y)
+    weights = np.where(valid, shares.values.ravel() * areas, 0.0)
     if not weights.any() or weights.min() < 0:
         raise InputError("The mask selects no cells, or has negative values. Give True or 0 to 1.")
     return {name: values[weights > 0] for name, values in points.items()}, weights[weights > 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -58,13 +58,16 @@ class Axis:
         return array
 
 
-def as_points(state: State, axes: list[Axis]) -> Points:
-    """Every combination of the axes' values."""
-    variables = tuple(axis.variable for axis in axes)
+def as_points(
+    state: State, axes: list[Axis], more: Sequence[tuple[Variable, xr.DataArray]] = ()
+) -> Points:
+    """Every combination of the axes' values, and of those of any `more` predictors."""
+    pairs = [*((axis.variable, axis.labelled()) for axis in axes), *more]
+    variables = tuple(variable for variable, _ in pairs)
     decoder = PointDecoder(
         variables, state.specification.request.positions, derived(state, variables)
     )
-    return Points(tuple(axis.labelled() for axis in axes), decoder)
+    return Points(tuple(array for _, array in pairs), decoder)
 
 
 def roles(state: State) -> dict[str, str]:
@@ -239,6 +242,31 @@ def grid_axes(
     return sorted(axes, key=lambda axis: {"longitude": 2, "latitude": 1}.get(axis.role or "", 0))
 
 
+def axes_beside(
+    state: State,
+    position: Sequence[str],
+    step: Any,
+    region: Any,
+    at: Mapping[str, Any] | None,
+    time: Any,
+) -> list[Axis]:
+    """The same for a map whose `position` has cells of its own, and so is none of these."""
+    fixed, (region, span) = fixed_axes(state, at), span_asked(state, region, time)
+    fixed = time_axis(state, fixed, span) + fixed
+    steps = by_predictor(state, _without_time(state, step), "step")
+    ranges = by_predictor(state, region, "region")
+    held = [axis.variable.name for axis in fixed]
+    for option, names in [("at", held), ("step", steps), ("region", ranges)]:
+        if clash := [name for name in position if name in names]:
+            raise InputError(
+                f"The cells of this map give {clash[0]}, so {option}= cannot. Leave it out, or "
+                "name the projection's x and y in step= and region=."
+            )
+    names = free_predictors(state, fixed, dict.fromkeys([*position, *steps]))
+    ranges = parse_region(state, ranges, names)
+    return fixed + [_cells(state, n, steps[n], ranges.get(n), None) for n in names if n in steps]
+
+
 def _without_time(state: State, step: Any) -> Any:
     if (timeline := Timeline.of(state)) is None:
         return step
@@ -263,11 +291,11 @@ def _own_steps(state: State, names: list[str]) -> dict[str, float]:
         spans |= dict.fromkeys(position, math.sqrt(spans[position[0]] * spans[position[1]]))
     count, own = min(basis.picture_points ** (1 / max(len(names), 1)), 500), basis.own_step(state)
     return {
-        name: _round_step(own if own and name in smooth else spans[name] / count) for name in names
+        name: round_step(own if own and name in smooth else spans[name] / count) for name in names
     }
 
 
-def _round_step(step: float) -> float:
+def round_step(step: float) -> float:
     power = 10.0 ** math.floor(math.log10(step))
     nearest = min(_ROUND_STEPS, key=lambda digits: abs(math.log(digits * power / step)))
     return float(f"{nearest * power:.2g}")

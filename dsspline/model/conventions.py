@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from dsspline.io.catalog import Field
 from dsspline.io.map_cells import (
     CELLS,
     CONVENTIONS,
@@ -15,7 +17,11 @@ from dsspline.io.map_cells import (
     CellEdges,
     coordinate_for,
     extent_attributes,
+    linked,
+    projection_of,
 )
+from dsspline.io.positions.carried import mapping_variable
+from dsspline.io.positions.places import frame_of
 from dsspline.model.axes import Axis
 from dsspline.model.labelling import AXIS_ATTRIBUTES, group_dimension
 from dsspline.model.timeline import Timeline
@@ -29,10 +35,16 @@ _CONTENT_TYPES = {
 }
 
 
-def described(state: State, axes: list[Axis], dataset: xr.Dataset) -> xr.Dataset:
-    """A finished map with its metadata. It gains no dimension and no data variable."""
+def described(state: State, axes: list[Axis], dataset: xr.Dataset, is_own: bool) -> xr.Dataset:
+    """A finished map with its metadata. It gains no dimension and no data variable.
+
+    It `is_own` if its position is among the `axes`, and not that of another grid.
+    """
     dataset = dataset.copy()
     for axis in axes:
+        frame = frame_of(axis.variable)
+        if is_own and frame is not None and frame.name not in dataset.variables:
+            dataset.coords[frame.name] = mapping_variable(frame)
         if axis.edges is not None:
             low, high = axis.edges[[0, -1]].tolist()
             # The last cell may be cut short, and the difference of two edges loses digits.
@@ -44,7 +56,7 @@ def described(state: State, axes: list[Axis], dataset: xr.Dataset) -> xr.Dataset
 
 def with_conventions(state: State, dataset: xr.Dataset, what: str) -> xr.Dataset:
     """The metadata that do not depend on the width of the cells. `what` opens the summary."""
-    dataset = dataset.copy()
+    dataset = linked(dataset.copy())
     _mark_periods(state, dataset)
     _mark_plane(state, dataset)
     _mark_globe(dataset)
@@ -83,6 +95,8 @@ def _mark_periods(state: State, dataset: xr.Dataset) -> None:
 
 def _mark_globe(dataset: xr.Dataset) -> None:
     """By these attributes a file gets its grid mapping. Of a plane we know none."""
+    if projection_of(dataset) is not None:
+        return
     position = {role: coordinate_for(dataset, role) for role in AXIS_ATTRIBUTES}
     if all(own is not None and _is_degrees(dataset[own].attrs) for own in position.values()):
         for role, own in position.items():
@@ -90,7 +104,8 @@ def _mark_globe(dataset: xr.Dataset) -> None:
 
 
 def _is_degrees(attrs: Mapping[Any, Any]) -> bool:
-    return str(attrs.get("units", "deg")).lower().startswith("deg")
+    is_plain = Field("", (), (), np.dtype(float), attrs).degrees == 1
+    return is_plain and str(attrs.get("units", "deg")).lower().startswith("deg")
 
 
 def _discovery(state: State, what: str) -> dict[str, str]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,22 @@ import xarray as xr
 from dsspline.bases.register import basis_of
 from dsspline.core.binning import Binning, EachStep, Nearing, Raster
 from dsspline.core.geometry import chord_to_km
-from dsspline.core.rows import take
+from dsspline.core.rows import length, take
 from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
+from dsspline.engine.results.lazy import square_chunks
 from dsspline.errors import InputError, warn
+from dsspline.io.points import Points
 from dsspline.io.sources import open_source
 from dsspline.model.averaging import area_factors
-from dsspline.model.axes import Axis, as_points, grid_axes, roles
+from dsspline.model.axes import Axis, as_points, axes_beside, grid_axes, roles
 from dsspline.model.blanking import Blanking, NearCells, NearSums, area_asked, parse_distance
 from dsspline.model.conventions import described
-from dsspline.model.labelling import grouped, portable, units_in
+from dsspline.model.labelling import group_dimension, grouped, portable, units_in
 from dsspline.model.prediction import evaluate
+from dsspline.model.targets.choosing import check_like, target_asked
+from dsspline.model.targets.rasters import TargetRaster
+from dsspline.model.targets.target import Target
 from dsspline.model.timeline import Timeline
 from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import State
@@ -34,6 +39,48 @@ MAX_BINNED_CELLS = 50_000_000
 _OUTLINE_CELLS = 64**2
 # The corners of a box around the data are often empty.
 _MOST_FAR_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class MapLayout:
+    """The axes of a map, and after them the cells of any `target`, which give the position."""
+
+    state: State
+    axes: list[Axis]
+    target: Target | None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Those of the target's dimensions."""
+        return dict(zip(self.target.dims, self.target.shape, strict=True)) if self.target else {}
+
+    def points(self, lazy: bool = False) -> Points:
+        """The predictors in all cells."""
+        if (target := self.target) is None:
+            return as_points(self.state, self.axes)
+        # As those of its lazy longitudes and latitudes, so that each is computed once.
+        chunks = dict(zip(target.dims, square_chunks(target.shape), strict=True)) if lazy else None
+        pairs = list(zip((target.footing.u, target.footing.v), target.arrays(chunks), strict=True))
+        pairs = [
+            (own, array.transpose(*target.dims, missing_dims="ignore")) for own, array in pairs
+        ]
+        pairs.sort(key=lambda pair: target.dims[0] not in pair[1].dims)
+        return as_points(self.state, self.axes, pairs)
+
+    def outline(self) -> MapLayout:
+        """A few thousand of its cells."""
+        n_axes = len(self.axes) + len(self.sizes)
+        target = self.target and self.target.outline(_OUTLINE_CELLS)
+        return MapLayout(self.state, [_outline(axis, n_axes) for axis in self.axes], target)
+
+    @cached_property
+    def raster(self) -> Raster:
+        """What finds the cell of a row."""
+        edges = {axis.variable.name: axis.edges for axis in self.axes if axis.edges is not None}
+        if self.target is not None:
+            return TargetRaster.of(self.target, edges)
+        lon_lat = tuple(name for name in roles(self.state) if name in edges)
+        return Raster(edges, (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None)
 
 
 def grid(
@@ -47,31 +94,48 @@ def grid(
     time: Any,
     mask: Any,
     max_distance: Any,
+    crs: Any,
+    like: Any,
 ) -> xr.Dataset:
     """See `Model.grid`."""
-    region, around, blanking = area_asked(state, region, mask)
-    axes = grid_axes(state, step, region, at, time, around)
-    _check_size(state, axes, MAX_CELLS if data is None else MAX_BINNED_CELLS)
+    check_like(like, crs=crs, step=step, region=region)
+    box, around, blanking = area_asked(state, region, mask)
+    target, step, rest = target_asked(state, step, box, around, crs, like)
+    if target is None:
+        axes = grid_axes(state, step, box, at, time, around)
+    else:
+        axes = axes_beside(state, target.footing.names, step, rest, at, time)
+    layout = MapLayout(state, axes, target)
+    _check_layout(layout, MAX_CELLS if data is None else MAX_BINNED_CELLS)
     observed: dict[str, xr.DataArray] = {}
     if data is not None:
-        distance = None if max_distance is None else _distance(state, axes, max_distance)
-        observed = _observations(state, axes, data, progress)
+        distance = None if max_distance is None else _distance(layout, max_distance)
+        observed = _observations(layout, data, progress)
         if distance is not None:
-            blanking = replace(blanking, nearness=_near_cells(state, axes, observed, distance))
+            blanking = replace(blanking, nearness=_near_cells(layout, observed, distance))
     elif max_distance is not None:
         blanking = replace(blanking, nearness=NearSums.of(state, max_distance))
     # Tasks run later and elsewhere, so an outline of the grid gives the warnings now.
-    if region is not None or around or state.specification.background is not None:
-        _warn_of_missing_cells(state, axes, blanking)
+    is_chosen = box is not None or around or like is not None
+    if is_chosen or state.specification.background is not None:
+        _warn_of_missing_cells(layout, blanking)
     if data is None or Timeline.of(state):
-        _warn_of_far_cells(state, axes, blanking)
-    dataset = evaluate(state, as_points(state, axes), se, lazy=True, quiet=True, blanking=blanking)
-    dataset = dataset.assign(observed)
+        _warn_of_far_cells(layout, blanking)
+    dataset = evaluate(state, layout.points(True), se, lazy=True, quiet=True, blanking=blanking)
+    return _labelled(layout, dataset.assign(observed), blanking)
+
+
+def _labelled(layout: MapLayout, dataset: xr.Dataset, blanking: Blanking) -> xr.Dataset:
+    if layout.target is not None:
+        coords = layout.target.coords
+        dataset = dataset.assign_coords(
+            {k: coords[k] for k in coords if k not in dataset.variables}
+        )
     if blanking.masks:
         dataset = dataset.assign_attrs(dsspline_mask=blanking.description)
-    if timeline := Timeline.of(state):
+    if timeline := Timeline.of(layout.state):
         dataset = timeline.with_bounds(dataset)
-    return described(state, axes, dataset)
+    return described(layout.state, layout.axes, dataset, layout.target is None)
 
 
 def _is_time(state: State, axis: Axis) -> bool:
@@ -79,8 +143,16 @@ def _is_time(state: State, axis: Axis) -> bool:
     return timeline is not None and axis.variable == timeline.variable
 
 
-def _check_size(state: State, axes: list[Axis], limit: int) -> None:
-    cells = math.prod(axis.values.size for axis in axes) * len(state.groups)
+def _check_layout(layout: MapLayout, limit: int) -> None:
+    state, axes = layout.state, layout.axes
+    others = {group_dimension(state), *(axis.name for axis in axes)}
+    if clash := [dim for dim in layout.sizes if dim in others]:
+        raise InputError(
+            f"The positions of the grid run along {clash[0]!r}, which the map needs for its own. "
+            "Select one slice of the grid, or rename that dimension."
+        )
+    cells = math.prod([*(axis.values.size for axis in axes), *layout.sizes.values()])
+    cells *= len(state.groups)
     if cells > limit:
         raise InputError(
             f"The grid has {cells:,} cells, and the limit is {limit:,}"
@@ -95,11 +167,12 @@ def _outline(axis: Axis, n_axes: int) -> Axis:
     return replace(axis, values=axis.values[np.linspace(0, axis.values.size - 1, size).astype(int)])
 
 
-def _warn_of_missing_cells(state: State, axes: list[Axis], blanking: Blanking) -> None:
+def _warn_of_missing_cells(layout: MapLayout, blanking: Blanking) -> None:
     """Warn of cells beyond the mesh or the background, unless they are blank on request."""
+    state, axes, outline = layout.state, layout.axes, layout.outline()
     first = next(place for place, group in enumerate(state.groups) if group.solution is not None)
     # The mesh's edge is the same at every step, and each step would read a map.
-    places = [_outline(axis, len(axes)) for axis in axes if not _is_time(state, axis)]
+    places = [axis for axis in outline.axes if not _is_time(state, axis)]
     # A background's dates run out at the ends first.
     once = [
         replace(a, values=np.append(a.values.min(), a.values.max()))
@@ -109,12 +182,16 @@ def _warn_of_missing_cells(state: State, axes: list[Axis], blanking: Blanking) -
     if (nearness := blanking.nearness) is not None:
         blanking = replace(blanking, nearness=lambda group, points: nearness(first, points))
     one_fit = replace(state, groups=(state.groups[first],))
-    evaluate(one_fit, as_points(state, places + once), False, lazy=False, blanking=blanking)
+    points = replace(outline, axes=places + once).points()
+    evaluate(one_fit, points, False, lazy=False, blanking=blanking)
 
 
-def _warn_of_far_cells(state: State, axes: list[Axis], blanking: Blanking) -> None:
+def _warn_of_far_cells(layout: MapLayout, blanking: Blanking) -> None:
     """A default region can be mostly empty, as the globe around a single swath is."""
-    cells, valid = as_points(state, [_outline(axis, len(axes)) for axis in axes]).columns()
+    state, (cells, valid) = layout.state, layout.outline().points().columns()
+    if layout.target is not None and not valid.any():
+        warn("All or nearly all cells of this map lie off the Earth, and are missing.")
+        return
     if not (kept := blanking.kept(cells, valid)).any():
         if blanking.masks:
             warn(
@@ -124,22 +201,16 @@ def _warn_of_far_cells(state: State, axes: list[Axis], blanking: Blanking) -> No
         return
     cells = take(cells, kept)
     remedy = "Keep the region near the data, or give the data too, with max_distance=."
-    areas = area_factors(state, cells)
+    areas = area_factors(state, cells) if layout.target is None else np.ones(length(cells))
     basis_of(state).extrapolation(state).warn_of_region(
         cells, areas, _MOST_FAR_SHARE, "this map", remedy
     )
 
 
-def _raster(state: State, axes: list[Axis]) -> Raster:
-    edges = {axis.variable.name: axis.edges for axis in axes if axis.edges is not None}
-    lon_lat = tuple(name for name in roles(state) if name in edges)
-    return Raster(edges, (lon_lat[0], lon_lat[1]) if len(lon_lat) == 2 else None)
-
-
-def _distance(state: State, axes: list[Axis], given: Any) -> float:
+def _distance(layout: MapLayout, given: Any) -> float:
     """``max_distance=`` in the units of the distances beside the map."""
-    on_globe = _raster(state, axes).position is not None
-    if roles(state) and not on_globe:
+    state, on_globe = layout.state, layout.raster.position is not None
+    if roles(state) and not on_globe and layout.target is None:
         raise InputError(
             f"With data=, max_distance= needs cells along both {' and '.join(roles(state))}. Give "
             "a narrow region in place of at=."
@@ -147,38 +218,40 @@ def _distance(state: State, axes: list[Axis], given: Any) -> float:
     return parse_distance(given, on_globe)
 
 
-def _near_cells(
-    state: State, axes: list[Axis], observed: dict[str, xr.DataArray], distance: float
-) -> NearCells:
+def _near_cells(layout: MapLayout, observed: dict[str, xr.DataArray], distance: float) -> NearCells:
+    state, axes = layout.state, layout.axes
     timeline = Timeline.of(state)
     times = [axis.values.ravel() for axis in axes if _is_time(state, axis)]
     steps = [None] if timeline is None else timeline.period.number(times[0]).tolist()
     near = observed[f"{state.specification.response.short_name}_distance"].values <= distance
     by_step = near.reshape(len(state.groups), len(steps), -1).swapaxes(0, 1)
-    return NearCells(_raster(state, axes), timeline, dict(zip(steps, by_step, strict=True)))
+    return NearCells(layout.raster, timeline, dict(zip(steps, by_step, strict=True)))
 
 
-def _observations(
-    state: State, axes: list[Axis], data: Any, progress: bool | None
-) -> dict[str, xr.DataArray]:
+def _observations(layout: MapLayout, data: Any, progress: bool | None) -> dict[str, xr.DataArray]:
+    state, axes = layout.state, layout.axes
     cells = {axis.variable.name: axis for axis in axes if axis.edges is not None}
-    raster, times = _raster(state, axes), [axis for axis in axes if _is_time(state, axis)]
+    raster, times = layout.raster, [axis for axis in axes if _is_time(state, axis)]
     bins, distances = _bin(state, raster, times, data, progress)
-    along = [axis for axis in [*times, *cells.values()] if axis.values.ndim]
+    along = {own.name: own.values.size for own in [*times, *cells.values()] if own.values.ndim}
+    along |= layout.sizes
 
     def stacked(by_step: list[dict[Any, Any]], absent: float) -> Any:
-        nothing = np.full(math.prod(axis.values.size for axis in cells.values()), absent)
+        nothing = np.full(raster.size, absent)
         parts = [own.get(group.label, nothing) for group in state.groups for own in by_step]
-        return np.reshape(parts, (-1, *(axis.values.size for axis in along)))
+        return np.reshape(parts, (-1, *along.values()))
 
     count, weight, total = (
         stacked([{label: getattr(part, field) for label, part in own.items()} for own in bins], 0)
         for field in ("count", "weight", "total")
     )
     distance = stacked(distances, np.nan)
-    dims, response = [axis.name for axis in along], state.specification.response
+    if isinstance(raster, TargetRaster):
+        distance.reshape(-1, raster.size)[:, ~raster.is_placed] = np.nan
+    dims, response = list(along), state.specification.response
     name, units = response.short_name, units_in(response.attrs)
-    distance_units = units_in(next(iter(cells.values())).variable.attrs)
+    first = layout.target.footing.u if layout.target else next(iter(cells.values())).variable
+    distance_units = units_in(first.attrs)
     return {
         f"{name}_count": grouped(
             state,

@@ -12,7 +12,10 @@ from dsspline.core.rows import Array
 from dsspline.core.survey import sorted_labels
 from dsspline.core.terms.parametric import level_codes
 from dsspline.io.bystanders import RESULT_MARK
+from dsspline.io.map_cells import linked
 from dsspline.io.points import decode
+from dsspline.io.positions.places import frame_of
+from dsspline.io.positions.projection import Projection
 from dsspline.io.request import Variable
 from dsspline.pipeline.blending.results import sensor_texts
 from dsspline.storage.protection import SOURCES, Sources
@@ -22,6 +25,7 @@ AXIS_ATTRIBUTES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
 }
+_ROTATED = ("grid_longitude", "grid_latitude")
 _TIME_ENCODING = {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "float64"}
 
 
@@ -32,7 +36,7 @@ def coordinate(
     attrs = {
         "long_name": variable.short_name,
         **variable.attrs,
-        **AXIS_ATTRIBUTES.get(role or "", {}),
+        **_axis_attributes(variable, role),
     }
     encoding: dict[str, Any] = {} if variable.kind == "text" else {"_FillValue": None}
     if variable.kind == "time":
@@ -40,6 +44,30 @@ def coordinate(
         attrs |= {"standard_name": "time"}
         encoding |= _TIME_ENCODING
     return xr.Variable(dims, decode(variable, portable(values)), attrs, encoding)
+
+
+def _axis_attributes(variable: Variable, role: str | None) -> dict[str, str]:
+    """The axes of a projection are no longitude and latitude, even under a spherical term."""
+    if (frame := frame_of(variable)) is not None:
+        place = int(variable.name.rpartition("/")[2] != frame.x)
+        return projected_attributes(frame, place, variable.attrs)
+    if variable.projection is not None:
+        role = variable.role
+    is_rotated = variable.attrs.get("standard_name") in _ROTATED
+    return {} if is_rotated else AXIS_ATTRIBUTES.get(role or "", {})
+
+
+def projected_attributes(
+    projection: Projection, place: int, own: Mapping[str, str]
+) -> dict[str, str]:
+    """Those by which CF knows the x (at place 0) or the y of a projection that has its `own`."""
+    axis = {"axis": "XY"[place]}
+    if projection.attrs.get("grid_mapping_name") == "rotated_latitude_longitude":
+        units = own["units"] if "rad" in own.get("units", "") else "degrees"
+        return axis | {"standard_name": _ROTATED[place], "units": units}
+    return axis | {
+        "standard_name": own.get("standard_name", f"projection_{'xy'[place]}_coordinate")
+    }
 
 
 def portable(values: Array) -> Array:
@@ -101,7 +129,7 @@ def estimate_dataset(
     dataset = xr.Dataset(variables, attrs=provenance(state))
     dataset.encoding[SOURCES] = Sources.of(state.provenance.ledger)
     free = {key: value for key, value in coordinates.items() if key not in dataset.variables}
-    return dataset.assign_coords(free)
+    return linked(dataset.assign_coords(free))
 
 
 def units_in(attrs: Mapping[str, str]) -> dict[str, str]:

@@ -115,6 +115,9 @@ class Model:
         """One row for each file that was read, with what became of it."""
         records = pd.DataFrame([asdict(record) for record in self._state.provenance.ledger])
         unused = ["files", "stamps", *["sensor"] * (not self._state.specification.sensors)]
+        unused += ["declared"] * (
+            "declared" in records and not any(map(bool, records.declared.dropna()))
+        )
         return records.drop(columns=unused, errors="ignore")
 
     @property
@@ -218,7 +221,8 @@ class Model:
         ----------
         points : mapping, Dataset or DataFrame
             A value of each predictor. DataArrays broadcast by dimension name. A point with a
-            missing value, or off the globe, gives missing values.
+            missing value, or off the globe, gives missing values. The x and y of a projection
+            can stand for longitude and latitude, and those for the x and y of a projected model.
         se : bool
             Add ``<y>_se``: the standard error of the surface, not of a new observation.
         terms : str, list of str or "all", optional
@@ -254,6 +258,8 @@ class Model:
         time: Any = None,
         mask: Any = None,
         max_distance: float | str | None = None,
+        crs: Any = None,
+        like: Any = None,
     ) -> xr.Dataset:
         """A lazy, CF-compliant map of the surface at the centres of regular cells.
 
@@ -286,6 +292,16 @@ class Model:
             Blank the cells that are further than this from every row of their step and group: km or
             text such as ``"200km"``, or the predictors' units on a plane. It is exact with `data`.
             Without, a mesh knows it to within its spacing, and a fit on knots cannot tell.
+        crs : optional
+            A projection to map onto: anything that ``pyproj.CRS`` takes, such as ``"EPSG:3413"``,
+            or the attributes of a CF grid mapping. The map then has the dimensions ``y`` and ``x``,
+            with ``lon``, ``lat`` and the grid mapping ``crs`` as coordinates. `step` is in the
+            projection's units, or such as ``"25km"``. `region` is in degrees, or is
+            ``{"x": (low, high), "y": (low, high)}``. Cells off the Earth are missing.
+        like : Dataset, DataArray or path, optional
+            A grid to map onto, in place of `step`, `region` and `crs`. It may be in degrees,
+            projected, rotated or curvilinear, and the map has its very coordinates. A path is that
+            of a netCDF, Zarr or GeoTIFF file.
 
         Returns
         -------
@@ -293,7 +309,7 @@ class Model:
             ``<y>`` and ``<y>_se``. Write it with ``.ss.write(path)``.
         """
         return gridding.grid(
-            self._state, step, region, at, data, se, progress, time, mask, max_distance
+            self._state, step, region, at, data, se, progress, time, mask, max_distance, crs, like
         )
 
     def mean(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dsspline.bases.protocol import Surveyed
-from dsspline.core.rows import Array, Columns, join, take
+from dsspline.core.rows import Columns, join, take
 from dsspline.core.survey import MAX_GROUPS
 from dsspline.core.terms.cubic import Periodic
 from dsspline.io.decode.times import Period
-from dsspline.io.positions.places import converted
+from dsspline.io.positions.places import converted, shortest_arc_of
 from dsspline.storage.state import Coverage, Specification
 
 _PROBE_ROWS = 1_000
@@ -76,14 +76,6 @@ def _projected_box(surveyed: Surveyed) -> tuple[float, ...]:
             return ()
         x, y = np.append(x, earlier[:2]), np.append(y, earlier[2:])
     return float(x.min()), float(x.max()), float(y.min()), float(y.max())
-
-
-def shortest_arc_of(longitudes: Array) -> tuple[float, float]:
-    """West, from -180 to 180, and east beyond it: the circle less its widest gap."""
-    circle = np.sort((longitudes + 180.0) % 360.0 - 180.0)
-    gaps = np.diff(circle, prepend=circle[-1] - 360.0)
-    widest = int(np.argmax(gaps))
-    return float(circle[widest]), float(circle[widest] + 360.0 - gaps[widest])
 
 
 def group_labels(surveyed: Surveyed) -> list[Any]:

@@ -22,7 +22,10 @@ from dsspline.io.map_cells import (
     coordinate_for,
     edges_of,
     grid_mapping_of,
+    projection_of,
 )
+from dsspline.io.positions.carried import Carried
+from dsspline.io.positions.projection import WKT_ATTRIBUTES, Projection, unit_of
 
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
 # A tile holds every band, so GDAL needs about 130 kB for each even with the smallest tiles.
@@ -56,6 +59,30 @@ def geotiff_tags(path: Path) -> dict[str, str]:
         return {}
 
 
+def read_grid(path: str) -> xr.Dataset:
+    """The coordinates of a GeoTIFF's pixels, to the last bit as rioxarray gives them."""
+    require_rasterio()
+    with _gdal() as rasterio, rasterio.open(path, driver="GTiff") as file:
+        to, crs = file.transform, file.crs
+        columns, rows = np.arange(file.width), np.arange(file.height)
+    if not crs:
+        raise OSError("it has no coordinate reference system")
+    if to.b or to.d:
+        raise OSError("its pixels are turned against the axes of its CRS; warp it first")
+    attrs = {"crs_wkt": crs.to_wkt()} | Projection.attributes_of(crs.to_wkt())
+    units = {"units": "m"} if crs.linear_units == "metre" else {}
+    x, y = (
+        units | {"standard_name": f"projection_{own}_coordinate", "axis": own.upper()}
+        for own in "xy"
+    )
+    if Projection.of("", attrs).is_geographic:
+        x = {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
+        y = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
+    axes = {"y": ("y", rows * to.e + (to.e / 2 + to.f), y)}
+    axes |= {"x": ("x", columns * to.a + (to.a / 2 + to.c), x)}
+    return xr.Dataset(coords=axes | {"spatial_ref": ((), 0, attrs)})
+
+
 @dataclass(frozen=True)
 class Image:
     """A Dataset that a GeoTIFF can hold, with x running east and y south.
@@ -77,12 +104,15 @@ class Image:
     def of(dataset: xr.Dataset) -> Image:
         """Lay out a map without computing it, or say why it cannot be."""
         require_rasterio()
-        x, y = (_dimension(dataset, *own) for own in [("longitude", "X"), ("latitude", "Y")])
+        projection = projection_of(dataset)
+        x, y = _dimensions(dataset, projection)
         names = _banded(dataset, x, y)
         dataset, west, width = _oriented(dataset, x, 1)
         dataset, north, height = _oriented(dataset, y, -1)
-        transform = (width, 0.0, west, 0.0, height, north)
-        image = Image(dataset, names, x, y, transform, _crs(dataset, x))
+        # The axes may be in km, or in a geostationary imager's radians.
+        unit = 1.0 if projection is None or projection.why_unusable() else unit_of(projection)
+        transform = tuple(unit * own for own in (width, 0.0, west, 0.0, height, north))
+        image = Image(dataset, names, x, y, transform, _crs(dataset, x, projection))
         if not 0 < image.n_bands <= MAX_BANDS:
             raise StorageError(
                 f"The map would have {image.n_bands:,} bands, and a GeoTIFF may have from 1 to "
@@ -139,6 +169,9 @@ class Image:
 
     def _describe(self, file: Any) -> None:
         file.update_tags(**_tags(self.dataset.attrs))
+        if self.crs is None and (mapping := grid_mapping_of(self.dataset)) is not None:
+            attrs = self.dataset[mapping].attrs  # Named as GDAL names those of a netCDF file.
+            file.update_tags(**_tags({f"{mapping}#{key}": attrs[key] for key in attrs}))
         places = ((n, own) for n in self.names for own in np.ndindex(*self._layers(n).values()))
         for band, (name, place) in enumerate(places, start=1):
             labels = self._labels(dict(zip(self._layers(name), place, strict=True)))
@@ -201,6 +234,19 @@ def _check_whole(rasterio: Any, path: Path, n_bands: int) -> None:
                 raise OSError("not all of the pixels reached the disk")
 
 
+def _dimensions(dataset: xr.Dataset, projection: Projection | None) -> tuple[Hashable, Hashable]:
+    if projection is not None:
+        return projection.x, projection.y
+    roles = {own.role for own in Carried.of(dataset.coords).fields.values() if own.dims[1:]}
+    has_axes = coordinate_for(dataset, "longitude") in dataset.dims or grid_mapping_of(dataset)
+    if roles >= {"longitude", "latitude"} and not has_axes:
+        raise StorageError(
+            "A GeoTIFF holds a regular grid, and this map has only a longitude and a latitude for "
+            f"each cell. Map it with crs=, {_OTHER_FORMAT}."
+        )
+    return _dimension(dataset, "longitude", "X"), _dimension(dataset, "latitude", "Y")
+
+
 def _dimension(dataset: xr.Dataset, role: str, axis: str) -> Hashable:
     if (name := coordinate_for(dataset, role)) in dataset.dims:
         return name
@@ -260,11 +306,18 @@ def _centres(dataset: xr.Dataset, dim: Hashable) -> Any:
     return np.unwrap(values, period=360) if dim == coordinate_for(dataset, "longitude") else values
 
 
-def _crs(dataset: xr.Dataset, x: Hashable) -> str | None:
+def _crs(dataset: xr.Dataset, x: Hashable, projection: Projection | None) -> str | None:
     name = grid_mapping_of(dataset)
-    if name is not None and "crs_wkt" in dataset[name].attrs:
-        return str(dataset[name].attrs["crs_wkt"])
-    is_plain = name is None or dataset[name].attrs["grid_mapping_name"] == "latitude_longitude"
+    attrs = {} if name is None else dataset[name].attrs
+    if wkt := next((attrs[key] for key in WKT_ATTRIBUTES if key in attrs), None):
+        return str(wkt)
+    if projection is not None:
+        warn(
+            "The GeoTIFF has no coordinate reference system, and keeps the grid mapping only in "
+            f"its tags. {projection.why_unusable()}"
+        )
+        return None
+    is_plain = name is None or Projection.of("", attrs).is_geographic
     if is_plain and x == coordinate_for(dataset, "longitude"):
         return "EPSG:4326"
     warn(

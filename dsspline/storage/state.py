@@ -77,11 +77,14 @@ class Coverage:
     bounds : each continuous predictor's range; a longitude's runs east, and may pass 180.
     probe : the predictors of a few random rows, over which the terms' shares are taken.
     usual_weight : the median weight of a row.
+    projected : the rows' least and greatest x and then y, in the projection from which their
+        longitudes and latitudes come.
     """
 
     bounds: dict[str, tuple[float, float]]
     probe: dict[str, Array]
     usual_weight: float = 1.0
+    projected: tuple[float, ...] = ()
 
 
 @stored("provenance")

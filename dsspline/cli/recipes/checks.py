@@ -23,6 +23,8 @@ from dsspline.io.granules.options import given_paths
 from dsspline.io.granules.revisions import is_matched
 from dsspline.io.points import names_for
 from dsspline.io.request import Variable
+from dsspline.model.targets.choosing import check_cells
+from dsspline.model.targets.regular import is_beyond_degrees
 from dsspline.pipeline.masking import mask_for
 from dsspline.storage.models import check_model_name
 from dsspline.storage.protection import MAPS, check_replaceable
@@ -35,7 +37,7 @@ _SUFFIXES = {
     "picture": files.PICTURE_SUFFIXES,
 }
 # A folder of data may hold these, since its reader passes them over.
-_NEVER_DATA = (".ss", *files.GEOTIFF_SUFFIXES, *files.PICTURE_SUFFIXES)
+_NEVER_DATA = (".ss", *files.PICTURE_SUFFIXES)
 _EXAMPLES = {"time": pd.Timestamp("2001-02-03"), "number": 1, "text": "a"}
 
 
@@ -117,7 +119,7 @@ def _check_place(recipe: Recipe, path: Path, overwrite: bool) -> None:
     """An output among the data would make every run find something new."""
     for own in recipe.inputs:
         for given in given_paths(own.data):
-            is_inside = Path(given) in path.parents and path.suffix.lower() not in _NEVER_DATA
+            is_inside = Path(given) in path.parents and _is_like_data(path, Path(given))
             if is_inside or is_matched(str(path), given):
                 raise InputError(
                     f"{path} would lie among the files of {own.prefix}data. Put it in another "
@@ -130,19 +132,36 @@ def _check_place(recipe: Recipe, path: Path, overwrite: bool) -> None:
         files.check_output(str(path), [str(recipe.path), *_other_inputs(recipe)], overwrite)
 
 
+def _is_like_data(path: Path, folder: Path) -> bool:
+    """A GeoTIFF is, only in a folder that holds some that are no maps of ours."""
+    if path.suffix.lower() not in files.GEOTIFF_SUFFIXES:
+        return path.suffix.lower() not in _NEVER_DATA
+    images = (own for own in folder.rglob("*") if own.suffix.lower() in files.GEOTIFF_SUFFIXES)
+    return not all(own.name.startswith(".") or files.is_our_geotiff(own) for own in images)
+
+
 def _other_inputs(recipe: Recipe) -> Iterator[str]:
     for table in (recipe.fit, *(output.options for output in recipe.outputs)):
-        values = (table.get(key) for key in ("mask", "background", "knots"))
+        values = (table.get(key) for key in ("mask", "background", "knots", "like"))
         yield from (value for value in values if isinstance(value, str) and os.path.isabs(value))
 
 
 def _check_option(output: Output, key: str, value: Any, specification: Specification) -> None:
-    if isinstance(value, dict):
-        _check_names(value, specification)
-    if key == "mask":
+    is_projected = "crs" in output.options or any(
+        own.projection for own in specification.predictors.values()
+    )
+    if isinstance(value, dict) and key != "crs":
+        axes = _axes(specification) if is_projected and key != "at" else set()
+        _check_names({name: value[name] for name in value.keys() - axes}, specification)
+    if key in ("crs", "like"):
+        _check_target(output, key, value)
+    elif key == "step" and "crs" in output.options and kilometres(str(value)) > 0:
+        return
+    elif key == "mask":
         mask_for(specification, value)
     elif key == "region" and isinstance(value, list):
-        _check_box(value, specification)
+        if "crs" in output.options or not (is_projected and is_beyond_degrees(value)):
+            _check_box(value, specification)
     elif key == "time":
         _check_dates(value, specification)
     elif key in ("step", "max_distance") and isinstance(value, str):
@@ -151,6 +170,18 @@ def _check_option(output: Output, key: str, value: Any, specification: Specifica
         raise InputError("it needs fit.time_step, and a pattern in the path. Leave it out.")
     elif key == "group" and specification.group is None:
         raise InputError("it picks among the groups of fit.by, and there are none. Leave it out.")
+
+
+def _check_target(output: Output, key: str, value: Any) -> None:
+    if key == "like" and (others := sorted(output.options.keys() & {"crs", "step", "region"})):
+        raise InputError(f"it gives the map its cells. Leave out {' and '.join(others)}.")
+    check_cells(*((value, None) if key == "crs" else (None, value)))
+
+
+def _axes(specification: Specification) -> set[str]:
+    """What a step or a region may call the axes of a projected map."""
+    mappings = filter(None, (own.projection for own in specification.predictors.values()))
+    return {"x", "y", *(name for own in mappings for name in (own.x, own.y))}
 
 
 def _check_names(table: dict[str, Any], specification: Specification) -> None:

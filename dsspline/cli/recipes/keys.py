@@ -65,6 +65,7 @@ READING = {
     "prefer": _TEXT,
     "absent_chunks": _one_of("missing", "fill"),
     "gone": _one_of("keep", "withdraw"),
+    "declare": _table_of(_TABLE, "a table for each variable, as in {sst = {fill = -999}}"),
     "storage_options": _TABLE,
 }
 TOP = {
@@ -116,6 +117,8 @@ OUTPUTS = {
     "map": {
         **_VIEW,
         "step": _either(_LENGTH, _table_of(_LENGTH, "a table of such")),
+        "crs": _either(Expected('text such as "EPSG:3413"', _TEXT.test), _COUNT, _TABLE),
+        "like": _TEXT,
         "max_distance": _LENGTH,
         **dict.fromkeys(["se", "gradient", "data"], _FLAG),
         "revise": _COUNT,

@@ -121,6 +121,7 @@ class OutputWriter:
         own = [
             sorted(options.items()),
             *(content_of(options.get(key)) for key in ("mask", "region")),
+            *(content_of(options[key]) for key in options.keys() & {"like"}),
         ]
         if not is_pattern(self.output.name):
             yield OutputFile(self.output.name, digest([own, self.product.version]))

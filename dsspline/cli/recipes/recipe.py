@@ -7,7 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -28,6 +28,7 @@ _WORDS = {
     "region": ("global", *SIDES),
     "knots": ("auto",),
     "background": (),
+    "like": (),
     "checkpoint": (),
 }
 
@@ -148,7 +149,7 @@ def _inputs(top: Mapping[str, Any], folder: Path) -> Iterator[Input]:
     if ("data" in top) == ("sensor" in top):
         raise RecipeError('data: give either data = "..." at the top, or [[sensor]] tables.')
     if "data" in top:
-        yield Input("", _granules(top, folder), {})
+        yield Input("", _granules(top, folder, ""), {})
     names = []
     for number, table in enumerate(top.get("sensor", ()), 1):
         needed = ["name", "data", *([] if "y" in top.get("fit", {}) else ["y"])]
@@ -157,16 +158,17 @@ def _inputs(top: Mapping[str, Any], folder: Path) -> Iterator[Input]:
             raise RecipeError(f"{prefix}name: another sensor has it. Give each its own.")
         names.append(table["name"])
         own = {key: table[key] for key in table if key not in ("data", *keys.READING)}
-        yield Input(prefix, _granules({**top, **table}, folder), own)
+        yield Input(prefix, _granules({**top, **table}, folder, prefix), own)
 
 
-def _granules(table: Mapping[str, Any], folder: Path) -> Granules:
+def _granules(table: Mapping[str, Any], folder: Path, prefix: str) -> Granules:
     def located(name: str) -> str:
         # The name of the recipe's own folder is no pattern, whatever brackets it has.
         return _resolved(name, Path(glob.escape(str(folder))) if glob.has_magic(name) else folder)
 
     reading = {key: table[key] for key in keys.READING if key in table}
-    return Granules(list(map(located, _paths(table))), **reading)
+    with blaming(f"{prefix}declare") if "declare" in table else nullcontext():
+        return Granules(list(map(located, _paths(table))), **reading)
 
 
 def _paths(table: Mapping[str, Any]) -> list[str]:

@@ -72,7 +72,12 @@ def map_points(
 
     check_default_cluster()
     points = np.broadcast_shapes(*(array.shape for array in arrays))
-    chunks = -1 if any(map(is_lazy, arrays)) else chunking(points)
+    # Along the dimensions of the lazy arrays, the others take on their chunks.
+    lazy = [array for array in arrays if is_lazy(array)]
+    chunks = tuple(
+        -1 if any(array.shape[axis] != 1 for array in lazy) else length
+        for axis, length in enumerate(chunking(points))
+    )
     axes = tuple(range(len(shape) + 1, len(shape) + 1 + len(points)))
     operands: list[Any] = []
     for array in arrays:

@@ -19,6 +19,7 @@ from dsspline.io.decode.transforms import ResponseTransform
 from dsspline.io.decode.units import same_unit
 from dsspline.io.locations import Location
 from dsspline.io.points import encode, names_for, unpacked
+from dsspline.io.positions.regridding import axes_of, in_degrees_of
 from dsspline.io.request import Variable
 from dsspline.wording import counted, listed, size_text
 
@@ -67,6 +68,9 @@ def _read(given: Any, description: str, guessed: Guessed) -> Background:
         [d for d in array.dims if array.sizes[d] == 1 and not _is_step(array, d, guessed)]
     )
     _check_array(array, description, guessed.response)
+    for lon in [own for own in guessed.predictors.values() if own.role == "longitude"][:1]:
+        if projection := axes_of(array, given, lon.projection):
+            array = in_degrees_of(array, projection, is_mask=False)
     in_time = [dim for dim in array.dims if dim in CYCLES or _role(array, dim) == "time"][:1]
     times = _times(array, in_time[0], guessed) if in_time else None
     axes = {dim: _axis(array, dim, guessed) for dim in array.dims if dim not in in_time}

@@ -20,6 +20,7 @@ from dsspline.io.masks.geojson import is_geometry, rings_of
 from dsspline.io.masks.mask import CoastMask, GridMask, Mask, PolygonMask
 from dsspline.io.masks.runs import Runs
 from dsspline.io.points import encode, names_for, unpacked
+from dsspline.io.positions.regridding import axes_of, in_degrees_of
 from dsspline.io.request import Variable
 from dsspline.wording import listed
 
@@ -63,7 +64,7 @@ def is_mask(given: Any) -> bool:
 def open_mask(given: Any, position: Position, option: str = "mask") -> Mask:
     """Check and read what a user gave for an option."""
     if isinstance(given, xr.DataArray | xr.Dataset):
-        return _of_array(_variable(given, f"{option}="), f"{option}=", "an array", position)
+        return _of_array(given, f"{option}=", "an array", position)
     if is_geometry(given):
         return _of_polygons(given, f"{option}=", "polygons", position)
     if isinstance(given, str) and given in SIDES:
@@ -98,7 +99,7 @@ def _of_file(given: str | os.PathLike[str], position: Position, option: str) -> 
         options |= {"engine": "zarr", "consolidated": False} if location.is_zarr() else {}
         dataset = xr.open_dataset(location.url, decode_timedelta=False, **options)
     with dataset:
-        return _of_array(_variable(dataset, what), what, location.name, position)
+        return _of_array(dataset, what, location.name, position)
 
 
 def _parsed(text: str | bytes, what: str) -> Any:
@@ -129,8 +130,12 @@ def _variable(given: xr.DataArray | xr.Dataset, what: str) -> xr.DataArray:
     )
 
 
-def _of_array(array: xr.DataArray, what: str, description: str, position: Position) -> Mask:
-    array = unpacked(array)
+def _of_array(
+    given: xr.DataArray | xr.Dataset, what: str, description: str, position: Position
+) -> Mask:
+    array = unpacked(_variable(given, what))
+    if position.on_globe and (own := axes_of(array, given, position.u.projection)):
+        array = in_degrees_of(array, own, is_mask=True)
     dims = [_dimension(array, variable) for variable in (position.u, position.v)]
     array = array.squeeze([d for d in array.dims if array.sizes[d] == 1 and d not in dims])
     if others := [str(dim) for dim in array.dims if dim not in dims]:

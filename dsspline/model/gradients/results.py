@@ -85,16 +85,20 @@ def _surface_in(state: State, points: Any, found: Points) -> xr.DataArray | None
     arrays = [points] if isinstance(points, xr.DataArray) else points.data_vars.values()
     surface = next((own for own in arrays if RESULT_MARK in own.attrs), None)
     is_grid = bool(found.sizes) and {own.name for own in found.arrays} >= {*found.sizes}
-    if surface is None or not is_grid:
+    # The positions of a projected or curvilinear map are not its dimensions.
+    if surface is None or not (is_grid or "coverage_content_type" in surface.attrs):
         return None
     return surface if {*surface.dims} - {group_dimension(state)} == {*found.sizes} else None
 
 
 def _in_order(points: Points, dims: Sequence[Any]) -> Points:
-    places = [dims.index(own.name) if own.name in dims else len(dims) for own in points.arrays]
+    points = replace(
+        points, arrays=tuple(own.transpose(*dims, missing_dims="ignore") for own in points.arrays)
+    )
+    places = [dims.index(own.dims[0]) if own.dims else len(dims) for own in points.arrays]
     order = np.argsort(places, kind="stable").tolist()
     decoder = replace(points.decoder, variables=tuple(points.decoder.variables[k] for k in order))
-    return Points(tuple(points.arrays[k] for k in order), decoder)
+    return replace(points, arrays=tuple(points.arrays[k] for k in order), decoder=decoder)
 
 
 def _as_map(state: State, slopes: xr.Dataset, surface: xr.DataArray) -> xr.Dataset:

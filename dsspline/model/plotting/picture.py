@@ -16,6 +16,7 @@ from dsspline.model.blanking import area_asked
 from dsspline.model.plotting.observations import read_observations
 from dsspline.model.plotting.sampling import Sampler
 from dsspline.model.plotting.views import View, effect_views, surface_views
+from dsspline.model.targets.choosing import own_region
 from dsspline.storage.state import Group, State
 from dsspline.wording import shortlist
 
@@ -41,6 +42,7 @@ def plot(
     order = dict.fromkeys([*roles(state), *state.specification.predictors])
     names = [name for name in order if name in drawn and name in state.coverage.bounds]
     region, around, blanking = area_asked(state, region, mask)
+    region = own_region(state, region)
     sampler = Sampler(state, chosen, parse_region(state, region, names), around, blanking)
     observed: list[Any] = [None] * len(views)
     if data is not None:
