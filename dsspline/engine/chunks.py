@@ -27,8 +27,8 @@ from dask.typing import Key
 
 from dsspline.core.blocks import Blocks, Reader
 from dsspline.errors import DssplineError, InputError
+from dsspline.io.arrays.joining import JoinedBlocks
 from dsspline.io.failures import quotable, retried, why_not_computed
-from dsspline.io.sensors.blocks import JoinedBlocks
 
 _READERS = {
     *("aiohttp", "botocore", "dask", "fsspec", "h5netcdf", "h5py", "netCDF4", "numcodecs"),

@@ -1,4 +1,4 @@
-"""What lies beside the observations: our own results, scratch folders and table logs."""
+"""What lies beside the observations: our own results, and scratch folders."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from collections.abc import Iterable, Sequence
 from dsspline.errors import InputError, warn
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.catalog import Catalog, Field
-from dsspline.io.failures import is_passing, retried
 from dsspline.io.formats.opening import read_catalog
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import ZARR_MARKS, Location
-from dsspline.io.tables.batches import is_parquet, is_table
+from dsspline.io.tables.batches import is_table
 from dsspline.wording import counted, listed
 
 # Every result of a model has the first attribute, and so has its surface, which a user may
@@ -26,7 +25,6 @@ _ERROR_COMMENT = "Bayesian standard error of the smooth surface"
 _AXIS_ATTRIBUTES = {"long_name", "standard_name", "units", "axis"}
 
 _HIDDEN = ("_", ".")
-_DELTA_LOG = "_delta_log"
 
 
 def holds_results(catalog: Catalog) -> bool:
@@ -135,41 +133,6 @@ def outside_scratch(place: Location, files: Iterable[Location]) -> list[Location
         return is_table(file.name) and any(part.startswith(_HIDDEN) for part in folders)
 
     return [file for file in files if is_asked or not is_scratch(file)]
-
-
-def refuse_delta(files: Iterable[Location]) -> None:
-    """A Delta table keeps the files of deleted and rewritten rows, and only its log says which."""
-    roots = {_table_root(file.url): file for file in files if is_parquet(file.name)}
-    for url, file in roots.items():
-        if _has_log(root := Location(url, file.options)):
-            raise InputError(
-                f"{root.path} is a Delta table, whose Parquet files include rows that were "
-                "deleted or rewritten. Read it with deltalake.DeltaTable(path).to_pandas() and "
-                "fit that, or export it as plain Parquet."
-            )
-
-
-def _has_log(root: Location) -> bool:
-    if not root.remote:
-        return os.path.isdir(os.path.join(root.url, _DELTA_LOG))
-    if root.url.startswith(("http://", "https://")):  # Some servers have a page for any address.
-        return False
-    system, path = root.filesystem()
-    with root.reading():
-        try:
-            return bool(retried(system.info, f"{path}/{_DELTA_LOG}")["type"] == "directory")
-        except OSError as error:
-            if is_passing(error):
-                raise
-            return False  # Reading files needs no right to list their folder.
-
-
-def _table_root(url: str) -> str:
-    """The folder of a file, or that above its partitions such as ``year=2020``."""
-    folder = _folder(url)
-    while "=" in _parts(folder)[-1]:
-        folder = _folder(folder)
-    return folder
 
 
 def _is_map(store: Location) -> bool:

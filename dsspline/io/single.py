@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.core.rows import Array, Rows
 from dsspline.errors import InputError
+from dsspline.io.arrays.joining import chained
 from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
 from dsspline.io.audit.ledger import USED, DataRecord, check_units, units_of
 from dsspline.io.catalog import Catalog
 from dsspline.io.decode.columns import Excerpt
 from dsspline.io.decode.extractor import Extractor
-from dsspline.io.decode.names import Names, response_field
+from dsspline.io.decode.names import GRANULE, Names, names_of, views_for
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tables.revisions import TableListing, tables_of
@@ -68,12 +71,21 @@ class Store(ABC):
     path : where they lie, free of credentials; empty for an object in memory.
     files : see `DataRecord`.
     tables : those files, if it is made of tables.
+    label : what ``granule`` stands for, in a member of a list.
+    numbered : its members are labelled only by their places.
     """
 
     catalog: Catalog
     path: str = ""
     files: tuple[str, ...] = ()
     tables: TableListing | None = None
+    label: str | None = None
+    numbered: bool = False
+
+    @property
+    def members(self) -> tuple[Store, ...]:
+        """The stores that hold its rows, each with its own catalog."""
+        return (self,)
 
     @abstractmethod
     def cut(self, extractor: Extractor) -> Cut:
@@ -86,6 +98,58 @@ class Store(ABC):
     def only(self, paths: Collection[str]) -> Store:
         """The same with only some of its `tables`."""
         return self
+
+
+class _Part(NamedTuple):
+    """Rows that one extractor gives: those of a store, or of one of its groups or members."""
+
+    name: str
+    store: Store
+    extractor: Extractor
+
+
+def _parts(store: Store, request: Request) -> list[_Part]:
+    """A store's parts, once their metadata are known to agree."""
+    parts = []
+    for member in store.members:
+        for view in views_for(member.catalog, request.y):
+            name = view.name if view.chosen is None else f"{view.chosen[1]} of {view.name}"
+            extractor = Extractor.of(replace(view, name=name), request, member.label)
+            parts.append(_Part(name, member, extractor))
+    if len(filled := [part for part in parts if all(part.extractor.shape)]) > 1:
+        _check_kinds(filled)
+        blank = DataRecord("", USED, 1, 1, "", "", "", False, "")
+        check_units(replace(blank, name=p.name, units=units_of(p.extractor)) for p in filled)
+    return filled or parts[:1]
+
+
+def _check_kinds(parts: Sequence[_Part]) -> None:
+    words = {"number": "numbers", "time": "times", "text": "text"}
+    first = parts[0]
+    for part in parts[1:]:
+        for name in first.extractor.columns.keys() & part.extractor.columns.keys():
+            mine, theirs = (own.extractor.columns[name].variable.kind for own in (first, part))
+            if mine != theirs:
+                raise InputError(
+                    f"{name!r} holds {words[mine]} in {first.name} and {words[theirs]} in "
+                    f"{part.name}. Give it one type in all."
+                )
+
+
+def _units(parts: Sequence[_Part]) -> str:
+    """As `units_of`. The parts agree, but some may not say."""
+    return json.dumps({k: v for p in parts for k, v in json.loads(units_of(p.extractor)).items()})
+
+
+def _copies(parts: Sequence[_Part], notes: Sequence[Any]) -> list[str]:
+    """A sentence on parts whose usable rows are those of an earlier one."""
+    blocks, first, pairs = iter(notes), dict[int, str](), []
+    for part in parts if len(parts) > 1 else ():
+        own = islice(blocks, len(part.store.cut(part.extractor).sizes))
+        if marks := [mark for _, mark, *_ in own if mark is not None]:
+            name = first.setdefault(sum(marks, Fingerprint.empty()).total, part.name)
+            pairs += [f"{part.name} equals {name}"] * (name != part.name)
+    return [f"Some rows count twice: {listed(pairs, 3)}. Leave out any copies."] * bool(pairs)
 
 
 class _Checksum(NamedTuple):
@@ -172,25 +236,36 @@ class SingleSource:
         return self.store.catalog.name
 
     def variable(self, name: str) -> Variable:
-        return Names(self.store.catalog).column(name).variable
+        return Names(self.store.catalog, None, self.store.label).column(name).variable
 
     def group_variable(self, by: str) -> Variable:
-        return Names(self.store.catalog).group_variable(by)
+        return Names(self.store.catalog, None, self.store.label).group_variable(by)
 
     def default_predictors(self, y: str) -> list[str]:
-        return Names(self.store.catalog, response_field(self.store.catalog, y)).default_predictors()
+        members = [names_of(member.catalog, y, member.label) for member in self.store.members]
+        filled = [n for n in members if n.response is not None and n.response.size] or members
+        found = [names.default_predictors() for names in filled]
+        # These two names find the positions whatever each member calls them.
+        is_mixed = found.count(found[0]) < len(found) and any(n.position() for n in filled)
+        return ["lon", "lat"] if is_mixed else found[0]
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
-        extractor = Extractor.of(self.store.catalog, request)
-        cut = self.store.cut(extractor)
+        found, n_before = [], 0
+        for part in _parts(self.store, request):
+            found.append(self._blocks(part, n_before, audit))
+            n_before += len(found[-1].sizes)
+        if self.known:
+            return Blocks(found[0].reader, [], in_memory=True, identity={"request": request})
+        return chained(found, _agree)
+
+    def _blocks(self, part: _Part, n_before: int, audit: bool) -> Blocks:
+        extractor, cut = part.extractor, part.store.cut(part.extractor)
         sought = tuple({hash_ for record in self._earlier() for hash_ in _witnesses(record)})
-        expected = () if cut.steady else self.checksums
+        expected = () if cut.steady else self.checksums[n_before : n_before + len(cut.sizes)]
         reader = _StoreReader(
             extractor, cut.fetcher, audit, sought, expected, cut.computed, cut.files
         )
-        if self.known:
-            return Blocks(reader, [], in_memory=True, identity={"request": request})
-        identity = cut.identity and cut.identity | {"request": request, "audit": audit}
+        identity = cut.identity and cut.identity | {"request": extractor.request, "audit": audit}
         evidence = Evidence(cut.stamps, _agree, cut.decoding)
         return Blocks(reader, cut.sizes, cut.lazy, cut.in_memory, identity, evidence)
 
@@ -201,13 +276,15 @@ class SingleSource:
         findings.check_positions(request, tally.n_used)
         dropped = dict(tally.dropped)
         sentences = left_out(dropped) + stale_ranges(dropped, tally.n_used) + findings.sentences()
+        parts = _parts(self.store, request)
+        sentences += _copies(parts, tally.notes) + self._renumbered(parts)
         if not tally.n_used and not self.ledger:
             raise no_rows(self.description, dropped)
         if not tally.n_used:
             nothing = f"{self.description} has no usable rows, so nothing was added."
             return Review(self, False, {}, self.ledger, " ".join([nothing, *sentences]))
         mark = sum((mark for _, mark, *_ in tally.notes if mark is not None), Fingerprint.empty())
-        record = self._record(request, tally, mark)
+        record = self._record(parts, tally, mark)
         retired = tuple(old for old in self._earlier() if self.revising and self._follows(old))
         # Tables that equal one of several records which they replace have lost the others' rows.
         standing = (old for old in self._earlier() if old not in retired or len(retired) == 1)
@@ -251,7 +328,15 @@ class SingleSource:
         path, tables = self.store.path, self.store.tables
         return (bool(path) and path == old.path) or (tables is not None and tables.replaces(old))
 
-    def _record(self, request: Request, tally: Tally, mark: Fingerprint) -> DataRecord:
+    def _renumbered(self, parts: Sequence[_Part]) -> list[str]:
+        if not (self.ledger and self.store.numbered and GRANULE in parts[0].extractor.columns):
+            return []
+        return [
+            "In each list, 'granule' counts from 0, so these items share their labels with those "
+            "of any earlier list. To keep them apart, give each an attribute named granule."
+        ]
+
+    def _record(self, parts: Sequence[_Part], tally: Tally, mark: Fingerprint) -> DataRecord:
         return DataRecord(
             name=self.description,
             status=USED,
@@ -261,7 +346,7 @@ class SingleSource:
             content=f"{mark.total:016x}",
             witnesses=" ".join(f"{witness:x}" for witness in mark.witnesses),
             repeats=mark.repeats,
-            units=units_of(Extractor.of(self.store.catalog, request)),
+            units=_units(parts),
             files=self.store.files,
             stamps=tuple(self.store.tables.stamps.values()) if self.store.tables else (),
         )

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dsspline.errors import InputError, warn
-from dsspline.io.arrays.labelled import LabelledStore, from_array, from_mapping
+from dsspline.io.arrays.objects import list_store, object_store
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.bystanders import (
     holds_results,
     is_named_alone,
     passed_over,
-    refuse_delta,
     without_maps,
 )
 from dsspline.io.finding import find_files, is_unmarked_table
@@ -27,9 +25,9 @@ from dsspline.io.locations import Location
 from dsspline.io.request import Source
 from dsspline.io.sensors.blend import Blend, refuse_plain_update
 from dsspline.io.sensors.sensor import sensors_in
-from dsspline.io.single import SingleSource, Store
+from dsspline.io.single import SingleSource
 from dsspline.io.tables.batches import is_table
-from dsspline.io.tables.frames import FrameStore
+from dsspline.io.tables.delta import current_tables
 from dsspline.io.tables.store import TableStore
 from dsspline.wording import counted, listed
 
@@ -40,17 +38,20 @@ def open_source(data: Any) -> Source:
         return data
     if sensors := sensors_in(data):
         return Blend.of(sensors, open_source)
-    if (store := _object_store(data)) is not None:
-        store.files = _opened_from(data)
+    if (store := object_store(data)) is not None:
         return SingleSource(store)
     several = isinstance(data, Iterable) and not isinstance(data, np.ndarray | pd.Series | bytes)
+    if several and not isinstance(data, str):
+        data = list(data)
+        if (store := list_store(data)) is not None:
+            return SingleSource(store)
     named = isinstance(data, np.ndarray | pd.Series) and data.dtype.kind in "OU"
     if several or named or isinstance(data, os.PathLike):
         data = Granules(data)
     if not isinstance(data, Granules):
         raise InputError(
             f"Cannot fit a {type(data).__name__}. Pass a Dataset, a DataFrame, a dict of arrays, "
-            "or the path of a Zarr store, a table or netCDF files."
+            "a list of these, or the path of a Zarr store, a table or granules."
         )
     return _open_paths(data)
 
@@ -68,31 +69,6 @@ def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
     return source.since(ledger)
 
 
-def _object_store(data: Any) -> Store | None:
-    if isinstance(data, xr.DataArray):
-        return LabelledStore(from_array(data), "the DataArray")
-    if isinstance(data, xr.Dataset | xr.DataTree):
-        return LabelledStore(data, f"the {type(data).__name__}")
-    if isinstance(data, pd.DataFrame) or isinstance(getattr(data, "_meta", None), pd.DataFrame):
-        return FrameStore(data)
-    if isinstance(data, Mapping):
-        return LabelledStore(from_mapping(data), "the mapping")
-    return None
-
-
-def _opened_from(data: Any) -> tuple[str, ...]:
-    """The files and stores from which xarray says that it read an object's arrays."""
-    parts: list[Any] = []
-    if isinstance(data, xr.DataArray):
-        parts = [data, *data.coords.values()]
-    elif isinstance(data, xr.Dataset | xr.DataTree):
-        parts = [data, *data.variables.values()]
-    elif isinstance(data, Mapping):
-        parts = [array for array in data.values() if isinstance(array, xr.DataArray)]
-    sources = (part.encoding.get("source") for part in parts)
-    return tuple(sorted({Location.of(path).path for path in sources if isinstance(path, str)}))
-
-
 def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) > 1:
@@ -107,9 +83,10 @@ def _open_paths(options: Granules) -> Source:
             f"{description} mixes tables ({listed((file.name for file in tables), 3)}) with other "
             "files. Narrow the pattern to one kind, as in '*.nc' or '*.csv'."
         )
+    stale: frozenset[str] = frozenset()
     if tables and not is_named_alone(options, tables[0]):
-        refuse_delta(tables)
+        files, stale = current_tables(tables)
     if tables or (len(files) == 1 and is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
-        return SingleSource(TableStore(description, path, files, options.gone))
+        return SingleSource(TableStore(description, path, files, options.gone, stale))
     return Archive.of(description, options, files, passed)

@@ -13,17 +13,19 @@ import xarray as xr
 
 from dsspline.core.rows import Array
 from dsspline.errors import DssplineError, InputError
+from dsspline.io.arrays.mappings import FROM_NETCDF
 from dsspline.io.arrays.origins import Masking, Origin, Sharing, masked, with_sources
+from dsspline.io.arrays.scopes import merged
 from dsspline.io.arrays.zarr_store import is_lenient, means_fill
 from dsspline.io.audit import stamps
 from dsspline.io.audit.findings import Findings
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.decode.columns import Excerpt, StoredColumn
 from dsspline.io.decode.extractor import Extractor
-from dsspline.io.decode.values import Packing
+from dsspline.io.decode.metadata.packing import Packing
 from dsspline.io.failures import quotable, retried, why_not_computed
 from dsspline.io.single import Cut, Store
-from dsspline.io.tables.frames import frame_column, object_type
+from dsspline.io.tables.frames import frame_column, object_type, unmasked
 from dsspline.io.tiling import MEMORY_BLOCK_ROWS, GiantChunks, Region, Tiling, region_text
 from dsspline.wording import listed
 
@@ -38,28 +40,44 @@ _ENCODING = (
     "_Unsigned",
     "coordinates",
     "zlib",
+    "grid_mapping",
+    "units",
+    "calendar",
+    "missing_value",
 )
 
 
 class LabelledStore(Store):
-    """The variables of a Dataset, or of all the groups of a DataTree."""
+    """The variables of a Dataset, of a mapping, or of all the groups of a DataTree."""
 
-    def __init__(self, data: xr.Dataset | xr.DataTree, name: str) -> None:
+    def __init__(
+        self, name: str, variables: Mapping[str, xr.Variable], groups: Mapping[str, Any]
+    ) -> None:
+        """`groups` has the attributes of each group by its path."""
+        self._variables = variables
+        fields = (_field(path, variable) for path, variable in variables.items())
+        catalog = Catalog.of(name, fields, merged(groups.values()))
+        self.catalog = replace(catalog, group_attrs=groups)
+
+    @staticmethod
+    def of(data: xr.Dataset | xr.DataTree, name: str) -> LabelledStore:
+        """That of one of xarray's objects."""
         groups = {"": data} if isinstance(data, xr.Dataset) else _groups(data)
-        self._variables = {
+        variables = {
             f"{group}{key}": variable
             for group, dataset in groups.items()
             for key, variable in dataset.variables.items()
         }
-        attrs = {k: v for part in reversed(groups.values()) for k, v in part.attrs.items()}
-        fields = (_field(path, variable) for path, variable in self._variables.items())
-        self.catalog = replace(Catalog.of(name, fields, attrs), flat=isinstance(data, xr.Dataset))
+        store = LabelledStore(name, variables, {g.rstrip("/"): d.attrs for g, d in groups.items()})
+        store.catalog = replace(store.catalog, flat=isinstance(data, xr.Dataset))
+        return store
 
     def cut(self, extractor: Extractor) -> Cut:
         variables = {path: self._variables[path].to_base_variable() for path in extractor.needs}
         tiling, lazy = _tiled(extractor, variables)
         origins = {path: Origin.of(lazy.get(path, part)) for path, part in variables.items()}
-        filled = [path for path, v in variables.items() if means_fill(v.attrs, self.catalog.attrs)]
+        fields = self.catalog.fields
+        filled = [path for path in variables if means_fill(fields[path].attrs, self.catalog.attrs)]
         sharings = _sharings(variables, {path: origins[path] for path in lazy})
         maskings = _maskings(extractor, variables, origins, filled, sharings)
         held = {
@@ -143,11 +161,11 @@ def _maskings(
 
     A mask would change what a user's computation gives, so a source that feeds one gets none.
     """
-    unmasked = [p for p, origin in origins.items() if origin.is_computed or p in filled]
-    taken = {key for path in unmasked for key in origins[path].sources if key}
+    bare = [p for p, origin in origins.items() if origin.is_computed or p in filled]
+    taken = {key for path in bare for key in origins[path].sources if key}
     found = {}
     for path, origin in origins.items():
-        if path in unmasked or taken & origin.sources.keys():
+        if path in bare or taken & origin.sources.keys():
             continue
         if any(is_lenient(extractor, path, array.dtype, array.attrs) for array in origin.arrays):
             continue
@@ -157,36 +175,6 @@ def _maskings(
         if usable := {key: masking for key, masking in maskings.items() if masking is not None}:
             found[path] = usable
     return found
-
-
-def from_array(array: xr.DataArray) -> xr.Dataset:
-    """A DataArray as a Dataset; one without a name is called "value"."""
-    name = "value" if array.name is None else array.name
-    return array.coords.to_dataset() if name in array.coords else array.to_dataset(name=name)
-
-
-def from_mapping(arrays: Mapping[Any, Any]) -> xr.Dataset:
-    """Arrays of one shape, or scalars, as a Dataset. DataArrays keep their dimensions."""
-    variables = {}
-    for name, array in arrays.items():
-        if isinstance(array, xr.DataArray | xr.Variable):
-            variables[name] = array.variable if isinstance(array, xr.DataArray) else array
-            continue
-        if isinstance(array, pd.Series | pd.Index):
-            array = frame_column(array)
-        try:
-            array = array if hasattr(array, "shape") else np.asarray(array)
-        except ValueError:
-            raise InputError(f"{name!r} is ragged. Give it one value per row.") from None
-        variables[name] = xr.Variable([f"dim_{axis}" for axis in range(array.ndim)], array)
-    shapes = {name: v.shape for name, v in variables.items() if v.dims[:1] == ("dim_0",)}
-    if len(set(shapes.values())) > 1:
-        sizes = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(f"The arrays differ in shape: {sizes}. Give each one value per row.")
-    try:
-        return xr.Dataset(variables)
-    except ValueError as error:
-        raise InputError(f"The arrays do not go together: {error}. Pass a Dataset.") from None
 
 
 def _groups(tree: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -199,10 +187,19 @@ def _groups(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 def _field(path: str, variable: xr.Variable) -> Field:
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else _plain_type(variable.dtype)
     if dtype.kind == "O" and variable.chunks is None:
-        dtype = object_type(variable[(slice(100),) * variable.ndim].values)
+        dtype = object_type(_sample(variable))
     encoding = {key: variable.encoding[key] for key in _ENCODING if key in variable.encoding}
     dims = tuple(map(str, variable.dims))
-    return Field(path, dims, variable.shape, dtype, variable.attrs, encoding)
+    netcdf = variable.encoding.get(FROM_NETCDF, False)
+    return Field(path, dims, variable.shape, dtype, variable.attrs, encoding, netcdf=netcdf)
+
+
+def _sample(variable: xr.Variable) -> Array:
+    """Some values that are not missing. Only an array in memory is searched beyond its start."""
+    head = variable[(slice(100),) * variable.ndim].values
+    if pd.isna(head).all() and not Origin.of(variable).sources:
+        head = variable.values
+    return np.atleast_1d(head[pd.notna(head)])[:1000]
 
 
 def _plain_type(extension: Any) -> np.dtype[Any]:
@@ -320,7 +317,7 @@ def _doubtful(path: str) -> str:
 
 def _plain(array: Any) -> Array:
     if isinstance(array, np.ma.MaskedArray):
-        return np.ma.filled(array.astype(float), np.nan)
+        return unmasked(array)
     if isinstance(array, pd.api.extensions.ExtensionArray):
         return frame_column(pd.Series(array))
     return np.asarray(array)

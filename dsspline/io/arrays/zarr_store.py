@@ -11,7 +11,8 @@ import copy
 import struct
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import product
 from math import prod
@@ -21,13 +22,16 @@ import numpy as np
 
 from dsspline.core.rows import Array
 from dsspline.errors import InputError
+from dsspline.io.arrays.recognition import ZIPPED
+from dsspline.io.arrays.scopes import merged, seen_from
+from dsspline.io.arrays.zarr_roots import ZarrRoot, is_zarr_array
 from dsspline.io.audit import stamps
 from dsspline.io.audit.findings import ABSENT_ATTRIBUTE, ABSENT_REMEDY, Findings
 from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.decode.columns import Excerpt, StoredColumn
 from dsspline.io.decode.extractor import Extractor
-from dsspline.io.decode.values import Packing
-from dsspline.io.locations import ZARR_MARKS, Location
+from dsspline.io.decode.metadata.packing import Packing
+from dsspline.io.locations import Location
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import (
     FILE_BLOCK_ROWS,
@@ -42,46 +46,61 @@ from dsspline.io.tiling import (
 Place: TypeAlias = tuple[int, ...]
 Picks: TypeAlias = Sequence[range | Array]  # The indices that were read, along each axis.
 
+UNNAMED_ARRAY = "value"
+
 _NO_CHUNK = 2**64 - 1  # In the index of a shard, in either byte order.
 _ENTRY_BYTES, _CHECKSUM_BYTES = 16, 4
 
 
-def _open_group(location: Location) -> Any:
+def _open_top(root: ZarrRoot) -> Any:
+    """The group or array at the top of a store; or the user's own, if none leads to that."""
     import zarr
 
-    store: Any = location.url
-    if location.name.endswith(".zip") and not location.remote:
-        store = zarr.storage.ZipStore(location.url, mode="r")
-    elif location.remote:
-        from dsspline.io.arrays.zarr_remote import RetryingStore, WebStore
+    store = root.open()
+    for path in ("", root.inside):
+        for opener in (zarr.open_group, zarr.open_array):
+            with suppress(zarr.errors.NodeNotFoundError, zarr.errors.ContainsArrayError):
+                return opener(store=store, path=path, mode="r")
+    raise FileNotFoundError
 
-        kind = WebStore if location.on_web else RetryingStore
-        store = kind.from_url(location.url.rstrip("/"), location.fsspec_options, read_only=True)
-    return zarr.open_group(store, mode="r")
+
+def _nodes(top: Any) -> dict[str, Any]:
+    """The groups and arrays by path, from the top down. An array at the very top is "value"."""
+    if is_zarr_array(top):
+        return {top.path or UNNAMED_ARRAY: top}
+    members = sorted(top.members(max_depth=None), key=lambda pair: pair[0])
+    return {top.path: top} | {f"{top.path}/{path}".lstrip("/"): item for path, item in members}
 
 
 class ZarrStore(Store):
     """A Zarr group and all the groups below it. With `fill`, absent chunks hold the fill value."""
 
-    def __init__(self, location: Location, fill: bool = False) -> None:
-        self._location, self._fill = location, fill
-        self.path = location.path
-        with location.reading(), warnings.catch_warnings(action="ignore"):  # Of stray files.
-            root = _open_group(location)
-            members = dict(sorted(root.members(max_depth=None)))
-            arrays = {path: item for path, item in members.items() if hasattr(item, "shape")}
-            groups = [item for path, item in members.items() if path not in arrays]
-            attrs = {k: v for group in [*groups, root] for k, v in group.attrs.items()}
-            fields = [_field(path, array) for path, array in arrays.items()]
-            self._stamp = _stamp(location)
-        self._arrays = arrays
-        self._shard_block_rows = FILE_BLOCK_ROWS
-        if location.on_web and not members:
+    def __init__(self, given: Location | ZarrRoot, fill: bool = False) -> None:
+        root = given if isinstance(given, ZarrRoot) else ZarrRoot.at(given)
+        self._root, self._fill, self._source = root, fill, root.source
+        place = self._source or root.location
+        with root.location.reading(), warnings.catch_warnings(action="ignore"):  # Of stray files.
+            nodes = _nodes(top := _open_top(root))
+            self._arrays = {path: item for path, item in nodes.items() if is_zarr_array(item)}
+            groups = {p: dict(item.attrs) for p, item in nodes.items() if p not in self._arrays}
+            fields = [zarr_field(path, array) for path, array in self._arrays.items()]
+            self._stamp, self._in_memory = root.written(), root.is_in_memory(top.store)
+        if (place.on_web and list(nodes) == [""]) or (root.inside and root.inside not in nodes):
             raise InputError(
-                f"No array can be found in {self.path}: it has no consolidated metadata, and its "
+                f"No array can be found in {place.path}: it has no consolidated metadata, and its "
                 "server lists no folders. Run zarr.consolidate_metadata on the store, or copy it."
+                if place.on_web
+                else f"The consolidated metadata of {place.path} lack {root.inside!r}. Run "
+                "zarr.consolidate_metadata on the store."
             )
-        self.catalog = Catalog.of(location.name, fields, attrs)
+        is_array = root.inside in self._arrays
+        group = root.inside.rpartition("/")[0] if is_array else root.inside
+        self.path = "" if self._source is None else f"{place.path}/{group}" if group else place.path
+        self.files = (place.path,) if group and self._source is not None else ()
+        self._shard_block_rows = FILE_BLOCK_ROWS
+        layers = list(groups.values())
+        catalog = Catalog.of(place.name, fields, merged([*layers[:1], *layers[:0:-1]]))
+        self.catalog = seen_from(replace(catalog, group_attrs=groups), group, not is_array)
 
     def cut(self, extractor: Extractor) -> Cut:
         fields, needs = self.catalog.fields, extractor.needs
@@ -93,12 +112,20 @@ class ZarrStore(Store):
         lenient = [p for p in needs if is_lenient(extractor, p, fields[p].dtype, fields[p].attrs)]
         filled = [p for p in needs if self._fill or means_fill(fields[p].attrs, self.catalog.attrs)]
         fetcher = _ZarrFetcher(
-            self._location, extractor.dims, tiling, needs, frozenset(lenient), frozenset(filled)
+            self._root,
+            self.catalog.name,
+            extractor.dims,
+            tiling,
+            needs,
+            frozenset(lenient),
+            frozenset(filled),
         )
         written = [mark.listing for mark in self._stamp]
-        identity = {"store": self.path, "written": written, "filled": filled}
+        identity = {"store": self.path, "written": written, "filled": filled} if self.path else None
         dates = partial(stamps.of_arrays, arrays)
-        return Cut(fetcher, tiling.sizes(), {}, False, identity, dates, extractor.columns)
+        if self._root.kind == ZIPPED and self._stamp:
+            dates = partial(stamps.of_files, self._stamp)
+        return Cut(fetcher, tiling.sizes(), {}, self._in_memory, identity, dates, extractor.columns)
 
     def former(self) -> ZarrStore | None:
         if not any(map(_has_giant_shards, self._arrays.values())):
@@ -112,15 +139,8 @@ def _has_giant_shards(array: Any) -> bool:
     return bool(array.shards) and prod(array.shards) > MAX_BLOCK_ROWS
 
 
-def _stamp(location: Location) -> list[Location]:
-    """When the store was written, as far as its root shows."""
-    marks = [""] if location.name.endswith(".zip") else [f"/{mark}" for mark in ZARR_MARKS]
-    if location.url != location.path and location.remote:
-        return []
-    return [Location(location.url + mark, location.options).current() for mark in marks]
-
-
-def _field(path: str, array: Any) -> Field:
+def zarr_field(path: str, array: Any) -> Field:
+    """Describe an array."""
     attrs = dict(array.attrs)
     named = attrs.pop("_ARRAY_DIMENSIONS", None)
     if array.metadata.zarr_format == 3:
@@ -149,7 +169,8 @@ class _ZarrFetcher:
     One of the `filled` arrays is read so without a word.
     """
 
-    location: Location
+    root: ZarrRoot
+    name: str
     dims: tuple[str, ...]
     tiling: Tiling
     needs: Mapping[str, StoredColumn]
@@ -164,8 +185,9 @@ class _ZarrFetcher:
     def fetch(self, block: int, chunks: Mapping[str, Any]) -> tuple[Excerpt, Findings]:
         region = self.tiling.region(block)
         arrays, absent, remarks = {}, {}, {}
+        place = self.root.location
         for path, column in self.needs.items():
-            with self.location.reading(f"{path!r} at {region_text(self.dims, region)} of "):
+            with place.reading(f"{path!r} at {region_text(self.dims, region)} of "):
                 array, index = self._array(path), column.index(region)
                 read = partial(_values, array)
                 arrays[path] = self._giants.read(path, array.shape, array.chunks, index, read)
@@ -178,15 +200,17 @@ class _ZarrFetcher:
 
     def _array(self, path: str) -> Any:
         if path not in self._opened:
-            root = _open_group(self.location)
-            self._opened.update({name: root[name] for name in self.needs})
+            top = _open_top(self.root)
+            for name in self.needs:
+                below = name.removeprefix(top.path).lstrip("/")
+                self._opened[name] = top if is_zarr_array(top) else top[below]
         return self._opened[path]
 
     def chunk_index(self, block: int, name: str) -> tuple[int, ...]:
         return self.tiling.index(block)
 
     def describe(self, block: int) -> str:
-        return f"{region_text(self.dims, self.tiling.region(block))} of {self.location.name}"
+        return f"{region_text(self.dims, self.tiling.region(block))} of {self.name}"
 
 
 def _assumed(path: str, array: Any) -> str:

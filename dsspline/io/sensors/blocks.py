@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dsspline.core.blocks import Blocks, Evidence, Reader, Tally
+from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.core.rows import Array, Rows
 from dsspline.core.terms.parametric import Bias
 from dsspline.io.arrays.joining import ChainedReader, JoinedBlocks, end_to_end

@@ -83,7 +83,9 @@ def arrow_frame(table: Any) -> pd.DataFrame:
     table = table.select(names)
     for place, item in enumerate(table.schema):
         if pa.types.is_decimal(item.type):
-            table = table.set_column(place, item.name, table[place].cast(pa.float64()))
+            # A direct cast can miss the nearest float, and 0.7 would then fail "<= 0.7".
+            numbers = table[place].cast(pa.string()).cast(pa.float64())
+            table = table.set_column(place, item.name, numbers)
     return table.to_pandas(ignore_metadata=True, date_as_object=False, types_mapper=nullable)
 
 
@@ -92,7 +94,7 @@ def _text_frames(location: Location, keep_zeros: bool) -> Iterator[pd.DataFrame]
     names = layout.names
     readings = [reading for reading, _ in decisions]
     why_text = {name: why for name, (_, why) in zip(names, decisions, strict=True) if why}
-    units = {name: unit.strip("()[]") for name, unit in zip(names, layout.units, strict=False)}
+    units = {name: unit.strip("#()[]") for name, unit in zip(names, layout.units, strict=False)}
     for columns in _columns(location, layout):
         values = map(convert, columns, readings)
         frame = pd.DataFrame(dict(zip(names, values, strict=True))).reset_index(drop=True)
@@ -111,7 +113,7 @@ def _study(location: Location, keep_zeros: bool) -> tuple[Layout, list[tuple[str
                     known.add(cells)
         except UnicodeDecodeError:
             continue
-        return layout, decide(votes, layout.delimiter)
+        return layout, decide(votes, layout.delimiter, "".join(layout.units).startswith("#"))
     raise InputError(f"{location.name} is not valid {encoding} text. Save it again as UTF-8.")
 
 

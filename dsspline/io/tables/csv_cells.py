@@ -18,6 +18,8 @@ from dsspline.io.decode.times import parse_dates
 _MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing"}
 _MISSING |= {"<na>", "\\n", "-", "--", "---", "–", "—", ".", "?", "nd", "n.d.", "#na", "#n/a"}
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?", "(null)"}
+# NDBC's mark of a gap. It is also a code, as of Myanmar, which a column of text keeps.
+_GAP_CODE = "MM"
 _SPACES = " \u00a0\u202f\u2009'’"
 _PLAIN_SIGNS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _DAY_AND_MONTH = r"^(\d\d?)[/.-] ?(\d\d?)[/.-] ?(\d{4})\b,?"
@@ -106,7 +108,8 @@ def _filled(cells: pd.Series) -> pd.Series:
     last = np.frombuffer(data or b" ", np.uint8)[ends[1:] - 1]
     missing = (last < ord("0")) | (last > ord("9")) | (ends[1:] == ends[:-1])
     if missing.any():
-        missing[missing] = cells[missing].str.lower().isin(_MISSING)
+        words = cells[missing]
+        missing[missing] = words.str.lower().isin(_MISSING) | (words == _GAP_CODE)
     return cells[~missing] if missing.any() else cells
 
 
@@ -129,6 +132,7 @@ class Votes:
     failures : reading -> the line and text of the first cell that rules it out.
     doubt : the first cell that rival readings give different values.
     all_marked : every cell has a full stop or a comma; kept up only while a doubt can arise.
+    has_gap_code : some cell is MM.
     is_code : some cell, such as 00501, would lose its leading zeros as a number.
     code_digits : the least digits of such a cell. Shorter ones are padded months, days or hours.
     """
@@ -137,6 +141,7 @@ class Votes:
     doubt: tuple[int, str] | None = None
     n_filled: int = 0
     all_marked: bool = True
+    has_gap_code: bool = False
     is_code: bool = False
     code_digits: int = 5
 
@@ -144,7 +149,9 @@ class Votes:
         """Weigh more cells."""
         if not self.possible():
             return
-        cells = _filled(cells)
+        given, cells = cells, _filled(cells)
+        if len(cells) < len(given) and not self.has_gap_code:
+            self.has_gap_code = bool((given == _GAP_CODE).any())
         self.n_filled += len(cells)
         # The first few rule out most readings, at little cost.
         for part in (cells.iloc[:20], cells.iloc[20:]):
@@ -189,14 +196,21 @@ def _first(cells: pd.Series, marked: pd.Series) -> tuple[int, str] | None:
     return (int(cells.index[places[0]]), cells.iloc[places[0]]) if len(places) else None
 
 
-def decide(columns: Sequence[Votes], delimiter: str) -> list[tuple[str, str]]:
-    """Each column's reading; for "text", also a sentence on why it is not numbers or dates."""
+def decide(columns: Sequence[Votes], delimiter: str, has_units: bool) -> list[tuple[str, str]]:
+    """Each column's reading; for "text", also a sentence on why it is not numbers or dates.
+
+    A column of nothing but MM is one of numbers if another has MM among numbers, or if the table
+    `has_units` in a row that starts with #, as NDBC's have.
+    """
     shown = {column.possible()[0] for column in columns if len(column.possible()) == 1}
     marks = shown & {"point", "comma"}
     if not marks:
         doubts = [c.doubt[1] for c in columns if c.doubt and c.allows("point") and c.all_marked]
         marks = _customary_marks(doubts, delimiter)
-    return [_decide(column, (shown - {"point", "comma"}) | marks, delimiter) for column in columns]
+    shown = (shown - {"point", "comma"}) | marks
+    if any(c.has_gap_code and c.n_filled and c.allows("point") for c in columns) or has_units:
+        shown.add(_GAP_CODE)
+    return [_decide(column, shown, delimiter) for column in columns]
 
 
 def _customary_marks(doubts: list[str], delimiter: str) -> set[str]:
@@ -208,7 +222,8 @@ def _customary_marks(doubts: list[str], delimiter: str) -> set[str]:
 def _decide(column: Votes, shown: set[str], delimiter: str) -> tuple[str, str]:
     possible = column.possible()
     if not column.n_filled:
-        return "point", ""
+        is_text = column.has_gap_code and _GAP_CODE not in shown
+        return ("text", f"Its cells are all {_GAP_CODE!r}.") if is_text else ("point", "")
     if not possible:
         line, text = max(column.failures.values())
         hint = " Write dates as 2020-01-31." if re.match(r"\d+[/-]\d+[/-]", text) else ""

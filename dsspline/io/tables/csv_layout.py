@@ -206,7 +206,10 @@ def _header_and_units(
     """The fullest of the rows above the numbers, and a row of units that follows it."""
     place = max(range(len(above)), key=lambda i: _filled(above[i][1]))
     below = above[place + 1 : place + 2]
-    is_units = below and any(_UNIT.fullmatch(cell) for cell in below[0][1])
+    is_units = below and (
+        any(_UNIT.fullmatch(cell) for cell in below[0][1])
+        or above[place][1][0][:1] == below[0][1][0][:1] == "#"
+    )
     return above[place], below[0] if is_units else (0, [])
 
 
@@ -265,8 +268,9 @@ def _read_block(
     columns, is_row = _parse(_plain_lines(block, layout.delimiter), layout)
     places = np.flatnonzero(is_row)
     table = _table([*columns, places + above + 1], len(columns))
-    for cells in ([""] * len(columns), layout.header):
-        is_row[places[_equal_rows(columns, cells)]] = False
+    for cells in ([""] * len(columns), layout.header, layout.units):
+        if len(cells) == len(columns):
+            is_row[places[_equal_rows(columns, cells)]] = False
     if is_row.all():
         return table, above + len(is_row)
     lines, mended, end = block.splitlines(keepends=True), [], 0
@@ -351,7 +355,8 @@ def _equal_rows(columns: list[pa.ChunkedArray], cells: Iterable[str]) -> np.ndar
 def _data_rows(
     lines: Iterator[str], above: int, layout: Layout, name: str
 ) -> Iterator[tuple[int, list[str]]]:
-    width, header, previous = len(layout.header), list(layout.header), above
+    width, previous = len(layout.header), above
+    headings = [list(cells) for cells in (layout.header, layout.units) if cells]
     for line, row in _rows(lines, layout.delimiter):
         line += above
         if line > previous + 1:
@@ -360,7 +365,7 @@ def _data_rows(
         if len(row) != width:
             row = _evened(row, layout, f"Line {line:,} of {name}")
         # Files that were joined repeat their header.
-        if row[0].strip() != header[0] or [cell.strip() for cell in row] != header:
+        if not any(row[0].strip() == h[0] and list(map(str.strip, row)) == h for h in headings):
             yield line, row
 
 

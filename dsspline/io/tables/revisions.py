@@ -15,24 +15,31 @@ from dsspline.wording import counted, listed
 
 @dataclass(frozen=True)
 class TableListing:
-    """The tables that were given, with each one's size and date by path; and `Granules.gone`."""
+    """The tables that were given, with each one's size and date by path; and `Granules.gone`.
+
+    The `stale` ones are files that the log of a Delta table has taken out.
+    """
 
     stamps: Mapping[str, str]
     gone: str | None = None
+    stale: frozenset[str] = frozenset()
 
     def replaces(self, record: DataRecord) -> bool:
         """Whether these tables are a later state of a record's."""
         held = tables_of(record).keys()
-        return bool(held & self.stamps.keys()) or (bool(held) and self.gone == "withdraw")
+        return bool(held & {*self.stamps, *self.stale}) or (bool(held) and self.gone == "withdraw")
 
     def repeats(self, record: DataRecord) -> bool:
-        """Whether any is certainly a file whose rows a record has."""
-        return any(own and own == self.stamps.get(path) for path, own in tables_of(record).items())
+        """Whether any is certainly a file whose rows a record has, or was rewritten from one."""
+        held = tables_of(record)
+        is_kept = any(own and own == self.stamps.get(path) for path, own in held.items())
+        return is_kept or bool(self.stale & held.keys())
 
     def unread(self, records: Sequence[DataRecord]) -> list[str] | None:
         """The files to add; None if all must take the place of the records that they follow."""
         held = {path: stamp for record in records for path, stamp in tables_of(record).items()}
         changed = [p for p, own in self.stamps.items() if p in held and (own or None) != held[p]]
+        changed += [path for path in held if path in self.stale]
         gone = [path for path in held if path not in self.stamps]
         if gone and self.gone == "withdraw":
             return None
@@ -51,7 +58,7 @@ class TableListing:
 
     def _refuse_loss(self, changed: Sequence[str], records: Sequence[DataRecord]) -> None:
         held = (path for record in records if self.replaces(record) for path in tables_of(record))
-        if lacking := [path for path in held if path not in self.stamps]:
+        if lacking := [path for path in held if path not in self.stamps and path not in self.stale]:
             raise InputError(
                 f"{listed(changed, 3)} changed, so the tables that the model read with those must "
                 f"be read again, and the data lack {listed(lacking, 3)}. Give those too, or take "

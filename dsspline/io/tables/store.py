@@ -31,6 +31,8 @@ from dsspline.io.tables.batches import arrow_frame, holds_parquet, read_table, w
 from dsspline.io.tables.frames import frame_catalog, frame_excerpt
 from dsspline.io.tables.revisions import TableListing
 
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
 
 @dataclass(frozen=True)
 class _File:
@@ -57,9 +59,14 @@ class TableStore(Store):
     """
 
     def __init__(
-        self, name: str, path: str, locations: Sequence[Location], gone: str | None = None
+        self,
+        name: str,
+        path: str,
+        locations: Sequence[Location],
+        gone: str | None = None,
+        stale: frozenset[str] = frozenset(),
     ) -> None:
-        self.path, self._gone = path, gone
+        self.path, self._gone, self._stale = path, gone, stale
         self._scratch: str | None = None
         self._whole: TableStore | None = None
         self._files: list[_File] = []
@@ -75,7 +82,7 @@ class TableStore(Store):
         given = [file.given for file in self._files]
         self.files = () if self.path else tuple(own.path for own in given)
         dated = {own.path: own.modified and f"{own.size} {own.modified}" for own in given}
-        self.tables = TableListing(dated, self._gone)
+        self.tables = TableListing(dated, self._gone, self._stale)
 
     def only(self, paths: Collection[str]) -> TableStore:
         places = [k for k, file in enumerate(self._files) if file.given.path in paths]
@@ -156,12 +163,20 @@ def _constants(locations: Sequence[Location]) -> list[dict[str, Any]]:
     keys = pd.DataFrame([dict(f.split("=", 1) for f in path if "=" in f) for path in folders])
     keys = keys.dropna(axis=1).map(unquote)
     for key in keys:
-        numbers = pd.to_numeric(keys[key], errors="coerce")
-        keys[key] = keys[key] if numbers.hasnans else numbers
+        keys[key] = _partition_values(keys[key])
     names = [location.name for location in locations]
     if len(set(names)) < len(names):
         names = [location.path for location in locations]
     return (keys.assign(**{GRANULE: names}) if len(names) > 1 else keys).to_dict("records") or [{}]
+
+
+def _partition_values(texts: pd.Series) -> pd.Series:
+    """Numbers if they all are, else text. The null partition's is missing."""
+    is_null = texts == _NULL_PARTITION
+    numbers = pd.to_numeric(texts[~is_null], errors="coerce")
+    return (
+        texts.mask(is_null, "") if numbers.hasnans else numbers.astype(object).reindex(texts.index)
+    )
 
 
 @dataclass(frozen=True, repr=False)
