@@ -124,7 +124,7 @@ class _Listing:
         if self.seen.chosen:
             lines += [
                 "",
-                f"{self.seen.chosen[0]} stands for several groups; the sizes are those of {self.seen.chosen[1]}.",
+                "{} stands for several groups, of which {} is shown.".format(*self.seen.chosen),
             ]
         return lines
 

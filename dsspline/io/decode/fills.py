@@ -63,7 +63,7 @@ def suspect_fills(
     is_percent = column.variable.attrs.get("units", "").lower() in ("%", "percent")
     apart = set() if is_flag else _standing_apart(used, customary, is_response)
     apart = {value for value in apart if not (is_percent and 0 <= value <= 100)}
-    usual = {*_USUAL_FILLS, *np.float32(_USUAL_FILLS).tolist()} if is_response else set()
+    usual = {*_USUAL_FILLS, *np.array(_USUAL_FILLS, "f4").tolist()} if is_response else set()
     counts = {value: int(np.count_nonzero(used == value)) for value in apart | suspects & usual}
     remarks = {_remark(name, value, customary[value]): n for value, n in sorted(counts.items())}
     return Findings(remarks={remark: count for remark, count in remarks.items() if count})

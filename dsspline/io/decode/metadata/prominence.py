@@ -14,7 +14,7 @@ from dsspline.io.decode.metadata.flags import is_named_as_flag, words_of
 _AUXILIARY = """
     time dtime index idx id std stdev sigma error err precision uncertainty noise rms bounds bnds
     model alt altitude angle zenith azimuth elev elevation count num number numval size apriori
-    prior kernel bias corr correction weight dir direction row forecast background
+    prior kernel bias corr correction weight dir direction row cell forecast background
 """
 _AUXILIARY_WORDS = frozenset(_AUXILIARY.split())
 # What products are usually about, from the names that are never anything else to those that are
@@ -22,10 +22,11 @@ _AUXILIARY_WORDS = frozenset(_AUXILIARY.split())
 _QUANTITIES = [
     re.compile(pattern)
     for pattern in (
-        r"^(l2gpvalue|ssha|sla|seasurfacetemperature|analysedsst|chlora|xco2|agbd|lst(day.*)?)$",
-        r"^(precip(itation|rate)|sst$|sss$|aod|ndvi$|cover$|sm($|surface)|soilmoisture|wvht|swh)",
+        r"^(l2gpvalue|ssha|sla|seasurfacetemperature|analysedsst|chlora|xco2|agbd|lst(day.*)?)$"
+        r"|^(precipratenearsurface|surfaceprecipitation|verticalcolumntroposphere|precip24hr)$",
+        r"^(precip(itation|rate)|(t|sst|sss)$|aod|ndvi$|cover$|sm($|surf|prof|root)|soilmoisture|wvht|swh)",
         r"mixingratio|verticalcolumn|totalcolumn|columnamount|opticaldepth|ice(conc|area)|^precip",
-        r"^(t|temp|.*temperature|windspeed|wspd|hgtm?|ozone|.*salinity|psal)$",
+        r"^(temp|.*temperature|windspeed|wspd|hgtm?|ozone|.*salinity|psal)$",
     )
 ]
 _TITLES = {"title", "shortname", "longname", "productname", "collectionshortname"}
@@ -54,6 +55,7 @@ class Prominence:
             # Producers put the main result above the groups of supporting data.
             any(usual[:3]) and not re.search("support|input|ancillary|aux", item.group, re.I),
             -item.path.count("/"),
+            bool(set(item.group.split("/")) & set(re.split("[-_.]", self.catalog.name))),
             usual,
             "ancillary_variables" in item.attrs,
             -sum(size > 1 for size in item.shape) if any(usual) else 0,
