@@ -194,6 +194,8 @@ class Placing:
         if frame is not None:
             return self._for_a_plane(frame, own, key)
         if own is None:
+            if key is None and (angles := self.carried.angles) and self.table.keys() >= {*angles}:
+                return angles, None
             return None if key is not None else self._on_axes_of(variable.projection)
         # A lone position beside a grid is that of its centre, or of the satellite.
         is_lone = key is not None and np.size(self.table[key]) == 1 < self.carried.owner.size

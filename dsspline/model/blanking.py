@@ -17,8 +17,11 @@ from dsspline.core.geometry import EARTH_RADIUS_KM, kilometres, unit_vectors
 from dsspline.core.groups import indices_by_label
 from dsspline.core.rows import Array, Columns, length, take
 from dsspline.errors import InputError
-from dsspline.io.masks.mask import Mask
-from dsspline.io.masks.opening import is_mask
+from dsspline.io.masks.mask import CoastMask, Index, Mask
+from dsspline.io.masks.opening import SIDES, is_mask
+from dsspline.io.positions.places import converted
+from dsspline.io.positions.projection import Projection
+from dsspline.model.targets.target import Footing
 from dsspline.model.timeline import Timeline
 from dsspline.pipeline.masking import mask_for
 from dsspline.storage.state import State
@@ -71,11 +74,39 @@ class Blanking:
 
 def area_asked(state: State, region: Any, mask: Any) -> tuple[Any, Ranges, Blanking]:
     """A region that is no mask, or else the box around it if it has one; and all the masks."""
-    masks = [] if mask is None else [mask_for(state.specification, mask)]
+    masks = [] if mask is None else [_mask(state, mask, "mask")]
     if not is_mask(region):
         return region, {}, Blanking.of(state, *masks)
-    area = mask_for(state.specification, region, "region")
+    area = _mask(state, region, "region")
     return None, ranges_of(area), Blanking.of(state, area, *masks)
+
+
+def _mask(state: State, given: Any, option: str) -> Mask:
+    is_side = isinstance(given, str) and given in SIDES
+    if is_side and (footing := Footing.of(state)) is not None and footing.frame is not None:
+        coast = CoastMask.of(footing.names, given)
+        return ProjectedCoast(footing.names, coast.description, coast, footing.frame)
+    return mask_for(state.specification, given, option)
+
+
+@dataclass(frozen=True)
+class ProjectedCoast(Mask):
+    """The sea or the land in a projection's x and y. It blanks results, and is never stored."""
+
+    names: tuple[str, str]
+    description: str
+    coast: Mask
+    projection: Projection
+    on_globe: bool = False
+
+    def index(self) -> Index:
+        raise InputError(f"{self.description} has no outline in x and y. Fit on the sphere.")
+
+    def contains(self, u: Array, v: Array) -> Array:
+        return self.coast.contains(*converted(self.projection, None, u, v))
+
+    def box(self) -> None:
+        return None
 
 
 def ranges_of(mask: Mask) -> Ranges:

@@ -42,7 +42,8 @@ def described(state: State, axes: list[Axis], dataset: xr.Dataset, is_own: bool)
     """
     dataset = dataset.copy()
     for axis in axes:
-        frame = frame_of(axis.variable)
+        own = axis.variable.projection
+        frame = own if own is not None and own.is_geographic else frame_of(axis.variable)
         if is_own and frame is not None and frame.name not in dataset.variables:
             dataset.coords[frame.name] = mapping_variable(frame)
         if axis.edges is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from importlib.util import find_spec
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import numpy as np
 import xarray as xr
@@ -26,6 +28,7 @@ from dsspline.io.map_cells import (
 )
 from dsspline.io.positions.carried import Carried
 from dsspline.io.positions.projection import WKT_ATTRIBUTES, Projection, unit_of
+from dsspline.storage.atomic import replacing
 
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
 # A tile holds every band, so GDAL needs about 130 kB for each even with the smallest tiles.
@@ -34,6 +37,8 @@ MAX_BANDS = 2_000
 _SLAB_BYTES = _CACHE_BYTES = 64_000_000
 _TILE_BYTES = 16_000_000
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SIDE_MARK = '<Metadata><MDI key="dsspline_side_file">crs</MDI></Metadata>'
+_SIDE_FILE = f"<PAMDataset><SRS>{{}}</SRS>{_SIDE_MARK}</PAMDataset>"
 _OTHER_FORMAT = "or write .nc or .zarr"
 # These have a meaning only in netCDF.
 _NOT_TAGS = {"Conventions", "grid_mapping", "ancillary_variables", "coordinates", "_FillValue"}
@@ -130,6 +135,21 @@ class Image:
         """The one type of all bands, which loses no digits and has NaN for no data."""
         return np.result_type(np.float32, *(self.dataset[name].dtype for name in self.names))
 
+    @property
+    def is_rotated(self) -> bool:
+        """Whether its pole is rotated, which the keys of a GeoTIFF cannot say."""
+        return bool(re.search("DERIVINGCONVERSION|ob_tran", self.crs or ""))
+
+    def settle_side_file(self, path: Path) -> None:
+        """Put a rotated pole where GDAL looks for it, or take away that of an earlier map."""
+        side = path.with_name(f"{path.name}.aux.xml")
+        if self.is_rotated:
+            with replacing(side) as partial:
+                partial.write_text(_SIDE_FILE.format(escape(self.crs)), "utf-8")
+            warn(f"A GeoTIFF cannot hold a rotated pole, so {side.name} does. Keep them together.")
+        elif side.is_file() and _SIDE_MARK.encode() in side.read_bytes():
+            side.unlink()
+
     def write(self, path: Path) -> None:
         """Compute it slab by slab. GDAL can lay out such a file only as a copy of a whole one."""
         draft = path.with_name(f"{path.stem[:100]}-draft.tif")
@@ -169,7 +189,7 @@ class Image:
 
     def _describe(self, file: Any) -> None:
         file.update_tags(**_tags(self.dataset.attrs))
-        if self.crs is None and (mapping := grid_mapping_of(self.dataset)) is not None:
+        if (mapping := grid_mapping_of(self.dataset)) and (self.crs is None or self.is_rotated):
             attrs = self.dataset[mapping].attrs  # Named as GDAL names those of a netCDF file.
             file.update_tags(**_tags({f"{mapping}#{key}": attrs[key] for key in attrs}))
         places = ((n, own) for n in self.names for own in np.ndindex(*self._layers(n).values()))

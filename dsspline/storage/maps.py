@@ -56,10 +56,13 @@ def write_map(
     dataset = completed_for_file(dataset)
     if RESULT_MARK not in dataset.attrs:
         dataset = dataset.assign_attrs({WRITER_MARK: __version__})
+    if is_geotiff:
+        image = Image.of(dataset)
+        with replacing(path) as partial:
+            image.write(partial)
+        image.settle_side_file(Path(path).expanduser())
+        return
     with replacing(path) as partial:
-        if is_geotiff:
-            Image.of(dataset).write(partial)
-            return
         if dataset.nbytes <= _MOST_BYTES_IN_MEMORY:
             dataset, cluster = _keeping_chunks(dataset).compute(), None
         if ".zarr" not in (partial.suffix.lower(), Path(path).suffix.lower()):

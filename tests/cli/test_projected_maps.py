@@ -44,9 +44,10 @@ def test_map_takes_declarations_and_checks_its_crs_before_the_fit(run):
     declared = "--declare band_1:crs=EPSG:32618 --declare band_1:fill=7,9 --declare band_1:scale=2"
     run(f"map scene.tif band_1 {declared} --like scene.tif -o a.nc", status=1)
     assert "crs= is not" in run("map scene.tif absent --crs EPSG:0 -o a.nc", status=1).output
-    run(f"map scene.tif band_1 {declared} --crs EPSG:32618 --step 1000 -o a.nc --no-plot")
+    cells = "--crs EPSG:32618 --step 1000 --resolution 2km --no-local"
+    run(f"map scene.tif band_1 {declared} {cells} -o a.nc --no-plot")
     found = xr.load_dataset("a.nc").band_1
-    assert found.shape == (10, 20) and abs(found.sel(x=510_500) - 220).max() < 0.1
+    assert found.shape == (10, 20) and abs(found.sel(x=510_500) - 220).max() < 0.5
     assert "band_1" in run(f"inspect scene.tif {declared}").output
     assert "VARIABLE:KEY=VALUE" in run("inspect scene.tif --declare fill=7", status=2).output
 

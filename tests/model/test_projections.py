@@ -343,6 +343,41 @@ def test_a_geotiff_of_axes_in_km_is_in_the_units_of_its_crs(tmp_path):
         np.testing.assert_allclose(file.read(1)[::-1], data.v, atol=0.005)
 
 
+def test_a_geotiff_of_a_rotated_pole_has_it_in_a_side_file(globe, tmp_path):
+    rasterio, path = pytest.importorskip("rasterio"), tmp_path / "a.tif"
+    with pytest.warns(dsspline.DssplineWarning, match="a.tif.aux.xml"):
+        globe.grid(2, {"x": (-1, 9), "y": (-9, 1)}, crs=ROTATED).ss.write(path)
+    with rasterio.open(path) as file:
+        np.testing.assert_allclose(to_globe(file.crs.to_wkt(), *file.xy(0, 0)), [18, 50.75])
+    globe.grid(30).ss.write(path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "name, sizes",
+    [
+        ("geo_em_d01_polarstereo.nc", [199, 199]),
+        ("mean_temperature_anomaly_0-100_yearly_2021.tif", [180, 360]),
+        ("rotated_pole.nc", [22, 36]),
+        ("3B-HHR.MS.MRG.3IMERG.20000601-S000000-E002959.0000.V07A.HDF5", [10, 10]),
+    ],
+)
+def test_like_real_files(globe, real_data, name, sizes):
+    if name.endswith(".tif"):
+        pytest.importorskip("rasterio")
+    cells = globe.grid(like=real_data(f"formats/{name}"))
+    assert list(cells.v.shape) == sizes == list(globe.gradient(cells).v_slope.shape)
+
+
+def test_the_sea_and_a_bare_grid_suit_a_projected_fit(either, polar):
+    cells = either.grid(like=polar.v, mask="sea")
+    places = from_globe(NORTH, [0, -40], [89, 81])  # The Arctic Ocean, and the ice of Greenland.
+    assert cells.v.count() > 0.9 * cells.v.size
+    far = either.grid(1e5, {"x": (0, 2e5), "y": (-1.2e6, 2e5)}, crs=NORTH, mask="sea").v
+    found = [far.sel(x=x, y=y, method="nearest").notnull() for x, y in zip(*places, strict=True)]
+    assert found == [True, False]
+
+
 def test_half_a_mapping_is_kept_too(polar, tmp_path):
     half = polar.assign(grid=((), 0, {"grid_mapping_name": "polar_stereographic"}))
     model = dsspline.fit(half, "v", knots=10)

@@ -90,8 +90,10 @@ class Carried:
         if (own := self.projection) is not None:
             held = self.variables.get(own.name)
             return {own.name: mapping_variable(own) if held is None else _scalar(held)}
-        named = self.variables.get(name := self.owner.text("grid_mapping"))
-        return {} if named is None else {name: _scalar(named)}
+        marked = [key for key, own in self.variables.items() if MAPPING_MARKS & own.attrs.keys()]
+        named = [key for key in marked if key == self.owner.text("grid_mapping")]
+        keys = named or [key for key in marked if self.variables[key].size <= 1]
+        return {keys[0]: _scalar(self.variables[keys[0]])} if len(keys) == 1 else {}
 
     def _locator(self, owner: Field) -> Locator:
         return Locator(Alignment(Catalog.of("the grid", self.fields.values(), self.attrs), owner))

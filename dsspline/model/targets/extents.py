@@ -81,8 +81,9 @@ def _home_of(projection: Projection, lon: Array, lat: Array) -> tuple[Array, Arr
         if south < north and (width < 360 or area.north - area.south < 120):
             return spread([(area.west, area.west + width), (south, north)], None)
     x, y = converted(None, projection, np.arange(-175.0, 180, 10), np.array([[-80.0], [80.0]]))
-    south, north = np.nan_to_num(np.hypot(np.ptp(x, axis=1), np.ptp(y, axis=1)), nan=np.inf)
-    if is_angular(projection) or max(south, north) <= 5 * min(south, north):
+    south, north = np.hypot(np.ptp(x, axis=1), np.ptp(y, axis=1))
+    # About a pole, the far parallels are far the longer. A view from space shows none of them.
+    if is_angular(projection) or not (south > 5 * north or north > 5 * south):
         return lon, lat
     return lon, np.maximum(lat, 0) if north < south else np.minimum(lat, 0)
 

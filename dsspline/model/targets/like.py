@@ -11,30 +11,41 @@ import numpy as np
 import xarray as xr
 
 from dsspline.engine.results.lazy import square_chunks
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
+from dsspline.io.formats.opened import OpenFile
+from dsspline.io.formats.opening import open_file
 from dsspline.io.locations import Location
 from dsspline.io.map_cells import bounds_name
 from dsspline.io.points import as_coordinates, in_degrees, unpacked
-from dsspline.io.positions.carried import Carried
+from dsspline.io.positions.carried import Carried, mapping_variable
 from dsspline.io.positions.places import Frame, Places, is_same
 from dsspline.model.targets.target import Footing, Target
 from dsspline.storage.geotiff import GEOTIFF_SUFFIXES, read_grid
 from dsspline.wording import listed
 
+_VALUES = "the values"
+
 
 def target_like(footing: Footing, given: Any) -> Target:
     """With the very coordinates of the other grid. None of its values are read."""
     if isinstance(given, str | os.PathLike):
-        with _opened(Location.of(given)) as dataset:
-            return target_like(footing, dataset)
+        given = _read(Location.of(given))
     if not isinstance(given, xr.Dataset | xr.DataArray):
         raise InputError(
             f"like= takes a Dataset, a DataArray or the path of a netCDF, Zarr or GeoTIFF file, "
             f"not a {type(given).__name__}. For a list of points, use predict()."
         )
     if isinstance(given, xr.DataArray):
-        given = given.to_dataset(name="the values")
-    carried = Carried.of({name: given[name] for name in given.variables}, given.attrs)
+        given = given.to_dataset(name=_VALUES)
+    carried = _carried(given)
+    own = footing.frame or footing.origin
+    if own and not (carried.projection or carried.angles) and {own.x, own.y} <= {*given.indexes}:
+        warn(
+            f"like= has no grid mapping, so its {own.x} and {own.y} are taken for those of the "
+            "model's data. If they are not, give the whole Dataset, with its grid mapping."
+        )
+        given = given.assign_coords({own.name: mapping_variable(own)})
+        carried = _carried(given)
     lattice, centres = _places(footing.frame, carried)
     spanned = {*centres.u.dims, *centres.v.dims}
     order = (*carried.owner.dims, *centres.v.dims, *centres.u.dims)
@@ -51,21 +62,51 @@ def target_like(footing: Footing, given: Any) -> Target:
 
 
 def check_grid(path: str) -> None:
-    """Refuse a file that cannot be read, or has no positions for any model."""
-    with _opened(Location.of(path)) as dataset:
-        carried = Carried.of({name: dataset[name] for name in dataset.variables}, dataset.attrs)
-        _places(carried.projection, carried)
+    """Refuse a file that cannot be read."""
+    _read(Location.of(path))
 
 
-def _opened(location: Location) -> xr.Dataset:
-    if location.remote:
-        raise InputError(f"Open the grid {location.path} with xarray, and give that as like=.")
-    options: dict[str, Any] = {"engine": "netcdf4", "decode_times": False}
-    options |= {"engine": "zarr", "consolidated": False} if location.is_zarr() else {}
+def _carried(dataset: xr.Dataset) -> Carried:
+    return Carried.of({name: dataset[name] for name in dataset.variables}, dataset.attrs)
+
+
+def _read(location: Location) -> xr.Dataset:
+    """A store, or the grid of a file's largest variable."""
     with location.reading("the grid "), warnings.catch_warnings(action="ignore"):
-        if location.name.lower().endswith(GEOTIFF_SUFFIXES):
+        if location.is_zarr():
+            options: dict[str, Any] = {"consolidated": None, "chunks": None}
+            return xr.open_zarr(location.url, decode_times=False, **options)
+        if location.name.lower().endswith(GEOTIFF_SUFFIXES) and not location.remote:
             return read_grid(location.url)
-        return xr.open_dataset(location.url, decode_timedelta=False, **options)
+        with open_file(location, location.name) as file:
+            return _grid_of(file)
+
+
+def _grid_of(file: OpenFile) -> xr.Dataset:
+    """Its positions, axes, bounds and mapping as xarray would give them, without their groups."""
+    fields = file.catalog.loaded().fields
+    # Zeros stand for the values, which are not read.
+    blanks = {
+        path: xr.Variable(
+            own.dimension_names, np.broadcast_to(np.zeros((), own.dtype), own.shape), own.attrs
+        )
+        for path, own in fields.items()
+        if len({*own.dimension_names}) == len(own.dims)
+    }
+    carried = Carried(blanks, file.catalog.attrs)
+    own, owner = carried.projection, carried.owner
+    paths = [*(carried.angles or ()), *((own.x, own.y) if own else ())]
+    dims = [dim for dim in owner.dims if any(dim in blanks[path].dims for path in paths)]
+    group = f"{owner.group}/" * bool(owner.group)
+    paths += [group + dim for dim in dims if group + dim in blanks]
+    paths += [b for path in paths if (b := group + fields[path].text("bounds")) in blanks]
+    found = {name.rpartition("/")[2]: own for name, own in carried.mapping().items()}
+    for path in paths:
+        values = file.read(path, tuple(slice(0, size) for size in fields[path].shape))
+        found[fields[path].name] = blanks[path].copy(data=values)
+    decoded = xr.decode_cf(xr.Dataset(found), decode_times=False, decode_timedelta=False)
+    zeros = np.broadcast_to(0.0, [decoded.sizes[dim] for dim in dims])
+    return decoded.assign({_VALUES: (dims, zeros)})
 
 
 def _places(wanted: Frame, carried: Carried) -> tuple[Places, Places]:
@@ -80,7 +121,7 @@ def _places(wanted: Frame, carried: Carried) -> tuple[Places, Places]:
         on_axes = Places(held(own.x).variable, held(own.y).variable, frame)
     if carried.angles is None:
         if on_axes is None:
-            why = f"It has {listed(carried.variables) or 'nothing'}."
+            why = f"It has {listed(n for n in carried.variables if n != _VALUES) or 'nothing'}."
             raise InputError(
                 "like= has no longitude and latitude, and no x and y with a grid mapping that "
                 f"gives those. {why if own is None else own.why_unusable()} Of a Dataset, give the "
