@@ -11,7 +11,14 @@ from dsspline.errors import InputError
 from dsspline.io.catalog import SPELLINGS, Field
 from dsspline.io.decode.alignment import Alignment
 from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
-from dsspline.io.decode.metadata.calendar_fields import Parts, layout_of, part_named, sets_of_parts
+from dsspline.io.decode.metadata.attributes import how_to_declare
+from dsspline.io.decode.metadata.calendar_fields import (
+    Parts,
+    layout_of,
+    part_named,
+    part_of_day,
+    sets_of_parts,
+)
 from dsspline.io.decode.time_parts import AssembledTimeColumn
 from dsspline.io.decode.times import clock, units_a_day
 from dsspline.io.decode.values import Decoded
@@ -113,7 +120,7 @@ def time_column(alignment: Alignment, name: str, as_time: bool = False) -> Colum
         if (parts := _parts(alignment)) is None:
             raise
         return _assembled(alignment, name, parts)
-    if (assembled := _in_place_of(alignment, name, item)) is not None or item is None:
+    if (assembled := _in_place_of(alignment, name, item, as_time)) is not None or item is None:
         return assembled
     as_time = as_time or item.dtype.kind in "OSU" or _counts_from_2018(alignment, item)
     return _whole(alignment, name, item, as_time)
@@ -122,28 +129,38 @@ def time_column(alignment: Alignment, name: str, as_time: bool = False) -> Colum
 def dated(alignment: Alignment, name: str, item: Field, as_time: bool = False) -> Column:
     """Any field as a column. One that holds only a part of the time gains the rest."""
     is_time = item.name.lower() == "time" and item is not alignment.response
-    assembled = _in_place_of(alignment, name, item) if is_time else None
+    assembled = _in_place_of(alignment, name, item, as_time) if is_time else None
     return assembled or _whole(alignment, name, item, as_time)
 
 
-def _in_place_of(alignment: Alignment, name: str, item: Field | None) -> Column | None:
+def _in_place_of(
+    alignment: Alignment, name: str, item: Field | None, as_time: bool
+) -> Column | None:
     """The time from its parts, if they say more than a field does."""
     if (parts := _parts(alignment)) is None:
         return None
-    if item is None:
+    if item is None or _says_less(item, parts):
         return _assembled(alignment, name, parts)
-    is_finer = item.size == 1 < max(part.size for part in parts.values()) and "date" not in parts
-    is_dates = item.dtype.kind == "M" or clock(item.units) is not None
-    is_part = item in parts.values() and (len(parts) > 1 or not is_dates)
-    is_other = "year" in parts and (not is_dates or _is_daily(item, parts))
-    is_other = is_other and item.name.lower() != "time" and item.dtype.kind not in "OSU"
-    if not (is_finer or is_part or is_other) or (item.text("why_text") and len(parts) == 1):
+    is_day = parts.keys() <= {"date", "year", "month", "day", "day of year"}
+    is_bare = _holds_digits(item) and not layout_of(item) and item not in parts.values()
+    if not (as_time and is_day and is_bare):
         return None
-    return _assembled(alignment, name, parts)
+    if part := part_of_day(item):
+        return _assembled(alignment, name, parts | {part: item})
+    raise InputError(
+        f"{name!r} needs dates, and {item.path!r} in {alignment.catalog.name} holds numbers with "
+        "no unit of time. If they are the time of day, declare their units as 'hhmm', 'hhmmss', "
+        f"'hours' or 'seconds', for example with {how_to_declare(item.name, units='hhmm')}."
+    )
 
 
-def _is_daily(item: Field, parts: Parts) -> bool:
-    return item.name.lower() == "date" and parts.keys() > {"year", "month", "day"}
+def _says_less(item: Field, parts: Parts) -> bool:
+    is_dates = item.dtype.kind == "M" or clock(item.units) is not None
+    if item in parts.values():
+        return len(parts) > 1 or not (is_dates or item.text("why_text"))
+    is_finer = item.size == 1 < max(part.size for part in parts.values()) and "date" not in parts
+    is_daily = item.name.lower() == "date" and (not is_dates or len(parts) > 3)
+    return is_finer or is_daily
 
 
 def _parts(alignment: Alignment) -> Parts | None:

@@ -25,6 +25,8 @@ _ENDS += [-127.0, -128.0, -32766.0, -(2.0**31), 1 - 2.0**31, -9.99, -9.999]
 _HUGE = [1e10, 1e15, 1e20, 1e30, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.999e20, 2.0**100]
 _HUGE += [float(np.finfo(np.float32).max), float(np.finfo(float).max)]
 _LONE_FILLS = [*_ENDS, *(sign * fill for fill in _NINES + _HUGE for sign in (1, -1))]
+_HONEST = dict.fromkeys(("%", "percent"), (0, 100))
+_HONEST |= dict.fromkeys(("hpa", "mb", "mbar", "millibar", "millibars"), (0, 1100))
 _ENOUGH_ROWS = 20
 
 
@@ -60,9 +62,9 @@ def suspect_fills(
     used = take()
     if not (suspects := customary.keys() & {float(used.min()), float(used.max())}):
         return Findings()
-    is_percent = column.variable.attrs.get("units", "").lower() in ("%", "percent")
+    low, high = _HONEST.get(column.variable.attrs.get("units", "").lower(), (0, 0))
     apart = set() if is_flag else _standing_apart(used, customary, is_response)
-    apart = {value for value in apart if not (is_percent and 0 <= value <= 100)}
+    apart = {value for value in apart if not low <= value <= high}
     usual = {*_USUAL_FILLS, *np.array(_USUAL_FILLS, "f4").tolist()} if is_response else set()
     counts = {value: int(np.count_nonzero(used == value)) for value in apart | suspects & usual}
     remarks = {_remark(name, value, customary[value]): n for value, n in sorted(counts.items())}

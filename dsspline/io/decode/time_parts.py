@@ -32,6 +32,11 @@ DAY_PARTS = {
     "millisecond of day": (1e-3, 86_401_000),
 }
 _LAYOUTS = ("yyyymmdd", "yyyymmddhhmmss", "yyyymmddhhmm", "yyyymmddhh", "yyyyddd")
+_DATE_PARTS = ("date", "digits", "year", "month", "day", "day of year")
+_TWO_TIMES = (
+    "The dates have times of day of their own, which were used for {} although another variable "
+    "gives different ones."
+)
 _YEARS = (1000, 3000)
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))? ?([ap]m)? ?(?:z|utc|gmt)?")
 _PACKED_TIME_OF_DAY = re.compile(r"(\d\d)(\d\d)(\d\d(?:\.\d*)?)?()z?")
@@ -63,7 +68,10 @@ class AssembledTimeColumn:
         decoded = {part: column.decode(excerpt) for part, column in self.parts.items()}
         with np.errstate(invalid="ignore", over="ignore"):
             amounts = {part: self._amounts(part, own) for part, own in decoded.items()}
-            days = _joined(self._days(amounts), _seconds(amounts))
+            dates, seconds = self._days(amounts), _seconds(amounts)
+            days, remarks = _joined(dates, seconds), self._remarks(amounts)
+            if days is dates and (np.abs(dates % 1 * 86_400 - seconds) >= 3600).any():
+                remarks += (_TWO_TIMES,) * any(part not in _DATE_PARTS for part in amounts)
             if "time of day" in decoded and decoded["time of day"].values.dtype.kind == "O":
                 whole = _of_texts(decoded["time of day"].values, days_of_objects)
                 days = np.where(np.isnan(whole), days, whole)
@@ -73,7 +81,7 @@ class AssembledTimeColumn:
                 faults[fault] = mask & np.isnan(days) | faults.get(fault, False)
         faults[NOT_A_DATE] = np.isnan(days)
         found = {fault: mask for fault, mask in faults.items() if mask.any()}
-        return Decoded(days, found, remarks=self._remarks(amounts))
+        return Decoded(days, found, remarks=remarks)
 
     def _amounts(self, part: str, decoded: Decoded) -> Array:
         """A part as floats, with NaN where it is faulty. A time of day is in seconds."""
@@ -100,6 +108,8 @@ class AssembledTimeColumn:
         days = np.full(digits.shape, np.nan)
         for layout in [self.layout] if self.layout else _LAYOUTS:
             days = np.where(np.isnan(days), _unpacked(digits, layout), days)
+        if not self.layout:  # Other numbers pass for dates too, but seldom for recent ones.
+            days = _within(days, *month_starts(12 * (np.array([1700, 2200]) - 1970)))
         if np.isnan(days).all() and len(np.unique(digits[np.isfinite(digits)])) > 2:
             raise InputError(
                 f"{self.variable.name!r} needs dates, and {self.parts['digits'].needs[0].path!r} "
@@ -166,8 +176,8 @@ def _seconds(amounts: Mapping[str, Array]) -> Array:
 
 
 def _joined(days: Array, seconds: Array) -> Array:
-    """A day that is past its midnight has its time already, which the other parts only repeat."""
-    return np.where(days % 1 > 0, days, days + seconds / 86_400)
+    """Days that are past their midnights have their times, which the other parts only repeat."""
+    return days if (days % 1 > 0).any() else days + seconds / 86_400
 
 
 def _of_hhmmss(digits: Array) -> Array:

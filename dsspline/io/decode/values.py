@@ -410,8 +410,10 @@ def _with_flags(found: NumberDecoder, item: Field, types: _Types, packed: bool) 
         stored = types.as_stored(number)
         return found.packing.unpack([stored]).item() if found.packing and packed else stored
 
-    given = flag_values(item)
-    found = replace(found, flags=Flags.of(item, decode))
+    given, flags = flag_values(item), Flags.of(item, decode)
+    if not given and flags is None:
+        return found
+    found = replace(found, flags=flags)
     if has_lost_its_type(item):
         given += [as_unsigned(code) for code in given if code < 0 <= found.limits[0]]
     codes = [types.as_stored(code) for code in given]

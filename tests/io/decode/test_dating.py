@@ -149,3 +149,17 @@ def test_madis_is_dated_by_its_observations(real_data):
     with netCDF4.Dataset(path) as file:
         seconds = file["observationTime"][:].data[~file["precip24hr"][:].mask]
     assert list(times(path, "precip24hr")) == list(pd.to_datetime(seconds, unit="s"))
+
+
+def test_a_bare_number_beside_a_date_is_asked_about():
+    data = xr.Dataset({"v": ("n", [1.0]), "date": ("n", [20200101]), "time": ("n", [1230])})
+    with pytest.raises(InputError, match="--declare time:units='hhmm'"):
+        read(data, x=["v"], by="time.1h")
+    data.time.attrs["units"] = "hhmm"
+    assert times(data)[0] == pd.Timestamp("2020-01-01 12:30")
+
+
+def test_a_date_s_own_time_is_not_overruled_in_silence():
+    reading = read(pd.DataFrame({"v": 1.0, "date": WHEN, "hour": 12}), x=["time"])
+    np.testing.assert_allclose(reading.rows.x["time"] % 1 * 86_400, SECONDS, atol=1e-3)
+    assert "times of day of their own" in reading.warning

@@ -31,7 +31,12 @@ def key(name: object) -> str:
 
 def spelt(attrs: Mapping[str, Any], keys: Collection[str]) -> list[str]:
     """The names of the attributes that have these keys. No value is read."""
-    return [name for name in attrs if key(name) in keys]
+    return [name for name, own in _keyed(tuple(attrs)) if own in keys]
+
+
+@lru_cache(maxsize=1024)
+def _keyed(names: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    return tuple((name, key(name)) for name in names)
 
 
 def numbers(attrs: Mapping[str, Any], *names: str, among_words: bool = False) -> list[Any]:

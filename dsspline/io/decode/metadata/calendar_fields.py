@@ -91,6 +91,8 @@ def _may_be(part: str, item: Field) -> bool:
 
 
 def _day(found: Parts) -> Parts:
+    if "date" in found and found["date"].dtype.kind == "M":
+        return {"date": found["date"]}
     for parts in (("year", "month", "day"), ("year", "day of year"), ("date",), ("year", "month")):
         if all(part in found for part in parts):
             return {part: found[part] for part in parts}
@@ -130,7 +132,13 @@ def _kind_of_time(item: Field) -> str:
         return ""
     if "hhmm" in said or key(item.name) in ("acqtime", "hrmn"):
         return "hhmmss" if "hhmmss" in said else "hhmm"
+    part = part_of_day(item)
+    is_of_day = part == "hour of day" or re.search(r"midnight|of.?(the )?day|utc|gmt|00:00", said)
+    return part if is_of_day else ""
+
+
+def part_of_day(item: Field) -> str:
+    """What a field is if it counts from midnight, as "second of day"; nothing without a unit."""
     counted = split_units(item.units)
     unit = _OF_DAY.get(int(units_a_day(counted.unit if counted else item.units) or 0))
-    is_of_day = unit == "hour" or re.search(r"midnight|of.?(the )?day|utc|gmt|00:00", said)
-    return f"{unit} of day" if unit and is_of_day else ""
+    return f"{unit} of day" if unit else ""

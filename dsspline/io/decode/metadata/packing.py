@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,7 @@ class Packing:
         return Packing.linear(scale, offset)
 
     @staticmethod
+    @lru_cache(maxsize=256, typed=True)
     def linear(scale: Any, offset: Any) -> Packing | None:
         """Stored × scale + offset; None if that changes nothing, or is no packing."""
         if (scale == 1 and offset == 0) or scale == 0 or not np.isfinite([scale, offset]).all():
@@ -307,7 +309,7 @@ class _Question:
     def _is_possible(self, packing: Packing | None) -> bool:
         if not np.isfinite(self._span).all():
             return False
-        low, high = np.sort((packing or UNPACKED).unpack(self._span))
+        low, high = sorted((packing or UNPACKED).unpack(self._span).tolist())
         return bool(is_possible(self.item.units, low, high, self._has_range))
 
     def _is_absurd(self, packing: Packing | None) -> bool:
@@ -332,6 +334,7 @@ class _Question:
         return any(map(_SUBTRACTION.search, texts))
 
 
+@lru_cache(maxsize=256, typed=True)
 def _readings(name: str, scale: Any, offset: Any) -> dict[str, Packing | None]:
     """What producers have meant by these numbers, where that differs."""
     readings = {_CF: Packing.linear(scale, offset)}
