@@ -71,8 +71,8 @@ def _gdal() -> Iterator[Any]:
         with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True, GDAL_ERROR_ON_LIBJPEG_WARNING=True):
             yield rasterio
     except (CPLE_BaseError, rasterio.errors.RasterioError, rasterio.errors.CRSError) as error:
-        # Its messages start with the path, which may be that of a temporary copy.
-        cause = re.sub(r"^\S+[:,] ", "", str(error.__cause__ or error)).rstrip(".")
+        # Its messages hold the path, which may be that of a temporary copy.
+        cause = re.sub(r"^\S+[:,] |\S*/\S+: ", "", str(error.__cause__ or error)).rstrip(".")
         raise OSError(f"it is damaged ({cause})") from None
 
 

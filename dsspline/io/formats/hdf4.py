@@ -55,6 +55,8 @@ def _path(*names: str) -> str:
 def _field(
     path: str, array: Mapping[str, Any], groups: Mapping[tuple[str, ...], Mapping[str, Any]]
 ) -> Field:
+    if min(array["shape"], default=0) < 0:
+        raise OSError(f"the size of its {path!r} is damaged")
     # The library makes up a name for each dimension that has none, and no two arrays share it.
     dims = tuple(
         f"{UNNAMED}{axis}" if dim is None or dim.startswith("fakeDim") else dim
@@ -72,6 +74,7 @@ def _kept_apart(name: str, groups: list[Mapping[str, Any]]) -> dict[str, Any]:
     found = {ours: own[theirs] for own in groups for theirs, ours in names.items() if theirs in own}
     if factor := found.get("scale_factor"):  # CloudSat divides by it.
         found["scale_factor"] = 1 / np.float64(str(factor))
+        found["scaling_equation"] = "scale_factor * (stored - add_offset)"
     return found
 
 

@@ -7,12 +7,13 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from dsspline.core.rows import Array
-from dsspline.io.catalog import UNNAMED, Field
+from dsspline.io.catalog import SPELLINGS, UNNAMED, Catalog, Field
 from dsspline.io.formats.gctp import GEOGRAPHIC, grid_axes, grid_mapping
 from dsspline.io.formats.odl import members, parse_odl
 from dsspline.io.formats.opened import CONTAINER, OpenFile, unused
@@ -52,10 +53,22 @@ def _metadata(file: OpenFile) -> str:
     """Its parts in order. They are cut at a fixed length, even within a word."""
     catalog = file.catalog
     parts = {n: file.read(path, ()) for path, n in _parts(catalog.fields)}
-    for group, attrs in () if parts else catalog.group_attrs.items():
-        if not group or (group.startswith("HDFEOS") and "/" not in group):
-            parts |= {n: attrs[name] for name, n in _parts(attrs)}
+    # Even the names of a netCDF file's attributes take a while to read.
+    if not parts and (_is_hdf4(file) or not _is_placed(catalog)):
+        for group, attrs in catalog.group_attrs.items():
+            if not group or (group.startswith("HDFEOS") and "/" not in group):
+                parts |= {n: attrs[name] for name, n in _parts(attrs)}
     return "".join(_text(parts[n]).replace("\0", "") for n in sorted(parts))
+
+
+def _is_placed(catalog: Catalog) -> bool:
+    """Whether its largest field has a latitude for each value."""
+    largest = max(catalog.fields.values(), key=lambda item: prod(item.shape), default=None)
+    return largest is None or any(
+        item.dims and set(item.dims) <= set(largest.dims)
+        for path, item in catalog.fields.items()
+        if path.rpartition("/")[2].lower() in SPELLINGS["latitude"]
+    )
 
 
 def _parts(names: Mapping[str, Any]) -> Iterator[tuple[str, int]]:

@@ -6,6 +6,7 @@ second field of a message only by reading the file from its start.
 
 from __future__ import annotations
 
+import math
 import mmap
 import os
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ _GAP = float(np.finfo(np.float32).max)  # ecCodes' own mark, 9999, can be a real
 _END = b"7777"
 _LONGEST_HEADER = 1024
 _GRIDS_KEPT = 4
-_ON_THE_GLOBE = ("regular_ll", "regular_gg", "rotated_ll", "rotated_gg")
+_PADDING = 16
 
 Spans = list[tuple[int, int]]
 
@@ -82,7 +83,12 @@ class _GribFile:
         return _positions[grid][name == "latitude"][region]
 
     def _header(self, spans: Spans) -> dict[str, Any]:
+        import eccodes
+
         with self._message(spans) as message:
+            # A wild count would have the fit plan for billions of rows. GRIB 1 may pad its values.
+            if math.prod(_shape(message)) > eccodes.codes_get_size(message, "values") + _PADDING:
+                raise OSError(f"its message at byte {spans[0][0]:,} is damaged")
             keys = {name: _key(message, name, kind) for name, kind in _KEYS.items()}
             keys |= {"spans": spans, "shape": _shape(message), "axes": _axes(message)}
             keys["is_placed"] = _has(message, "latitudes")
@@ -143,8 +149,7 @@ def _positions_of(message: Any) -> tuple[Any, Any]:
     import eccodes
 
     grid, shape, axes = _key(message, "gridType", str), _shape(message), _axes(message)
-    if grid not in _ON_THE_GLOBE:
-        _check_scanning(message, grid)
+    _check_scanning(message, grid)
     if _key(message, "alternativeRowScanning"):  # `values` turns those rows round.
         eccodes.codes_set(message, "alternativeRowScanning", 0)
     try:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from types import ModuleType
@@ -72,17 +72,17 @@ class _Process:
 
     def ask(self, call: str, *arguments: Any) -> Any:
         assert self._child.stdin and self._child.stdout
-        # After any failure, the library's memory or the place in the pipe may be wrong.
+        # After an interruption, the place in the pipe is not known.
         was_sound, self.is_sound = self.is_sound, False
         try:
             pickle.dump((call, arguments), self._child.stdin)
             self._child.stdin.flush()
-            failure, answer = pickle.load(self._child.stdout)
+            failure, answer, is_spoilt = pickle.load(self._child.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
             raise self._cause_of_death() from None
+        self.is_sound = was_sound and not is_spoilt
         if failure is not None:
             raise failure
-        self.is_sound = was_sound
         return answer
 
     def _cause_of_death(self) -> Exception:
@@ -102,6 +102,37 @@ class _Process:
 _idle: dict[tuple[int, str], list[_Process]] = defaultdict(list)
 
 
+class _HeldFile:
+    def __init__(self, library: Library, path: str) -> None:
+        self._path, self._idle = path, _idle[os.getpid(), library.package]
+        try:
+            self._process, self._is_new = self._idle.pop(), False
+        except IndexError:
+            self._process, self._is_new = _Process(library), True
+
+    def ask(self, call: str, *arguments: Any) -> Any:
+        try:
+            return self._process.ask(call, *arguments)
+        except (OSError, MemoryError):
+            if self._is_new or self._process.is_running:
+                raise
+        # An earlier file may have spoilt its memory, and this one must not take the blame.
+        self._process.end()
+        self._process, self._is_new = _Process(self._process.library), True
+        if call != "open":
+            self._process.ask("open", self._path)
+        return self._process.ask(call, *arguments)
+
+    def close(self) -> None:
+        if self._process.is_sound:
+            with suppress(OSError):
+                self._process.ask("close")
+        if self._process.is_sound:
+            self._idle.append(self._process)
+        else:
+            self._process.end()
+
+
 @contextmanager
 def open_isolated(library: Library, path: str) -> Iterator[Callable[..., Any]]:
     """Gives a function that calls a method, by its name, of what the library's `opened` gives.
@@ -109,27 +140,9 @@ def open_isolated(library: Library, path: str) -> Iterator[Callable[..., Any]]:
     Each open file has its own process, so threads need no lock and a crash harms no other file.
     """
     library.require()
-    idle = _idle[os.getpid(), library.package]
-    process = _running(idle) or _Process(library)
-    try:
-        process.ask("open", os.path.abspath(path))
-        yield process.ask
-    finally:
-        if process.is_sound:
-            with suppress(OSError):
-                process.ask("close")
-        if process.is_sound:
-            idle.append(process)
-        else:
-            process.end()
-
-
-def _running(idle: list[_Process]) -> _Process | None:
-    with suppress(IndexError):
-        while not (process := idle.pop()).is_running:
-            process.end()
-        return process
-    return None
+    with closing(_HeldFile(library, path := os.path.abspath(path))) as file:
+        file.ask("open", path)
+        yield file.ask
 
 
 def _environment() -> dict[str, str]:

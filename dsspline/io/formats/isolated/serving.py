@@ -20,15 +20,15 @@ class _Server:
         self._calls: dict[str, Any] = {}
         self._file: Any = None
 
-    def answer(self, call: str, arguments: tuple[Any, ...]) -> tuple[Exception | None, Any]:
-        """A failure or a result. Failures are of built-in types, which the parent can unpickle."""
+    def answer(self, call: str, arguments: tuple[Any, ...]) -> tuple[OSError | None, Any, bool]:
+        """A failure or a result, and whether the library has failed and so is not to be trusted."""
         try:
-            return None, self._run(call, arguments)
+            return None, self._run(call, arguments), False
         except OSError as error:
-            return OSError(*error.args), None
+            return OSError(*error.args), None, False
         except Exception as error:
             cause = str(error) or type(error).__name__
-            return OSError(cause if call == "load" else f"it is damaged ({cause})"), None
+            return OSError(cause if call == "load" else f"it is damaged ({cause})"), None, True
 
     def _run(self, call: str, arguments: tuple[Any, ...]) -> Any:
         if call == "load":
