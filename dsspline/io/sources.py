@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsspline.errors import InputError, warn
+from dsspline.io.arrays.handles import files_behind
 from dsspline.io.arrays.objects import list_store, object_store
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.bystanders import (
@@ -38,6 +39,7 @@ def open_source(data: Any) -> Source:
         return data
     if sensors := sensors_in(data):
         return Blend.of(sensors, open_source)
+    data = files_behind(data) or data
     if (store := object_store(data)) is not None:
         return SingleSource(store)
     several = isinstance(data, Iterable) and not isinstance(data, np.ndarray | pd.Series | bytes)

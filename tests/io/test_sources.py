@@ -121,6 +121,11 @@ def test_positions_are_found_from_metadata():
     assert open_source(unnamed).default_predictors("value") == ["p", "q"]
 
 
+def test_positions_in_radians_become_degrees():
+    data = POINTS.assign(lon=np.radians(POINTS.lon).assign_attrs(units="radians"))
+    np.testing.assert_allclose(read(data).rows.x["lon"], POINTS.lon)
+
+
 def test_weights_are_inverse_variances():
     data = {"v": np.ones(5), "x": np.ones(5), "s": [0.5, 2.0, 0.0, 1e-200, np.nan]}
     reading = read(data, x=["x"], sigma="s")
@@ -141,10 +146,9 @@ def test_weights_are_inverse_variances():
         (FRAME.assign(lon=FRAME.lat, lat=FRAME.lon), {}, r"swapped.*sphere\(lat, lon\)"),
         (FRAME.rename(columns={"qa": "v"}), {}, "two columns named 'v'"),
         (FRAME, {"x": ["granule"]}, "not a set of files"),
-        (CUBE.assign_coords(lon=CUBE.lon.assign_attrs(units="radians")), {}, "in radians"),
         ({"v": [1, 2], "lon": [1], "lat": [1, 2]}, {}, "differ in shape"),
         (np.ones(3), {}, "Cannot fit a ndarray"),
-        ([CUBE, CUBE], {}, "A Dataset is not a path"),
+        ([CUBE, "a.nc"], {}, "Item 1 of the list is a str, among Datasets"),
         ("nowhere.zarr", {}, "nowhere.zarr: it does not exist"),
     ],
 )

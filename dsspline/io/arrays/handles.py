@@ -24,6 +24,7 @@ from dsspline.io.catalog import UNNAMED, Catalog, Field, as_text
 from dsspline.io.decode.columns import Excerpt, StoredColumn
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.failures import quotable, redact, why_not_computed
+from dsspline.io.formats.hdfeos import with_structure
 from dsspline.io.formats.netcdf import library_lock
 from dsspline.io.formats.opened import OpenFile
 from dsspline.io.single import Cut, Store
@@ -37,12 +38,18 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 def is_open_group(data: Any) -> bool:
     """Whether it is a file or a group of netCDF4 or h5py."""
-    return is_a(data, "netCDF4", "Dataset") or is_a(data, "h5py", "Group")
+    is_netcdf = is_a(data, "netCDF4", "Dataset") and not files_behind(data)
+    return is_netcdf or is_a(data, "h5py", "Group")
+
+
+def files_behind(data: Any) -> list[Any]:
+    """The files of an MFDataset, which are read as granules since their packing may differ."""
+    return list(data._files) if is_a(data, "netCDF4", "MFDataset") else []
 
 
 def is_open_array(data: Any) -> bool:
     """Whether it is a variable of netCDF4, a dataset of h5py, or an array of Zarr."""
-    is_in_file = is_a(data, "netCDF4", "Variable", "_Variable") or is_a(data, "h5py", "Dataset")
+    is_in_file = is_a(data, "netCDF4", "Variable") or is_a(data, "h5py", "Dataset")
     return is_in_file or is_zarr_array(data)
 
 
@@ -59,9 +66,7 @@ def read_stored(array: Any, index: Region) -> Array:
     if is_zarr_array(array) or is_a(array, "h5py", "Dataset"):
         return np.asarray(array[index])
     with library_lock():
-        # A variable of several files has these settings in each, and only the first's are shown.
-        shown = getattr(array, "_mastervar", array)
-        mask, scale, joins_letters = shown.mask, shown.scale, shown.chartostring
+        mask, scale, joins_letters = array.mask, array.scale, array.chartostring
         array.set_auto_maskandscale(False)
         array.set_auto_chartostring(False)
         try:
@@ -84,7 +89,8 @@ class HandleStore(Store):
             fields = [field_of(key, array) for key, array in arrays.items()]
         name = os.path.basename(redact(path)) or "the open file"
         catalog = replace(Catalog.of(name, fields, merged(groups.values())), group_attrs=groups)
-        self._file = OpenFile(catalog, partial(_read_among, arrays))
+        with _while_open(name):
+            self._file = with_structure(OpenFile(catalog, partial(_read_among, arrays)))
         group = own.rpartition("/")[0] if own in arrays else own
         self.catalog = seen_from(self._file.catalog, group, own not in arrays)
         self.files = (os.path.abspath(path),) if os.path.isfile(path) else ()
@@ -158,14 +164,8 @@ def _attributes(owner: Any) -> dict[str, Any]:
     is_hdf5, found = is_a(owner, "h5py", "Group", "Dataset"), {}
     for key in owner.attrs.keys() - _BOOKKEEPING if is_hdf5 else owner.ncattrs():
         with suppress(AttributeError, KeyError, OSError, TypeError):  # Of a type that is not read.
-            found[key] = _as_netcdf(owner.attrs[key]) if is_hdf5 else _netcdf_attribute(owner, key)
+            found[key] = _as_netcdf(owner.attrs[key]) if is_hdf5 else owner.getncattr(key)
     return found
-
-
-def _netcdf_attribute(owner: Any, key: str) -> Any:
-    # What stands for several files answers only to the attribute's name.
-    is_joined = is_a(owner, "netCDF4", "MFDataset", "_Variable")
-    return getattr(owner, key) if is_joined else owner.getncattr(key)
 
 
 def _as_netcdf(value: Any) -> Any:
@@ -180,8 +180,6 @@ def _as_netcdf(value: Any) -> Any:
 def _netcdf_nodes(handle: Any) -> tuple[str, str, dict[str, Any]]:
     """The file's path, the handle's own in it, and all groups and variables by theirs."""
     group = handle.group() if is_open_array(handle) else handle
-    if is_a(group, "netCDF4", "MFDataset"):
-        return "", "", {"": group, **group.variables}
     own = f"{group.path}/{handle.name}" if is_open_array(handle) else group.path
     while group.parent is not None:
         group = group.parent
@@ -196,11 +194,10 @@ def _netcdf_nodes(handle: Any) -> tuple[str, str, dict[str, Any]]:
 
 
 def _netcdf_field(path: str, variable: Any) -> Field:
-    shown = getattr(variable, "_mastervar", variable)
     dtype = np.dtype(object if variable.dtype is str else variable.dtype).newbyteorder("=")
-    if dtype.kind != "O" and type(shown.datatype).__name__ == "VLType":
+    if dtype.kind != "O" and type(variable.datatype).__name__ == "VLType":
         dtype = np.dtype("V8")
-    chunks = tuple(sides) if isinstance(sides := shown.chunking(), list) else None
+    chunks = tuple(sides) if isinstance(sides := variable.chunking(), list) else None
     dims, shape = tuple(variable.dimensions), tuple(map(int, variable.shape))
     return Field(path, dims, shape, dtype, _attributes(variable), chunks=chunks, netcdf=True)
 

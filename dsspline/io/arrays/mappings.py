@@ -15,6 +15,7 @@ from xarray.core import indexing
 from dsspline.core.rows import Array
 from dsspline.errors import InputError, warn
 from dsspline.io.arrays.handles import field_of, is_open_array, read_stored
+from dsspline.io.arrays.zarr_roots import is_zarr_array
 from dsspline.io.catalog import UNNAMED
 from dsspline.io.tables.batches import arrow_frame
 from dsspline.io.tables.frames import frame_column, unmasked
@@ -22,6 +23,7 @@ from dsspline.wording import listed
 
 FROM_NETCDF = "dsspline_netcdf"  # In a variable's encoding; see `Field.netcdf`.
 
+_DESCRIPTIONS = ("units", "calendar", "standard_name", "long_name", "coordinates", "grid_mapping")
 _POSITIONAL = "To pair them by position, pass their .values."
 
 
@@ -32,6 +34,7 @@ def variables_of(given: Mapping[Any, Any]) -> dict[str, xr.Variable]:
     """
     arrays = {str(name): array for name, array in given.items()}
     arrays |= {name: array.compute() for name, array in arrays.items() if _is_dask_series(array)}
+    arrays |= {name: _loaded(array) for name, array in arrays.items() if _is_other_netcdf(array)}
     arrays |= _along_dimensions(arrays)
     labelled = _aligned_arrays({n: a for n, a in arrays.items() if isinstance(a, xr.DataArray)})
     series = _aligned_series({n: a for n, a in arrays.items() if isinstance(a, pd.Series)})
@@ -58,6 +61,21 @@ def variables_of(given: Mapping[Any, Any]) -> dict[str, xr.Variable]:
 
 def _is_dask_series(array: Any) -> bool:
     return isinstance(getattr(array, "_meta", None), pd.Series)
+
+
+def _is_other_netcdf(array: Any) -> bool:
+    """Whether it is a variable of netCDF4's MFDataset, of SciPy's reader or of h5netcdf."""
+    package = type(array).__module__.partition(".")[0]
+    is_known = package in ("netCDF4", "scipy", "h5netcdf") and not is_open_array(array)
+    return is_known and hasattr(array, "dimensions") and hasattr(array, "shape")
+
+
+def _loaded(array: Any) -> xr.Variable:
+    if hasattr(array, "_mastervar") or getattr(array, "maskandscale", False):  # These decode.
+        attrs = {key: getattr(array, key) for key in _DESCRIPTIONS if hasattr(array, key)}
+    else:
+        attrs = dict(array._attributes if hasattr(array, "_attributes") else array.attrs)
+    return xr.Variable(array.dimensions, unmasked(array[...]), attrs)
 
 
 def _along_dimensions(arrays: Mapping[str, Any]) -> dict[str, xr.DataArray]:
@@ -265,6 +283,10 @@ class _OpenArray(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.BASIC, self._read
         )
+
+    def get_array(self) -> Any:
+        """As of xarray's own wrapper, by which absent chunks are found; None unless it is Zarr."""
+        return self.stored if is_zarr_array(self.stored) else None
 
     def _read(self, index: tuple[Any, ...]) -> Array:
         is_open = is_open_array(self.stored)

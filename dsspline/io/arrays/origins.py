@@ -96,7 +96,8 @@ def _is_opened(source: Any) -> bool:
 def zarr_array(source: Any) -> Any:
     """The Zarr array that one of xarray's lazy arrays reads, or None."""
     backend = _backend(source)
-    return backend.get_array() if type(backend).__name__ == "ZarrArrayWrapper" else None
+    is_wrapper = type(backend).__name__ in ("ZarrArrayWrapper", "_OpenArray")
+    return backend.get_array() if is_wrapper else None
 
 
 def _local_path(source: Any) -> str | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +66,8 @@ class ZarrRoot:
         source = self.source
         if source is None or (source.remote and source.url != source.path):
             return []
+        if source.url.startswith("zip:"):  # Its end is the path of the zip, and not of the store.
+            return []
         marks = [f"/{mark}" for mark in ZARR_MARKS] if self.kind == _FOLDER else [""]
         return [Location(source.url + mark, source.options).current() for mark in marks]
 
@@ -102,8 +103,11 @@ def is_zarr_array(data: Any) -> bool:
 
 
 def is_a(data: Any, module: str, *classes: str) -> bool:
-    """`isinstance` without importing the module, since nothing is of its classes until then."""
-    return isinstance(data, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))
+    """`isinstance` by names, since h5py is optional and importing zarr is slow."""
+    return any(
+        kind.__name__ in classes and f"{kind.__module__}.".startswith(f"{module}.")
+        for kind in type(data).__mro__
+    )
 
 
 def _of_store(store: Any) -> ZarrRoot:
