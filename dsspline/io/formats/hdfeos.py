@@ -29,7 +29,7 @@ def with_structure(file: OpenFile) -> OpenFile:
     text = _metadata(file)
     if not text or not ("GridName" in text or "GeoDimension" in text or _is_hdf4(file)):
         return file
-    tree, layout = parse_odl(text), _Layout(file)
+    tree, layout = parse_odl(text), _EosFields(file)
     grids, swaths = members(tree, "GridStructure"), members(tree, "SwathStructure")
     layout.names = [own.get("GridName") or own.get("SwathName") for own in grids + swaths]
     for add, structures in [(layout.add_grid, grids), (layout.add_swath, swaths)]:
@@ -89,7 +89,7 @@ def _key(name: object) -> str:
     return re.sub(r"[\W_]", "", str(name))
 
 
-class _Layout:
+class _EosFields:
     """A catalog's fields while they gain what each grid and swath says of them."""
 
     def __init__(self, file: OpenFile) -> None:
