@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dsspline.errors import InputError, warn
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.catalog import Catalog, Field
+from dsspline.io.formats.opened import ALIAS
 from dsspline.io.formats.opening import read_catalog
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import ZARR_MARKS, Location
@@ -58,7 +59,11 @@ def _is_added_to_results(catalog: Catalog, y: str) -> bool:
         surfaces = [title.removeprefix(_TITLE)]
     name = y.rpartition("/")[2]
     is_ours = any(name == surface or name.startswith(f"{surface}_") for surface in surfaces)
-    return bool(surfaces) and not is_ours and any(f.name == name for f in catalog.fields.values())
+    return (
+        bool(surfaces)
+        and not is_ours
+        and any(f.name == name and ALIAS not in f.attrs for f in catalog.fields.values())
+    )
 
 
 def is_named_alone(options: Granules, file: Location) -> bool:

@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import takewhile
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,14 @@ class Field:
     @property
     def size(self) -> int:
         """The number of values."""
-        return int(np.prod(self.shape, dtype=np.int64))
+        return int(prod(self.shape))
 
     def text(self, *names: str) -> str:
         """The first of these attributes that it has, as text; empty if it has none."""
         found = (place[n] for place in (self.attrs, self.encoding) for n in names if n in place)
         return as_text(next(found, ""))
 
-    @property
+    @cached_property
     def units(self) -> str:
         """Its units, or an empty string."""
         units = self.text("units", "Units", "unit", "UNITS", "Unit", "UNIT")
@@ -214,7 +215,10 @@ class Catalog:
             return [item for path, item in self.fields.items() if _ends_as(path.split("/"), name)]
         if found or not self.any_case:
             return found
-        return [item for path, item in self.fields.items() if path.lower() == name.lower()]
+        # A header that is marked as a comment keeps the mark on its first name.
+        return [
+            f for p, f in self.fields.items() if name.lower() in (p.lower(), p.lower().lstrip("#"))
+        ]
 
     def find(self, name: str) -> Field:
         """The one field that a name can mean."""

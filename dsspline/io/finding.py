@@ -33,20 +33,20 @@ _OTHER_DATA = re.compile(
 )
 
 
-class Found(NamedTuple):
+class Holdings(NamedTuple):
     """The files to read, and the other data in the same folders, each with its `excuse`."""
 
     files: list[Location]
     passed: list[Location]
 
 
-def find_files(places: Sequence[Location]) -> Found:
+def find_files(places: Sequence[Location]) -> Holdings:
     """What some paths, patterns and folders stand for; at least one file each."""
     parts = [_find(place) for place in places]
     files = _distinct(file for part in parts for file in part.files)
     read = {file.url for file in files}
     passed = (file for part in parts for file in part.passed if file.url not in read)
-    return Found(files, _distinct(passed))
+    return Holdings(files, _distinct(passed))
 
 
 def _distinct(files: Iterable[Location]) -> list[Location]:
@@ -69,7 +69,7 @@ def is_unmarked_table(file: Location) -> bool:
     return is_text and not starts_as_granule(start)
 
 
-def _find(place: Location) -> Found:
+def _find(place: Location) -> Holdings:
     if not place.remote and place.is_zarr():
         raise InputError(
             f"{place.path} is a Zarr store, and a fit reads one store. Pass it alone and add the "
@@ -84,10 +84,10 @@ def _find(place: Location) -> Found:
             f"No file matches {place.path}. Check the folder and the pattern; '**' matches "
             "folders at any depth."
         )
-    return Found(files, [])
+    return Holdings(files, [])
 
 
-def _in_folder(folder: Location, files: list[Location]) -> Found:
+def _in_folder(folder: Location, files: list[Location]) -> Holdings:
     stores, files = _apart_from_stores(files)
     visible = [file for file in files if not file.name.startswith((".", "_"))]
     if not (chosen := _likeliest(visible)):
@@ -99,7 +99,7 @@ def _in_folder(folder: Location, files: list[Location]) -> Found:
     read = {file.url for file in chosen}
     others = [file for file in visible if file.url not in read and _may_hold_data(file)]
     others += [store for store in stores if store.name.endswith(".zarr")]
-    return Found(chosen, [replace(file, excuse=NOT_READ) for file in others])
+    return Holdings(chosen, [replace(file, excuse=NOT_READ) for file in others])
 
 
 def _apart_from_stores(files: list[Location]) -> tuple[list[Location], list[Location]]:

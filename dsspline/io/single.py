@@ -15,11 +15,20 @@ from dsspline.errors import InputError
 from dsspline.io.arrays.joining import chained
 from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
-from dsspline.io.audit.ledger import USED, DataRecord, check_units, units_of
+from dsspline.io.audit.ledger import (
+    PASSED_OVER,
+    USED,
+    DataRecord,
+    GranuleRecord,
+    check_units,
+    units_of,
+    unread_sentences,
+)
 from dsspline.io.catalog import Catalog
 from dsspline.io.decode.columns import Excerpt
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.decode.names import GRANULE, Names, names_of, views_for
+from dsspline.io.granules.declarations import amended, as_json, last_declared
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tables.revisions import TableListing, tables_of
@@ -108,11 +117,11 @@ class _Part(NamedTuple):
     extractor: Extractor
 
 
-def _parts(store: Store, request: Request) -> list[_Part]:
+def _parts(store: Store, request: Request, declared: str) -> list[_Part]:
     """A store's parts, once their metadata are known to agree."""
     parts = []
     for member in store.members:
-        for view in views_for(member.catalog, request.y):
+        for view in views_for(amended(member.catalog, declared), request.y):
             name = view.name if view.chosen is None else f"{view.chosen[1]} of {view.name}"
             extractor = Extractor.of(replace(view, name=name), request, member.label)
             parts.append(_Part(name, member, extractor))
@@ -222,7 +231,8 @@ class SingleSource:
     """A `Source` over one store; `known` once a review has found it in the ledger.
 
     `checksums` are those of the blocks, once they have been audited. One that is `revising` takes
-    the place of what the ledger has from the same files.
+    the place of what the ledger has from the same files. `declared` is as for `amended`, or None
+    for files that take a model's declarations. `passed` has the folder's files that are not read.
     """
 
     store: Store
@@ -230,19 +240,24 @@ class SingleSource:
     known: bool = False
     checksums: tuple[_Checksum, ...] = ()
     revising: bool = False
+    declared: str | None = ""
+    passed: tuple[GranuleRecord, ...] = ()
 
     @property
     def description(self) -> str:
         return self.store.catalog.name
 
+    def _catalog(self, store: Store) -> Catalog:
+        return amended(store.catalog, self.declared or "")
+
     def variable(self, name: str) -> Variable:
-        return Names(self.store.catalog, None, self.store.label).column(name).variable
+        return Names(self._catalog(self.store), None, self.store.label).column(name).variable
 
     def group_variable(self, by: str) -> Variable:
-        return Names(self.store.catalog, None, self.store.label).group_variable(by)
+        return Names(self._catalog(self.store), None, self.store.label).group_variable(by)
 
     def default_predictors(self, y: str) -> list[str]:
-        members = [names_of(member.catalog, y, member.label) for member in self.store.members]
+        members = [names_of(self._catalog(own), y, own.label) for own in self.store.members]
         filled = [n for n in members if n.response is not None and n.response.size] or members
         found = [names.default_predictors() for names in filled]
         # These two names find the positions whatever each member calls them.
@@ -251,7 +266,7 @@ class SingleSource:
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
         found, n_before = [], 0
-        for part in _parts(self.store, request):
+        for part in _parts(self.store, request, self.declared or ""):
             found.append(self._blocks(part, n_before, audit))
             n_before += len(found[-1].sizes)
         if self.known:
@@ -266,17 +281,27 @@ class SingleSource:
             extractor, cut.fetcher, audit, sought, expected, cut.computed, cut.files
         )
         identity = cut.identity and cut.identity | {"request": extractor.request, "audit": audit}
+        if identity and self.declared:
+            identity |= {"declared": self.declared}
         evidence = Evidence(cut.stamps, _agree, cut.decoding)
         return Blocks(reader, cut.sizes, cut.lazy, cut.in_memory, identity, evidence)
 
     def review(self, request: Request, tally: Tally) -> Review:
+        review = self._review(request, tally)
+        noted = {record.path for record in review.ledger}
+        if not (passed := [record for record in self.passed if record.path not in noted]):
+            return review
+        warning = " ".join(filter(None, [review.warning, *unread_sentences(passed)]))
+        return replace(review, ledger=(*review.ledger, *passed), warning=warning)
+
+    def _review(self, request: Request, tally: Tally) -> Review:
         if self.known:
             return Review(self, False, {}, self.ledger, None)
         findings = sum((found for found, *_ in tally.notes), Findings())
         findings.check_positions(request, tally.n_used)
         dropped = dict(tally.dropped)
         sentences = left_out(dropped) + stale_ranges(dropped, tally.n_used) + findings.sentences()
-        parts = _parts(self.store, request)
+        parts = _parts(self.store, request, self.declared or "")
         sentences += _copies(parts, tally.notes) + self._renumbered(parts)
         if not tally.n_used and not self.ledger:
             raise no_rows(self.description, dropped)
@@ -298,27 +323,35 @@ class SingleSource:
         return Review(audited, False, dropped, ledger, warning, findings.groups, retired)
 
     def declaring(self, ledger: tuple[Any, ...]) -> SingleSource:
-        return self
+        if self.declared is not None:
+            return self
+        return replace(self, declared=as_json(last_declared(ledger)))
 
     def former(self) -> SingleSource | None:
         store = self.store.former()
         return None if store is None else replace(self, store=store)
 
     def since(self, ledger: tuple[Any, ...]) -> SingleSource:
-        return SingleSource(self.store, tuple(ledger))
+        return self._anew(self.store, ledger)
 
     def revised(self, ledger: tuple[Any, ...]) -> SingleSource | None:
-        whole, tables = SingleSource(self.store, tuple(ledger), revising=True), self.store.tables
+        whole, tables = replace(self.since(ledger), revising=True), self.store.tables
         if tables is None or (unread := tables.unread(whole._earlier())) is None:
             return whole
-        return SingleSource(self.store.only(unread), tuple(ledger)) if unread else None
+        return self._anew(self.store.only(unread), ledger) if unread else None
 
     def again(self, records: tuple[Any, ...]) -> SingleSource | None:
         if (tables := self.store.tables) is not None:
             held = tables.stamps.keys() & {path for own in records for path in tables_of(own)}
-            return SingleSource(self.store.only(held)) if held else None
+            return self._again(self.store.only(held), records) if held else None
         paths = {record.path for record in records if isinstance(record, DataRecord)}
-        return SingleSource(self.store) if self.store.path in paths else None
+        return self._again(self.store, records) if self.store.path in paths else None
+
+    def _anew(self, store: Store, ledger: tuple[Any, ...]) -> SingleSource:
+        return SingleSource(store, tuple(ledger), declared=self.declared, passed=self.passed)
+
+    def _again(self, store: Store, records: tuple[Any, ...]) -> SingleSource:
+        return SingleSource(store, declared=self.declared).declaring(records)
 
     def _earlier(self) -> list[DataRecord]:
         return [record for record in self.ledger if isinstance(record, DataRecord)]
@@ -349,6 +382,7 @@ class SingleSource:
             units=_units(parts),
             files=self.store.files,
             stamps=tuple(self.store.tables.stamps.values()) if self.store.tables else (),
+            declared=self.declared or "",
         )
 
     def _overlaps(self, record: DataRecord, mark: Fingerprint) -> list[str]:
@@ -371,7 +405,7 @@ class SingleSource:
                 f"Some rows of {record.name} equal rows that the model already holds. If they "
                 "are the same observations they now count twice: update with the new rows alone."
             ]
-        if len(self._earlier()) < len(self.ledger):
+        if any(isinstance(old, GranuleRecord) and old.status != PASSED_OVER for old in self.ledger):
             return [f"{record.name} cannot be checked for rows of the model's granules."]
         return []
 

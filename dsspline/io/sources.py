@@ -13,6 +13,7 @@ from dsspline.errors import InputError, warn
 from dsspline.io.arrays.handles import files_behind
 from dsspline.io.arrays.objects import list_store, object_store
 from dsspline.io.arrays.zarr_store import ZarrStore
+from dsspline.io.audit.ledger import passed_record
 from dsspline.io.bystanders import (
     holds_results,
     is_named_alone,
@@ -21,6 +22,7 @@ from dsspline.io.bystanders import (
 )
 from dsspline.io.finding import find_files, is_unmarked_table
 from dsspline.io.granules.archive import Archive
+from dsspline.io.granules.declarations import as_json
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
 from dsspline.io.request import Source
@@ -75,8 +77,9 @@ def _open_paths(options: Granules) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) > 1:
         given = without_maps(given)
+    declared = None if options.declare is None else as_json(options.declare)
     if len(given) == 1 and given[0].is_zarr():
-        return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"))
+        return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"), declared=declared)
     files, passed = find_files(given)
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]
@@ -90,5 +93,6 @@ def _open_paths(options: Granules) -> Source:
         files, stale = current_tables(tables)
     if tables or (len(files) == 1 and is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
-        return SingleSource(TableStore(description, path, files, options.gone, stale))
+        store = TableStore(description, path, files, options.gone, stale)
+        return SingleSource(store, declared=declared, passed=tuple(map(passed_record, passed)))
     return Archive.of(description, options, files, passed)

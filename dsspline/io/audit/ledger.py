@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dsspline.core.stored import stored
 from dsspline.errors import InputError
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.decode.units import canonical
+from dsspline.io.locations import Location
 from dsspline.io.request import Variable
-from dsspline.wording import listed
+from dsspline.wording import counted, listed
 
 USED, EMPTY, UNREADABLE, COPY, SUPERSEDED = "used", "empty", "unreadable", "copy", "superseded"
 MAP, POSITIONS, PASSED_OVER = "map", "positions", "passed over"
@@ -90,6 +91,22 @@ class DataRecord:
     sensor: str = ""
     stamps: tuple[str, ...] = ()
     declared: str = ""
+
+
+def passed_record(file: Location) -> GranuleRecord:
+    """The ledger's line for a file that is not read."""
+    return GranuleRecord(file.name, PASSED_OVER, 0, 0, file.excuse, *file.listing)
+
+
+def unread_sentences(passed: Sequence[GranuleRecord]) -> list[str]:
+    """What the user is told about files that were passed over."""
+    by_cause = defaultdict(list)
+    for record in passed:
+        by_cause[record.detail].append(record.name)
+    return [
+        f"Passed over {counted(len(names), 'file')} ({listed(names)}): {cause}."
+        for cause, names in by_cause.items()
+    ]
 
 
 def units_of(extractor: Extractor) -> str:

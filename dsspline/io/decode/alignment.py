@@ -13,6 +13,7 @@ from dsspline.io.decode.columns import (
     StoredColumn,
 )
 from dsspline.io.decode.values import decoder
+from dsspline.io.formats.opened import CONTAINER
 from dsspline.io.positions.ragged import Hop, Link, RaggedColumn, links_in, route
 from dsspline.io.positions.whole import Whole
 from dsspline.io.request import Variable
@@ -52,7 +53,7 @@ class Alignment:
     def _laid_out(
         self, name: str, item: Field, axes: tuple[int | None, ...], as_time: bool = False
     ) -> StoredColumn:
-        decode = decoder(item, as_time)
+        decode = decoder(item, as_time, self.catalog)
         alias = name if self.catalog.flat and "/" in name else ""
         variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind), alias)
         return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))
@@ -135,7 +136,7 @@ class Alignment:
         for order, (place, (dim, size)) in enumerate(own):
             fitting = [axis for axis, pair in theirs if pair == (dim, size)]
             # Plain HDF5 names no dimensions, so they can only be matched by their lengths.
-            if dim.startswith(UNNAMED) or (item.group != response.group and not fitting):
+            if dim.startswith(UNNAMED) or (not fitting and _may_be_renamed(item, response)):
                 fitting = [axis for axis, (_, length) in theirs if length == size]
                 fitting = [theirs[order][0]] if alike else fitting
                 if len(fitting) > 1:
@@ -147,6 +148,11 @@ class Alignment:
                 return None
             axes[place] = fitting[0]
         return tuple(axes)
+
+
+def _may_be_renamed(item: Field, response: Field) -> bool:
+    """Another group may have its own name for a dimension. In GRIB that means other levels."""
+    return item.group != response.group and (item.netcdf or item.text(CONTAINER) != "GRIB")
 
 
 def _sizes(item: Field) -> str:

@@ -17,6 +17,7 @@ from dsspline.io.decode.columns import (
     ExpressionColumn,
     IndexColumn,
     PeriodColumn,
+    check_operands,
 )
 from dsspline.io.decode.dating import dated, time_column
 from dsspline.io.decode.expressions import describe
@@ -128,7 +129,7 @@ class Names:
             is_meant = expression.calls_a_function or inputs
             is_name = re.fullmatch(r"[\w/-]+", expression.text) or not is_meant
             raise self._unknown(expression.text if is_name else unknown[0])
-        expression.check({name: column.variable.kind for name, column in inputs.items()})
+        check_operands(expression, inputs)
         variable = describe(expression, [column.variable for column in inputs.values()])
         return ExpressionColumn(variable, expression, inputs)
 

@@ -30,6 +30,7 @@ from dsspline.io.audit.ledger import (
     USED,
     GranuleRecord,
     check_units,
+    unread_sentences,
 )
 from dsspline.io.bystanders import NOT_OBSERVATIONS, passed_over
 from dsspline.io.granules.companions import HOLDS_POSITIONS
@@ -44,7 +45,6 @@ from dsspline.io.granules.duplicates import (
 from dsspline.io.granules.options import Granules
 from dsspline.io.granules.reader import Granule, Note
 from dsspline.io.granules.revisions import Listing, Revision
-from dsspline.io.locations import Location
 from dsspline.io.request import Request
 from dsspline.wording import counted, listed
 
@@ -178,22 +178,6 @@ class Account:
         if maps := self._with_status(MAP):
             sentences.append(passed_over([record.name for record in maps]))
         return sentences + unread_sentences([*self._with_status(PASSED_OVER), *self.passed])
-
-
-def passed_record(file: Location) -> GranuleRecord:
-    """The ledger's line for a file that is not read."""
-    return GranuleRecord(file.name, PASSED_OVER, 0, 0, file.excuse, *file.listing)
-
-
-def unread_sentences(passed: Sequence[GranuleRecord]) -> list[str]:
-    """What the user is told about files that were passed over."""
-    by_cause = defaultdict(list)
-    for record in passed:
-        by_cause[record.detail].append(record.name)
-    return [
-        f"Passed over {counted(len(names), 'file')} ({listed(names)}): {cause}."
-        for cause, names in by_cause.items()
-    ]
 
 
 def _by_name(parts: Iterable[Note]) -> dict[str, Note]:

@@ -16,13 +16,14 @@ from dsspline.io.audit import stamps
 from dsspline.io.audit.ledger import (
     UNREADABLE,
     GranuleRecord,
+    passed_record,
 )
 from dsspline.io.bystanders import is_named_alone
 from dsspline.io.catalog import Catalog
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.decode.names import Names, names_of, response_field, views_for
 from dsspline.io.granules import companions
-from dsspline.io.granules.account import Account, passed_record
+from dsspline.io.granules.account import Account
 from dsspline.io.granules.companions import files_of, with_companions
 from dsspline.io.granules.declarations import as_json, last_declared
 from dsspline.io.granules.options import Granules

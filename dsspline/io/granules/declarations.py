@@ -13,6 +13,7 @@ import numpy as np
 
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, Field
+from dsspline.io.formats.opened import ALIAS
 from dsspline.io.positions.grids import DECLARED_CRS
 from dsspline.io.positions.projection import Projection
 from dsspline.wording import listed
@@ -97,4 +98,4 @@ def amended(catalog: Catalog, declared: str) -> Catalog:
 
 def _original(item: Field) -> str:
     """A band of a GeoTIFF has several names."""
-    return item.text("dsspline_alias_of") or item.path
+    return item.text(ALIAS) or item.path

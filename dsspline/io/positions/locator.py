@@ -93,6 +93,8 @@ class Locator:
         if response is not None and DECLARED_CRS in response.attrs and self.grid is not None:
             return None
         item = self._stored(role)
+        if item is not None and self._is_a_neighbours(item):
+            return None
         if item is not None and item.size > 1 and item.is_declared_angle:
             return item
         if self.grid is not None and (item is None or item.size == 1 or item in self.grid.axes):
@@ -100,6 +102,15 @@ class Locator:
         if item is None and response is not None:
             return self._ties.get(role) or self._platform(role)
         return item or self._platform(role)
+
+    def _is_a_neighbours(self, item: Field) -> bool:
+        """Whether it belongs to another grid of the file, which has the same size by chance."""
+        response = self.alignment.response
+        if response is None or item.kinship(response)[1] or item in self.alignment.coordinates:
+            return False
+        return self.grid is not None and self.grid.axes[0].kinship(response) > item.kinship(
+            response
+        )
 
     def _stored(self, role: str) -> Field | None:
         alignment = self.alignment
