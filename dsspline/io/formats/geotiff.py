@@ -21,7 +21,7 @@ from dsspline.io.formats.tiff_layout import check_tiff
 from dsspline.io.tiling import Region, region_shape
 
 _MAPPING, _STACK, _DIMS = "spatial_ref", "band_data", ("y", "x")
-_RESERVED = re.compile(rf"x|y|band|band_\d+|{_STACK}|{_MAPPING}")
+_RESERVED = re.compile(rf"x|y|band|band_\d+|{_MAPPING}")
 _NUMERIC = ["_FillValue", "missing_value", "scale_factor", "add_offset"]
 _NUMERIC += ["valid_range", "valid_min", "valid_max"]
 _FLAGS = ("flag_values", "flag_masks")
@@ -97,14 +97,18 @@ def _bands_by_name(file: Any) -> Iterator[tuple[Field, Callable[[Region], Array]
     if file.subdatasets:
         raise OSError("it holds several images; give each a file or a band of its own")
     bands, descriptions = list(_bands(file)), file.descriptions
-    for band, text in zip(bands, descriptions, strict=True):
-        if text and descriptions.count(text) == 1 and not _RESERVED.fullmatch(text):
-            yield replace(band.field, path=text), band.read
-            yield _alias(band.field, band.field.path, text), band.read
-        else:
-            yield band.field, band.read
+    names = [
+        text if text and descriptions.count(text) == 1 and not _RESERVED.fullmatch(text) else own
+        for text, own in zip(descriptions, (band.field.path for band in bands), strict=True)
+    ]
+    for band, name in zip(bands, names, strict=True):
+        yield replace(band.field, path=name), band.read
+        if name != band.field.path:
+            yield _alias(band.field, band.field.path, name), band.read
+    if _STACK in names:
+        return
     if len(bands) == 1 or (len(bands) == 2 and _alpha(file) == 2):
-        yield _alias(bands[0].field, _STACK, bands[0].field.path), bands[0].read
+        yield _alias(bands[0].field, _STACK, names[0]), bands[0].read
     else:
         yield _stack(bands), partial(_read_stack, bands)
         numbers = np.array(file.indexes)
