@@ -101,11 +101,11 @@ def test_the_corners_of_the_global_ease_grid_are_angles(tmp_path):
 
 def test_two_grids_of_hdf4_each_have_their_own_positions(tmp_path):
     pytest.importorskip("pyproj")
-    layouts = f"{OMI} Projection=GCTP_GEO", f"{METRES} Projection=GCTP_SNSOID ProjParams=(6e6)"
+    layouts = f"{OMI} Projection=GCTP_GEO", f"{METRES} Projection=GCTP_SNSOID ProjParams=(6371e3)"
     arrays = {f"G{n}/Data Fields/v": (VALUES.T, (f"XDim:G{n}", f"YDim:G{n}")) for n in (0, 1)}
     path = write_hdf4(tmp_path / "a.hdf", arrays, metadata=grids(*layouts, dims='"XDim","YDim"'))
     assert np.allclose(positions(path, "G0/Data Fields/v"), mesh(EAST, [-45, 45]))
-    x, y = mesh(1e5 * np.arange(1.5, 5), [8.5e5, 7.5e5]) / 6e6
+    x, y = mesh(1e5 * np.arange(1.5, 5), [8.5e5, 7.5e5]) / 6371e3
     assert np.allclose(positions(path, "G1/Data Fields/v"), np.degrees([x / np.cos(y), y]))
 
 
