@@ -16,12 +16,12 @@ from dsspline.errors import InputError
 from dsspline.io.catalog import UNNAMED, Catalog, Field
 from dsspline.io.decode.columns import Column
 from dsspline.io.decode.dating import time_column
+from dsspline.io.decode.decoder_choice import decoder
 from dsspline.io.decode.metadata.calendar_fields import sets_of_parts
 from dsspline.io.decode.metadata.flags import Flags
 from dsspline.io.decode.metadata.prominence import Prominence, is_flag
 from dsspline.io.decode.names import Names
 from dsspline.io.decode.times import clock
-from dsspline.io.decode.values import decoder
 from dsspline.io.failures import redact
 from dsspline.io.granules.archive import Archive
 from dsspline.io.granules.options import Granules, given_paths
@@ -50,21 +50,21 @@ def inspect_file(path: str | os.PathLike[str] | Granules) -> str:
     else:
         assert isinstance(source, SingleSource)
         catalog, title = source.store.catalog, source.description
-    listing = _Listing.of(catalog)
+    listing = _Inventory.of(catalog)
     lines = [title, *listing.variables(), "", *listing.advice(map(redact, given_paths(options)))]
     # A file's text must not drive the terminal.
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
 @dataclass(frozen=True)
-class _Listing:
+class _Inventory:
     """The fields that are `shown`, with their names. Of groups that are alike, one is `seen`."""
 
     seen: Catalog
     shown: dict[Field, str]
 
     @staticmethod
-    def of(catalog: Catalog) -> _Listing:
+    def of(catalog: Catalog) -> _Inventory:
         pattern = _repeated_groups(catalog)
         seen = catalog.views([pattern] if pattern else [])[0]
         fields = (item for item in seen.fields.values() if "dsspline_alias_of" not in item.attrs)
@@ -75,7 +75,7 @@ class _Listing:
             else seen.shortest_name(item)
             for item in fields
         }
-        return _Listing(seen, shown)
+        return _Inventory(seen, shown)
 
     @cached_property
     def prominence(self) -> Prominence:

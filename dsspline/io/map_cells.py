@@ -20,7 +20,7 @@ from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.catalog import Field
 from dsspline.io.decode.times import Period
 from dsspline.io.positions.carried import MAPPING_MARKS, Carried, cf_attributes
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 
 # The keys in a coordinate's encoding: of its `CellEdges`, the text of its period, and "X" or "Y"
 # on a plane. No file gets them.
@@ -125,7 +125,7 @@ def linked(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def projection_of(dataset: xr.Dataset) -> Projection | None:
+def projection_of(dataset: xr.Dataset) -> MapProjection | None:
     """Its grid mapping with its axes, unless those are plain longitude and latitude."""
     if (name := grid_mapping_of(dataset)) is None:
         return None

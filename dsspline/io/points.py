@@ -22,7 +22,7 @@ from dsspline.io.decode.times import days_of_objects
 from dsspline.io.positions.angles import ANGLES
 from dsspline.io.positions.carried import Carried
 from dsspline.io.positions.places import Frame, Places, frame_of
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.io.request import Request, Variable
 
 Derived = tuple[tuple[Variable, tuple[str, ...]], ...]
@@ -204,7 +204,7 @@ class Placing:
         return (self.carried.angles, None) if self.carried.angles else ((own.x, own.y), own)
 
     def _for_a_plane(
-        self, frame: Projection, own: Frame, key: Any
+        self, frame: MapProjection, own: Frame, key: Any
     ) -> tuple[Sequence[Any], Frame] | None:
         if own is not None:
             # Without pyproj, or with half a mapping, x and y can only be taken as they are.

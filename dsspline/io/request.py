@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.stored import stored
 from dsspline.io.masks.mask import Mask
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 
 
 @stored("variable")
@@ -33,7 +33,7 @@ class Variable:
     attrs: dict[str, str]
     alias: str = ""
     inputs: tuple[Variable, ...] = ()
-    projection: Projection | None = field(default=None, compare=False)
+    projection: MapProjection | None = field(default=None, compare=False)
 
     @property
     def short_name(self) -> str:

@@ -16,7 +16,7 @@ from dsspline.engine.resources import within_configured_memory
 from dsspline.errors import InputError
 from dsspline.io.points import Points, names_for, with_derived
 from dsspline.io.positions.places import Frame, converted, true_areas
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.io.positions.regridding import axes_of
 from dsspline.model.axes import (
     Axis,
@@ -283,7 +283,7 @@ def area_factors(state: State, points: Columns) -> Array:
     return np.cos(np.radians(points[latitudes[0]])) if latitudes else np.ones(length(points))
 
 
-def _axes_of(state: State, mask: xr.DataArray) -> Projection | None:
+def _axes_of(state: State, mask: xr.DataArray) -> MapProjection | None:
     """The projection of a mask's own cells, if the model is on the sphere and they are not."""
     if (footing := Footing.of(state)) is None or footing.frame is not None:
         return None

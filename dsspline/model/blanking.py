@@ -20,7 +20,7 @@ from dsspline.errors import InputError
 from dsspline.io.masks.mask import CoastMask, Index, Mask
 from dsspline.io.masks.opening import SIDES, is_mask
 from dsspline.io.positions.places import converted
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.model.targets.target import Footing
 from dsspline.model.timeline import Timeline
 from dsspline.pipeline.masking import mask_for
@@ -96,7 +96,7 @@ class ProjectedCoast(Mask):
     names: tuple[str, str]
     description: str
     coast: Mask
-    projection: Projection
+    projection: MapProjection
     on_globe: bool = False
 
     def index(self) -> Index:

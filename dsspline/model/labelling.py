@@ -15,7 +15,7 @@ from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.map_cells import linked
 from dsspline.io.points import decode
 from dsspline.io.positions.places import frame_of
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.io.request import Variable
 from dsspline.pipeline.blending.results import sensor_texts
 from dsspline.storage.protection import SOURCES, Sources
@@ -58,7 +58,7 @@ def _axis_attributes(variable: Variable, role: str | None) -> dict[str, str]:
 
 
 def projected_attributes(
-    projection: Projection, place: int, own: Mapping[str, str]
+    projection: MapProjection, place: int, own: Mapping[str, str]
 ) -> dict[str, str]:
     """Those by which CF knows the x (at place 0) or the y of a projection that has its `own`."""
     axis = {"axis": "XY"[place]}

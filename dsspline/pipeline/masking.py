@@ -28,6 +28,8 @@ def position_of(specification: Specification) -> Position | None:
     request, known = specification.request, specification.predictors
     if request.positions:
         lon, lat = (known[name] for name in request.positions[0])
+        if lon.projection and lon.role is None:  # About a rotated pole, the coasts lie elsewhere.
+            return Position(lon, lat)
         return Position(replace(lon, role="longitude"), replace(lat, role="latitude"))
     amounts = [n for n, own in known.items() if n not in request.labels and own.kind == "number"]
     angles = [n for role in ("longitude", "latitude") for n in amounts if known[n].role == role]

@@ -171,9 +171,12 @@ def _is_distance(resolution: str | float) -> bool:
 
 def _on_globe(source: Source, variables: list[Variable]) -> list[Variable]:
     """The longitude and latitude in place of a projection's axes, whose metres are not true."""
-    if not all(variable.projection and variable.role is None for variable in variables):
+    projection = variables[0].projection
+    if projection is None or not all(v.projection and v.role is None for v in variables):
         return variables
-    if why := variables[0].projection.why_unusable():  # type: ignore[union-attr]
+    if (why := projection.why_unusable()) and projection.is_rotated:
+        return sorted(variables, key=lambda variable: variable.short_name == projection.y)
+    if why:
         raise InputError(
             f"A resolution with a unit needs each value's longitude and latitude. {why} Or give "
             "a plain number, in the units of the axes."

@@ -27,7 +27,7 @@ from dsspline.io.map_cells import (
     projection_of,
 )
 from dsspline.io.positions.carried import Carried
-from dsspline.io.positions.projection import WKT_ATTRIBUTES, Projection, unit_of
+from dsspline.io.positions.projection import WKT_ATTRIBUTES, MapProjection, unit_of
 from dsspline.storage.atomic import replacing
 
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
@@ -74,13 +74,13 @@ def read_grid(path: str) -> xr.Dataset:
         raise OSError("it has no coordinate reference system")
     if to.b or to.d:
         raise OSError("its pixels are turned against the axes of its CRS; warp it first")
-    attrs = {"crs_wkt": crs.to_wkt()} | Projection.attributes_of(crs.to_wkt())
+    attrs = {"crs_wkt": crs.to_wkt()} | MapProjection.attributes_of(crs.to_wkt())
     units = {"units": "m"} if crs.linear_units == "metre" else {}
     x, y = (
         units | {"standard_name": f"projection_{own}_coordinate", "axis": own.upper()}
         for own in "xy"
     )
-    if Projection.of("", attrs).is_geographic:
+    if MapProjection.of("", attrs).is_geographic:
         x = {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
         y = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
     axes = {"y": ("y", rows * to.e + (to.e / 2 + to.f), y)}
@@ -254,7 +254,7 @@ def _check_whole(rasterio: Any, path: Path, n_bands: int) -> None:
                 raise OSError("not all of the pixels reached the disk")
 
 
-def _dimensions(dataset: xr.Dataset, projection: Projection | None) -> tuple[Hashable, Hashable]:
+def _dimensions(dataset: xr.Dataset, projection: MapProjection | None) -> tuple[Hashable, Hashable]:
     if projection is not None:
         return projection.x, projection.y
     roles = {own.role for own in Carried.of(dataset.coords).fields.values() if own.dims[1:]}
@@ -326,7 +326,7 @@ def _centres(dataset: xr.Dataset, dim: Hashable) -> Any:
     return np.unwrap(values, period=360) if dim == coordinate_for(dataset, "longitude") else values
 
 
-def _crs(dataset: xr.Dataset, x: Hashable, projection: Projection | None) -> str | None:
+def _crs(dataset: xr.Dataset, x: Hashable, projection: MapProjection | None) -> str | None:
     name = grid_mapping_of(dataset)
     attrs = {} if name is None else dataset[name].attrs
     if wkt := next((attrs[key] for key in WKT_ATTRIBUTES if key in attrs), None):
@@ -337,7 +337,7 @@ def _crs(dataset: xr.Dataset, x: Hashable, projection: Projection | None) -> str
             f"its tags. {projection.why_unusable()}"
         )
         return None
-    is_plain = name is None or Projection.of("", attrs).is_geographic
+    is_plain = name is None or MapProjection.of("", attrs).is_geographic
     if is_plain and x == coordinate_for(dataset, "longitude"):
         return "EPSG:4326"
     warn(

@@ -16,6 +16,7 @@ from dsspline.io.arrays.handles import HandleStore, is_open_array, is_open_group
 from dsspline.io.arrays.labelled import LabelledStore
 from dsspline.io.arrays.mappings import variables_of
 from dsspline.io.arrays.members import ListStore
+from dsspline.io.arrays.recall import with_packings
 from dsspline.io.arrays.zarr_roots import ZarrRoot
 from dsspline.io.arrays.zarr_store import UNNAMED_ARRAY, ZarrStore
 from dsspline.io.locations import Location
@@ -34,6 +35,7 @@ def object_store(data: Any) -> Store | None:
     if isinstance(data, xr.DataArray | xr.Dataset | xr.DataTree | Mapping):
         store = _labelled_store(data)
         store.files = _opened_from(data)
+        store.catalog = with_packings(store.catalog, store.files)
         return store
     frame = _as_frame(data)
     return None if frame is None else FrameStore(frame)

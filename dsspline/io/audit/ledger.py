@@ -115,7 +115,8 @@ def units_of(extractor: Extractor) -> str:
     amounts = [v for v in variables if v.role not in ("longitude", "latitude")]
     units = {v.name: v.attrs["units"] for v in amounts if "units" in v.attrs}
     request = extractor.request
-    on_plane = set(request.x).difference(*request.positions)
+    on_globe = {v.name for v in variables if v.role and any(v.name in p for p in request.positions)}
+    on_plane = set(request.x) - on_globe
     for variable in (
         own for top in variables if top.name in on_plane for own in (top, *top.inputs)
     ):

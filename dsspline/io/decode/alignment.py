@@ -12,7 +12,7 @@ from dsspline.io.decode.columns import (
     Column,
     StoredColumn,
 )
-from dsspline.io.decode.values import decoder
+from dsspline.io.decode.decoder_choice import decoder
 from dsspline.io.formats.opened import CONTAINER
 from dsspline.io.positions.ragged import Hop, Link, RaggedColumn, links_in, route
 from dsspline.io.positions.whole import Whole

@@ -296,7 +296,7 @@ def _check_kinds(catalog: Catalog, request: Request, columns: Mapping[str, Colum
             )
     for name in angles:
         variable = columns[name].variable
-        if variable.projection is not None and variable.role is None:
+        if variable.projection and not (variable.role or variable.projection.is_rotated):
             raise InputError(
                 f"{name!r} in {catalog.name} is an axis of the projection "
                 f"{variable.projection.name!r}, not a longitude or a latitude. "

@@ -20,13 +20,13 @@ from dsspline.io.decode.columns import (
     check_operands,
 )
 from dsspline.io.decode.dating import dated, time_column
+from dsspline.io.decode.decoder_choice import decoder
 from dsspline.io.decode.expressions import describe
 from dsspline.io.decode.filters import Expression, parse_expression
 from dsspline.io.decode.times import Period
-from dsspline.io.decode.values import decoder
 from dsspline.io.positions.angles import ANGLES, role_in_name
 from dsspline.io.positions.locator import Locator
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.io.request import Variable
 from dsspline.wording import listed
 
@@ -152,7 +152,7 @@ class Names:
         # Files in other projections have an x and a y too, which must not be taken for these.
         return self.locator.names(by_role=self.granule is not None)
 
-    def projection(self) -> Projection | None:
+    def projection(self) -> MapProjection | None:
         """The response's grid mapping, if it has one with two axes."""
         return None if self.locator.grid is None else self.locator.grid.projection
 

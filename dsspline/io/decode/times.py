@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dsspline.core.rows import Array, from_days, to_days
-from dsspline.io.decode.metadata.origins import Origin, read_origin
+from dsspline.io.decode.metadata.origins import Epoch, read_origin
 
 _MICROSECONDS_A_DAY = 86_400e6
 _UNITS_A_DAY = {
@@ -128,7 +128,7 @@ def clock(units: str, calendar: str = "") -> Clock | None:
     return Clock(per_day, (days * 86_400 + origin.seconds) * per_day / 86_400, calendar)
 
 
-def _days_in_calendar(origin: Origin, calendar: str) -> int | None:
+def _days_in_calendar(origin: Epoch, calendar: str) -> int | None:
     """The days from a calendar's own 1 January 1970 to a date; None if it has no such date."""
     import cftime
 

@@ -15,7 +15,7 @@ from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.formats.opened import ALIAS
 from dsspline.io.positions.grids import DECLARED_CRS
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.wording import listed
 
 _ATTRIBUTES = {
@@ -63,7 +63,7 @@ def _value(name: str, key: str, value: Any) -> Any:
 def _crs(name: str, value: Any) -> str:
     text = value.to_wkt() if hasattr(value, "to_wkt") else str(value)
     text = f"EPSG:{text}" if text.isdigit() else text
-    projection = Projection.of(text[:60], Projection.attributes_of(text))
+    projection = MapProjection.of(text[:60], MapProjection.attributes_of(text))
     if not projection.is_geographic and (why := projection.why_unusable()):
         raise InputError(f"The CRS declared for {name!r} cannot be used. {why}")
     return text

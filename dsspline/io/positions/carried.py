@@ -17,7 +17,7 @@ from dsspline.io.catalog import Catalog, Field
 from dsspline.io.decode.alignment import Alignment
 from dsspline.io.positions.grids import may_be_axis
 from dsspline.io.positions.locator import Locator
-from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, Projection
+from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, MapProjection
 
 MAPPING_MARKS = frozenset({"grid_mapping_name", *WKT_ATTRIBUTES, *TEXT_ATTRIBUTES})
 
@@ -61,7 +61,7 @@ class Carried:
         return whole
 
     @cached_property
-    def projection(self) -> Projection | None:
+    def projection(self) -> MapProjection | None:
         """Their grid mapping, with the keys of its axes."""
         marks = MAPPING_MARKS | {"crs"}
         if all(
@@ -99,7 +99,7 @@ class Carried:
         return Locator(Alignment(Catalog.of("the grid", self.fields.values(), self.attrs), owner))
 
 
-def mapping_variable(projection: Projection) -> xr.Variable:
+def mapping_variable(projection: MapProjection) -> xr.Variable:
     """The scalar that holds a grid mapping."""
     # netCDF has no attributes of truth values.
     attrs = {k: int(v) if isinstance(v, bool) else v for k, v in projection.attrs.items()}

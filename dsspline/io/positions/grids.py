@@ -14,7 +14,7 @@ from dsspline.io.decode.alignment import Alignment
 from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
 from dsspline.io.decode.values import Decoded
 from dsspline.io.positions.angles import ANGLES
-from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, Projection
+from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, MapProjection
 from dsspline.io.positions.whole import with_gaps
 from dsspline.io.request import Variable
 
@@ -36,7 +36,7 @@ _MAPPING_MARKS = ("grid_mapping_name", *WKT_ATTRIBUTES, *TEXT_ATTRIBUTES)
 class ProjectedGrid:
     """A projection, and the fields of its x and y."""
 
-    projection: Projection
+    projection: MapProjection
     axes: tuple[Field, Field]
 
 
@@ -62,7 +62,7 @@ def _grid(alignment: Alignment) -> ProjectedGrid | None:
         is_rotated = attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
         x, y = (_axis(alignment, place, named, is_rotated) for place in (0, 1))
         if x is not None and y is not None and x is not y:
-            return ProjectedGrid(Projection.of(name, attrs, x.name, y.name, x.units), (x, y))
+            return ProjectedGrid(MapProjection.of(name, attrs, x.name, y.name, x.units), (x, y))
     return None
 
 
@@ -71,7 +71,7 @@ def _mappings(alignment: Alignment) -> Iterator[tuple[str, dict[str, object], li
     catalog, response = alignment.catalog, alignment.response
     assert response is not None
     if declared := response.text(DECLARED_CRS):
-        yield "crs", Projection.attributes_of(declared), []
+        yield "crs", MapProjection.attributes_of(declared), []
         return
     text = response.text("grid_mapping")
     # CF's longer form is "crs_a: x y crs_b: lat lon".
@@ -87,7 +87,7 @@ def _mappings(alignment: Alignment) -> Iterator[tuple[str, dict[str, object], li
     if len(lone) == 1:
         yield lone[0].name, dict(lone[0].attrs), []
     elif written := response.text("crs") or as_text(catalog.attrs.get("crs", "")):
-        yield "crs", Projection.attributes_of(written), []
+        yield "crs", MapProjection.attributes_of(written), []
 
 
 def _axis(alignment: Alignment, place: int, named: list[str], is_rotated: bool) -> Field | None:
@@ -128,7 +128,7 @@ class ProjectedColumn:
 
     variable: Variable
     axes: tuple[Column, Column]
-    projection: Projection
+    projection: MapProjection
 
     @property
     def needs(self) -> tuple[StoredColumn, ...]:

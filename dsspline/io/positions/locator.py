@@ -62,6 +62,8 @@ class Locator:
 
     def is_overruled(self, item: Field, role: str) -> bool:
         """Whether a field that is named for a position is not the response's, and another is."""
+        if self._is_a_neighbours(item):
+            return True
         if item.role == role and item.size > 1 and item.is_declared_angle:
             return not self.alignment.fits(item) and self._has(role)
         if self._usable_grid is not None and (item.size == 1 or item in self._usable_grid.axes):

@@ -1,6 +1,6 @@
 """Pairs of coordinates, and the same places in another frame.
 
-A frame is a `Projection`, or None for longitude and latitude.
+A frame is a `MapProjection`, or None for longitude and latitude.
 """
 
 from __future__ import annotations
@@ -15,10 +15,10 @@ import xarray as xr
 
 from dsspline.core.geometry import KM_A_DEGREE, LONGITUDE_RANGE, unit_vectors
 from dsspline.core.rows import Array
-from dsspline.io.positions.projection import Projection, unit_of
+from dsspline.io.positions.projection import MapProjection, unit_of
 from dsspline.io.request import Variable
 
-Frame = Projection | None
+Frame = MapProjection | None
 
 # Some inverses, such as Robinson's, are good only to a few km near the poles.
 _ROUND_TRIP_KM = 20.0
@@ -111,7 +111,7 @@ def _converted_backwards(source: Frame, target: Frame, v: Array, u: Array) -> tu
     return converted(source, target, u, v)
 
 
-def _on_globe(projection: Projection, x: Array, y: Array) -> tuple[Array, Array]:
+def _on_globe(projection: MapProjection, x: Array, y: Array) -> tuple[Array, Array]:
     """Beyond the outline of a sinusoidal or a conic map, PROJ gives places that lie elsewhere."""
     lon, lat = projection.to_globe(x, y)
     if is_angular(projection):

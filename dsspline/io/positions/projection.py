@@ -31,7 +31,7 @@ _LEAST_RADIUS = 1e4  # Below this, a radius is in km.
 
 @stored("projection")
 @dataclass(frozen=True)
-class Projection:
+class MapProjection:
     """A CF grid mapping with its two axes.
 
     Attributes
@@ -51,11 +51,11 @@ class Projection:
     @staticmethod
     def of(
         name: str, attrs: Mapping[str, Any], x: str = "x", y: str = "y", units: str = ""
-    ) -> Projection:
+    ) -> MapProjection:
         """From the attributes of a grid mapping variable."""
         # These describe one grid, or one format's storage, and not the projection.
         kept = (k for k in sorted(attrs) if not k.startswith("_") and k != "GeoTransform")
-        return Projection(name, json.dumps({k: _plain(attrs[k]) for k in kept}), x, y, units)
+        return MapProjection(name, json.dumps({k: _plain(attrs[k]) for k in kept}), x, y, units)
 
     @staticmethod
     def attributes_of(crs: str) -> dict[str, Any]:
@@ -71,6 +71,11 @@ class Projection:
     def is_geographic(self) -> bool:
         """Whether its axes are plain longitude and latitude."""
         return _is_geographic(self.attributes)
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether its axes are angles about another pole, and so those of a sphere too."""
+        return self.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
 
     def crs(self) -> Any:
         """As a `pyproj.CRS`, or an error that says what is lacking."""
@@ -117,7 +122,7 @@ class Projection:
 
 
 @lru_cache(maxsize=256)
-def unit_of(projection: Projection) -> float:
+def unit_of(projection: MapProjection) -> float:
     """One of its units in those of the CRS."""
     crs = projection.crs()
     units = projection.units.lower().replace(" ", "_")
@@ -181,7 +186,7 @@ def _is_geographic(attributes: str) -> bool:
     if text in ("4326", "EPSG:4326"):
         return True
     with suppress(InputError):
-        crs = Projection("", attributes).crs()
+        crs = MapProjection("", attributes).crs()
         return crs.is_geographic and not crs.is_derived and not crs.prime_meridian.longitude
     return False
 
@@ -250,12 +255,12 @@ def _transformer(attributes: str, units: str) -> Any:
 def _attributes_of(crs: str) -> dict[str, Any]:
     as_given = {"proj4": crs}
     with suppress(InputError), warnings.catch_warnings(action="ignore"):  # Of what CF cannot say.
-        return Projection.of("crs", as_given).crs().to_cf()
+        return MapProjection.of("crs", as_given).crs().to_cf()
     return as_given
 
 
 @lru_cache(maxsize=256)
-def _identity(projection: Projection) -> str:
+def _identity(projection: MapProjection) -> str:
     with suppress(InputError):
         if text := _proj_text(projection.crs()):
             return text

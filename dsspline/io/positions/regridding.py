@@ -13,7 +13,7 @@ from dsspline.core.rows import Array, slabs
 from dsspline.errors import InputError
 from dsspline.io.positions.carried import Carried
 from dsspline.io.positions.places import converted, km_a_unit, period_of, shortest_arc_of, spread
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 
 # With so many new cells along a side of an old one, each old centre stays in its own cell, even
 # where the grid is turned and the projection magnifies.
@@ -22,7 +22,9 @@ _CHEAP_CELLS, _MOST_CELLS = 250_000, 100_000_000
 _CELLS_AT_A_TIME = 1_000_000
 
 
-def axes_of(array: xr.DataArray, whole: object, origin: Projection | None) -> Projection | None:
+def axes_of(
+    array: xr.DataArray, whole: object, origin: MapProjection | None
+) -> MapProjection | None:
     """The projection that an array lies on: its own, its Dataset's, or else that of the data."""
     table = {"values": array}
     if isinstance(whole, xr.Dataset):
@@ -32,7 +34,7 @@ def axes_of(array: xr.DataArray, whole: object, origin: Projection | None) -> Pr
     return own if own and is_on_axes and not (own.is_geographic or own.why_unusable()) else None
 
 
-def in_degrees_of(array: xr.DataArray, projection: Projection, is_mask: bool) -> xr.DataArray:
+def in_degrees_of(array: xr.DataArray, projection: MapProjection, is_mask: bool) -> xr.DataArray:
     """On finer cells. A mask takes the nearest value, and is 0 beyond its grid."""
     array = array.sortby([projection.y, projection.x]).transpose(..., projection.y, projection.x)
     x, y = (array[name].values.astype(float) for name in (projection.x, projection.y))
@@ -55,7 +57,7 @@ def _edges(centres: Array) -> Array:
     return np.asarray((padded[1:] + padded[:-1]) / 2)
 
 
-def _degrees(x: Array, y: Array, projection: Projection, n_fields: int) -> tuple[Array, Array]:
+def _degrees(x: Array, y: Array, projection: MapProjection, n_fields: int) -> tuple[Array, Array]:
     lon, lat = spread([_edges(own)[[0, -1]].tolist() for own in (x, y)], projection)
     if min(len(x), len(y)) < 2 or not len(lon):
         raise InputError("The projected array has no cells on the Earth. Check its x and y.")

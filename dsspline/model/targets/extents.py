@@ -20,7 +20,7 @@ from dsspline.io.positions.places import (
     shortest_arc_of,
     spread,
 )
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.model.targets.target import Footing
 from dsspline.storage.state import State
 
@@ -73,7 +73,7 @@ def _is_round(longitudes: Ends) -> bool:
     return longitudes[1] - longitudes[0] > 180
 
 
-def _home_of(projection: Projection, lon: Array, lat: Array) -> tuple[Array, Array]:
+def _home_of(projection: MapProjection, lon: Array, lat: Array) -> tuple[Array, Array]:
     """For global data, the area that a CRS is meant for, or a polar one's hemisphere."""
     if (area := projection.crs().area_of_use) is not None:
         width = (area.east - area.west) % 360 or 360.0

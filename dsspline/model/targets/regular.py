@@ -21,7 +21,7 @@ from dsspline.io.map_cells import CELLS, CellEdges
 from dsspline.io.points import as_coordinates, names_for
 from dsspline.io.positions.carried import cf_attributes, mapping_variable
 from dsspline.io.positions.places import Frame, Places, is_angular, km_a_unit
-from dsspline.io.positions.projection import Projection, require_pyproj
+from dsspline.io.positions.projection import MapProjection, require_pyproj
 from dsspline.model.axes import MAX_CELLS_AN_AXIS, round_step
 from dsspline.model.blanking import Ranges
 from dsspline.model.labelling import AXIS_ATTRIBUTES, projected_attributes
@@ -34,13 +34,13 @@ _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_s
 _CELLS_A_SIDE = 500
 
 
-def projection_for(crs: Any) -> Projection:
+def projection_for(crs: Any) -> MapProjection:
     """That of ``crs=``, with axes in the CRS's own units."""
     pyproj = require_pyproj("crs=")
     given: Any = crs.attrs if isinstance(crs, xr.DataArray | xr.Variable) else crs
     try:
         if isinstance(given, dict) and not {"proj", "init", "type"} & given.keys():
-            parsed = Projection.of("crs", given).crs()
+            parsed = MapProjection.of("crs", given).crs()
         else:
             # Rasterio's CRS is also a mapping, of PROJ's words, which would lose its datum.
             parsed = pyproj.CRS.from_user_input(crs.to_wkt() if hasattr(crs, "wkt") else given)
@@ -50,13 +50,13 @@ def projection_for(crs: Any) -> Projection:
     parsed = parsed.sub_crs_list[0] if parsed.is_compound else parsed
     if not (parsed.is_projected or parsed.is_geographic):
         raise InputError(f"crs= is a {parsed.type_name}, which no map is drawn on. {_CRS_HELP}")
-    projection = Projection.of("crs", cf_attributes(parsed))
+    projection = MapProjection.of("crs", cf_attributes(parsed))
     if why := projection.why_unusable():
         raise InputError(f"crs= cannot be used. {why.partition('. Fit')[0]}. {_CRS_HELP}")
     return projection
 
 
-def implied_projection(footing: Footing | None, step: Any, region: Any) -> Projection | None:
+def implied_projection(footing: Footing | None, step: Any, region: Any) -> MapProjection | None:
     """That of the data, if a model on the sphere is given a step or a region in their x and y."""
     if footing is None or (origin := footing.origin) is None:
         return None
@@ -83,7 +83,7 @@ class Ruling:
 
     state: State
     footing: Footing
-    projection: Projection
+    projection: MapProjection
     is_implied: bool = False
 
     @property

@@ -14,7 +14,7 @@ from dsspline.errors import InputError
 from dsspline.io.points import labelled_by
 from dsspline.io.positions.angles import ANGLES
 from dsspline.io.positions.places import Frame, Places, frame_of, is_same
-from dsspline.io.positions.projection import Projection
+from dsspline.io.positions.projection import MapProjection
 from dsspline.io.request import Variable
 from dsspline.pipeline.masking import position_of
 from dsspline.storage.state import State
@@ -62,7 +62,7 @@ class Footing:
         return self.u.name, self.v.name
 
     @property
-    def origin(self) -> Projection | None:
+    def origin(self) -> MapProjection | None:
         """The projection from which its longitudes and latitudes were computed."""
         return self.u.projection if self.frame is None else None
 

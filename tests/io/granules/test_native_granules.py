@@ -77,3 +77,12 @@ def test_one_level_of_profiles_is_picked_by_its_dimension(real_data):
     assert (len(rows), rows.y.mean()) == (3_495, pytest.approx(4.5622170191712975e-08))
     rows = read(real_data("native/5900865_prof.nc"), "TEMP", where="N_LEVELS == 0").rows
     assert (len(rows), rows.y.mean()) == (80, pytest.approx(27.868812465667723))
+
+
+def test_a_selection_in_xarray_keeps_the_valid_range_of_its_file(real_data):
+    path = real_data("native/SS_MODIS_T-JPL-L2P-v2014.0.nc")
+    with xr.open_dataset(path) as data:
+        sst = data.sea_surface_temperature.where(data.lat > -90)
+        assert len(read(sst, sst.name).rows) == 314_120
+        celsius = (sst - 273.15).assign_attrs(sst.attrs)
+        assert "has lost its packing" in read(celsius, sst.name).warning

@@ -203,3 +203,12 @@ def test_the_default_formula_leaves_out_the_variable_of_by():
     stack = gridded(POLAR).v.drop_attrs().expand_dims(time=days)
     for by in ("time", "time.1D"):
         assert "time" not in dsspline.fit(stack, "v", by=by, knots=20).formula
+
+
+@pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+def test_rotated_axes_are_a_sphere_that_the_built_in_coast_does_not_fit():
+    axis = np.linspace(-1, 1, 12)
+    data = gridded(ROTATED, axis, axis, "degrees")
+    assert dsspline.fit(data, "v", "sphere(x, y)", knots=20).n_obs == 144
+    with pytest.raises(InputError, match="needs longitude and latitude"):
+        dsspline.fit(data, "v", "sphere(x, y)", knots=20, mask="land")

@@ -28,7 +28,7 @@ _TIME_OF_DAY = re.compile(
 )
 
 
-class Origin(NamedTuple):
+class Epoch(NamedTuple):
     """A date, which its calendar may yet refuse, and the seconds from its midnight in UTC."""
 
     year: int
@@ -42,7 +42,7 @@ def has_date(text: str) -> bool:
     return re.search(r"\d{4}|\d[-/.]\w+[-/.]\d", text) is not None
 
 
-def read_origin(text: str) -> Origin | None:
+def read_origin(text: str) -> Epoch | None:
     """An origin as UDUNITS or xarray reads it; None unless every part of it is understood."""
     text = " ".join(text.lower().split())
     # Some producers put the time of day first: "00:00:00 UTC on 1 January 1970".
@@ -51,7 +51,7 @@ def read_origin(text: str) -> Origin | None:
     if match is None:
         return None
     date, seconds = _date(match.groupdict()), _seconds(text[match.end() :])
-    return None if date is None or seconds is None else Origin(*date, seconds)
+    return None if date is None or seconds is None else Epoch(*date, seconds)
 
 
 def _date(parts: dict[str, str]) -> tuple[int, int, int] | None:

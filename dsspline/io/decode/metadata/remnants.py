@@ -12,6 +12,8 @@ from dsspline.errors import InputError
 from dsspline.io.decode.metadata.attributes import how_to_declare
 from dsspline.io.decode.metadata.packing import Packing, is_possible
 
+RECALLED = "dsspline_recalled_packing"  # In the encoding of a field; see `LostPacking`.
+
 # The scales that producers choose, from the coarsest.
 _USUAL_SCALES = [
     Packing(float(digits), 0.0, 10.0**places)
@@ -48,15 +50,19 @@ class LostPacking:
     ----------
     counts : the least and the greatest number of that integer type.
     codes : the fills and the flags that stand for no measurement.
+    recalled : the packing of its namesake in the file that it seems to come from.
     """
 
     name: str
     counts: tuple[int, int]
     limits: tuple[Any, Any]
     codes: tuple[Any, ...]
+    recalled: Packing | None = None
 
     def packing(self, values: Array) -> Packing | None:
-        """A usual scale at which every value is either a valid count or a code, if there is one."""
+        """The recalled one, else a usual scale at which every value is a valid count or a code."""
+        if self.recalled is not None and self._is_within_its_type(self.recalled.repacked(values)):
+            return self.recalled
         some = sample(values)
         if not any(packing.repacked(some) is not None for packing in _USUAL_SCALES):
             return None
@@ -68,6 +74,11 @@ class LostPacking:
                 if len(distinct) >= _ENOUGH_VALUES or np.isfinite(self.limits).all():
                     return packing
         return max(fitting, key=lambda pair: pair[1])[0] if fitting else None
+
+    def _is_within_its_type(self, counts: Array | None) -> bool:
+        """Kelvin less 273.15 are whole counts too, but beyond those that the file can hold."""
+        least, most = self.counts
+        return counts is not None and not ((counts < least) | (counts > most)).any()
 
     def _explains(self, counts: Array) -> bool:
         (least, most), (low, high) = self.counts, self.limits
