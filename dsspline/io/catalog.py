@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import glob
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import takewhile
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ UNNAMED = "phony_dim_"  # What netCDF calls the dimensions of plain HDF5.
 
 _ROTATED = ("grid_longitude", "grid_latitude")
 _NAMES_SHOWN = 40
+
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,11 @@ class Field:
 
     def text(self, *names: str) -> str:
         """The first of these attributes that it has, as text; empty if it has none."""
-        found = (place[n] for place in (self.attrs, self.encoding) for n in names if n in place)
-        return as_text(next(found, ""))
+        for place in (self.attrs, self.encoding):
+            for name in names:
+                if name in place:
+                    return as_text(place[name])
+        return ""
 
     @cached_property
     def units(self) -> str:
@@ -151,11 +156,18 @@ class Catalog:
     dimension_maps: Mapping[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
     group_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     chosen: tuple[str, str] | None = None
+    _answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def of(name: str, fields: Iterable[Field], attrs: Mapping[str, Any] | None = None) -> Catalog:
         """Index fields by their paths."""
         return Catalog(name, {item.path: item for item in fields}, {} if attrs is None else attrs)
+
+    def once(self, question: Hashable, answer: Callable[[], Answer]) -> Answer:
+        """Remember an answer. Reading a small granule takes less time than looking at it twice."""
+        if question not in self._answers:
+            self._answers[question] = answer()
+        return self._answers[question]
 
     def loaded(self) -> Catalog:
         """With all attributes in memory, so that it outlives an open file."""

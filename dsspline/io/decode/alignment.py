@@ -53,7 +53,9 @@ class Alignment:
     def _laid_out(
         self, name: str, item: Field, axes: tuple[int | None, ...], as_time: bool = False
     ) -> StoredColumn:
-        decode = decoder(item, as_time, self.catalog)
+        decode = self.catalog.once(
+            (decoder, item, as_time), lambda: decoder(item, as_time, self.catalog)
+        )
         alias = name if self.catalog.flat and "/" in name else ""
         variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind), alias)
         return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))

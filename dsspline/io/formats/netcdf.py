@@ -8,7 +8,7 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import IO, Any
 
@@ -101,29 +101,28 @@ class _Attributes(Mapping[str, Any]):
 
     def __init__(self, owner: Any) -> None:
         self._owner = owner
-        self._names: list[str] | None = None
 
-    def _known(self) -> list[str]:
-        if self._names is None:
-            self._names = self._owner.ncattrs()
-        return self._names
+    @cached_property
+    def _values(self) -> dict[str, Any]:
+        """None for each that has not been read yet."""
+        return dict.fromkeys(self._owner.ncattrs())
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._known():
-            raise KeyError(name)
-        try:
-            return self._owner.getncattr(name)
-        except (KeyError, AttributeError):  # Of a type that netCDF cannot represent.
-            return ""
+        if self._values[name] is None:
+            try:
+                self._values[name] = self._owner.getncattr(name)
+            except (KeyError, AttributeError):  # Of a type that netCDF cannot represent.
+                self._values[name] = ""
+        return self._values[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._known()
+        return name in self._values
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._known())
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._known())
+        return len(self._values)
 
 
 class _Header:

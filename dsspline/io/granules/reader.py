@@ -298,7 +298,11 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
     """Hash all rows, used or not, since reprocessing also changes which pass the filter."""
     extractor, request = loaded.extractor, loaded.extractor.request
     shape = region_shape(excerpt.region) or (1,)
-    placed = {role: column.decode(excerpt) for role, column in loaded.coordinates.items()}
+    known = {_recipe(extractor.columns[key]): decoded[key] for key in extractor.plain}
+    placed = {
+        role: known.get(_recipe(column)) or column.decode(excerpt)
+        for role, column in loaded.coordinates.items()
+    }
     where = {role: _settled(own) for role, own in placed.items()}
     is_dated = "time" in where and loaded.coordinates["time"].variable.kind == "time"
     days = where["time"][np.isfinite(where["time"])] if is_dated else np.empty(0)
@@ -325,6 +329,12 @@ def _identify(name: str, loaded: _Loaded, excerpt: Excerpt, decoded: Mapping[str
         for role in _ROLES[:2]
     )
     return replace(note, place=place, track=_ends(lon, lat))
+
+
+def _recipe(column: Column) -> tuple[Any, ...]:
+    """Equal for two columns that decode the same arrays in the same way, whatever their names."""
+    variable = column.variable
+    return type(column), variable.role, variable.kind, *(need.path for need in column.needs)
 
 
 def _axes(column: Column) -> set[int]:

@@ -91,6 +91,10 @@ class Locator:
 
     def _field(self, role: str) -> Field | None:
         """The field that holds a position; None if there is none, or a projection knows better."""
+        question = (Locator, self.alignment.response, role)
+        return self.alignment.catalog.once(question, lambda: self._search(role))
+
+    def _search(self, role: str) -> Field | None:
         response = self.alignment.response
         if response is not None and DECLARED_CRS in response.attrs and self.grid is not None:
             return None
