@@ -128,6 +128,9 @@ class Alignment:
     def axes(self, item: Field) -> tuple[int | None, ...] | None:
         """The response's axis for each of the field's; None if it does not broadcast."""
         response = self.response or item
+        is_plain = (item.dims, item.shape) == (response.dims, response.shape) and item.dtype != "S1"
+        if is_plain and len(set(item.dims)) == len(item.dims):
+            return tuple(None if size == 1 else axis for axis, size in enumerate(item.shape))
         own = list(enumerate(zip(item.dims, item.shape, strict=True)))
         own = own[:-1] if self._is_spelt(item) else own
         own = [(place, pair) for place, pair in own if pair[1] != 1]

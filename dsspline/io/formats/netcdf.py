@@ -67,10 +67,9 @@ def _read(variables: Mapping[str, Any], path: str, index: Region) -> Array:
 
 def _check_whole(path: str) -> None:
     """The library reads the lost end of a netCDF-3 file as zeros, without complaint."""
-    size = os.path.getsize(path)
     with open(path, "rb") as file:
-        start = file.read(4)
-        if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05") and size < classic_length(file, start[3]):
+        is_classic = (start := file.read(4)) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+        if is_classic and os.path.getsize(path) < classic_length(file, start[3]):
             raise OSError("it is cut short")
 
 

@@ -254,13 +254,13 @@ class GranuleReader:
             decoded = loaded.extractor.decode(excerpt)
             rows, as_read, tally, findings = loaded.extractor.extract(excerpt, decoded)
             parts += [] if rows is None or as_read is None else [(rows, as_read)]
-            note += Note(name, tally, findings)
+            note = replace(note, tally=note.tally + tally, findings=note.findings + findings)
             if self.audit:
                 note += _identify(name, loaded, excerpt, decoded)
         if not parts:
             return None, None, note
         rows = as_read = Rows.concatenate([own for own, _ in parts])
-        if parts[0][0] is not parts[0][1]:
+        if any(own is not stand_in for own, stand_in in parts):
             as_read = Rows.concatenate([own for _, own in parts])
         if self.audit:
             rows = replace(rows, granule=np.broadcast_to(np.array(name, object), len(rows)))

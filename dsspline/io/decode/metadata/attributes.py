@@ -42,8 +42,10 @@ def _keyed(names: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
 def numbers(attrs: Mapping[str, Any], *names: str, among_words: bool = False) -> list[Any]:
     """The numbers in these attributes, each of its own type. Text such as "25 km" has none."""
     found: list[Any] = []
-    for name in (name for name in names if name in attrs):
-        values = np.ravel(attrs[name])
+    for name in names:
+        if name not in attrs:
+            continue
+        values = np.asarray(attrs[name]).ravel()
         if values.dtype.kind in "iuf":
             found.extend(values)
         elif values.dtype.kind in "OSU":

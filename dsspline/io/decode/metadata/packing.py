@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -298,19 +299,16 @@ class _Question:
 
     @property
     def _has_range(self) -> bool:
-        return bool(np.isfinite(self.limits).all())
+        return all(map(math.isfinite, self.limits))
 
-    @property
+    @cached_property
     def _span(self) -> tuple[float, float]:
         if self._has_range or self.stored.kind not in "iu":
             return float(self.limits[0]), float(self.limits[1])
         return float(np.iinfo(self.stored).min), float(np.iinfo(self.stored).max)
 
     def _is_possible(self, packing: Packing | None) -> bool:
-        if not np.isfinite(self._span).all():
-            return False
-        low, high = sorted((packing or UNPACKED).unpack(self._span).tolist())
-        return bool(is_possible(self.item.units, low, high, self._has_range))
+        return _unpacks_sensibly(packing or UNPACKED, self._span, self.item.units, self._has_range)
 
     def _is_absurd(self, packing: Packing | None) -> bool:
         """Far beyond what its units allow, and not merely unusual as a difference would be."""
@@ -332,6 +330,16 @@ class _Question:
         keys = {"slopeandoffsetusage", "scalingequation", "comment"}
         texts = (as_text(place[name]) for place in places for name in spelt(place, keys))
         return any(map(_SUBTRACTION.search, texts))
+
+
+@lru_cache(maxsize=256)
+def _unpacks_sensibly(
+    packing: Packing, span: tuple[float, float], units: str, is_range: bool
+) -> bool:
+    if not np.isfinite(span).all():
+        return False
+    low, high = sorted(packing.unpack(span).tolist())
+    return bool(is_possible(units, low, high, is_range))
 
 
 @lru_cache(maxsize=256, typed=True)
