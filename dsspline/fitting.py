@@ -183,7 +183,7 @@ class _Call(NamedTuple):
 
 def _specify(data: Any, y: str | None, x: Predictors, keywords: dict[str, Any]) -> _Call:
     options = Options.of(keywords)
-    source, y = with_response(open_source(data), y, options)
+    source, y = with_response(open_source(data, y), y, options)
     source, specification = matched(source, specify(source, y, x, options))
     basis = basis_for(specification, options)
     theta = None if options.theta is None else {k: float(v) for k, v in options.theta.items()}
@@ -198,6 +198,7 @@ def _checkpoint(call: _Call) -> Checkpoint | None:
     settings = vars(specification.request) | vars(call.tuning) | call.basis.settings
     settings |= {"formula": specification.formula, "seed": int(options.seed)}
     settings |= {"background": specification.background, "sensors": specification.sensors or None}
+    settings |= {"decoding": specification.corrected or None}
     return Checkpoint(
         options.checkpoint, settings | {"robust": bool(options.robust) or None}, CODEC
     )

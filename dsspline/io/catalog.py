@@ -99,7 +99,8 @@ class Field:
             for role in ANGLES:
                 if standard == role or self.name.lower() in SPELLINGS[role]:
                     return role
-            if self.dtype.kind in "iuf" and (hinted := role_in_name(self.name)):
+            hinted = role_in_name(self.name, bool(units))
+            if hinted and self.dims and self.dtype.kind in "iuf":
                 return hinted
         timed = self.dtype.kind == "M" or " since " in units or standard == "time"
         return "time" if timed or self.name.lower() in SPELLINGS["time"] else None
@@ -270,6 +271,7 @@ class Catalog:
         every = f", or the pattern {pattern!r} for all of them" if pattern else ""
         return InputError(
             f"In {self.name}, {name!r} can mean {paths}. Give one of these in full{every}."
+            + " Positions go in x=, as in x=[longitude, latitude]." * (name in ANGLES)
         )
 
 

@@ -16,7 +16,7 @@ from dsspline.io.formats.opening import is_granule, is_netcdf_or_hdf, starts_as_
 from dsspline.io.locations import ZARR_MARKS, Location
 from dsspline.io.tables.batches import is_parquet, is_table
 
-LACKS_RESPONSE = "a file of another format, without the response"
+LACKS_RESPONSE = "it is of another format than the rest, and gives no response"
 NOT_READ = "a folder is read for one kind of file, so name any others that hold observations"
 
 _START_BYTES = 4096
@@ -38,6 +38,19 @@ class Holdings(NamedTuple):
 
     files: list[Location]
     passed: list[Location]
+
+    def other_kind(self) -> Holdings | None:
+        """The rasters in place of the tables, or the reverse. netCDF and HDF have no rivals."""
+        if not self.passed or any(is_netcdf_or_hdf(file.name) for file in self.files):
+            return None
+        if is_table(self.files[0].name):
+            others = [file for file in self.passed if is_granule(file.name)]
+        else:
+            others = _tables(self.passed)
+        taken = {file.url for file in others}
+        passed = [file for file in (*self.files, *self.passed) if file.url not in taken]
+        files = [replace(file, excuse="") for file in others]
+        return Holdings(files, [replace(f, excuse=NOT_READ) for f in passed]) if files else None
 
 
 def find_files(places: Sequence[Location]) -> Holdings:
@@ -119,10 +132,14 @@ def _likeliest(files: list[Location]) -> list[Location]:
         return [
             f if is_netcdf_or_hdf(f.name) else replace(f, excuse=LACKS_RESPONSE) for f in granules
         ]
-    tables = [f for f in files if is_parquet(f.name)] or [f for f in files if is_table(f.name)]
+    tables = _tables(files)
     if len(granules) > sum(not _NOTES.search(file.name) for file in tables):
         return granules
     return tables or list(filter(_is_unmarked_granule, files))
+
+
+def _tables(files: list[Location]) -> list[Location]:
+    return [f for f in files if is_parquet(f.name)] or [f for f in files if is_table(f.name)]
 
 
 def _may_hold_data(file: Location) -> bool:

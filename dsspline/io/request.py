@@ -25,6 +25,7 @@ class Variable:
     alias : the name of its results, where that is not the last part of `name`.
     inputs : the variables that it is made from, if `name` is an expression.
     projection : the one whose axis it is, or from whose axes this longitude or latitude comes.
+    corrected : models of the first decoding read its numbers otherwise; see `Specification`.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Variable:
     alias: str = ""
     inputs: tuple[Variable, ...] = ()
     projection: MapProjection | None = field(default=None, compare=False)
+    corrected: bool = False
 
     @property
     def short_name(self) -> str:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from dsspline.core.blocks import Blocks, Evidence, Tally
 from dsspline.core.rows import Array, Rows
-from dsspline.errors import InputError
+from dsspline.errors import InputError, warn
 from dsspline.io.arrays.joining import chained
 from dsspline.io.audit.findings import Findings, left_out, no_rows, stale_ranges
 from dsspline.io.audit.fingerprints import Fingerprint, moments, within_rounding
@@ -28,7 +28,8 @@ from dsspline.io.catalog import Catalog
 from dsspline.io.decode.columns import Excerpt
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.decode.names import GRANULE, Names, names_of, views_for
-from dsspline.io.granules.declarations import amended, as_json, last_declared
+from dsspline.io.granules.declarations import amended, as_json, inherited
+from dsspline.io.granules.options import Granules
 from dsspline.io.locations import Location, changed_error
 from dsspline.io.request import Request, Review, Variable
 from dsspline.io.tables.revisions import TableListing, tables_of
@@ -231,8 +232,8 @@ class SingleSource:
     """A `Source` over one store; `known` once a review has found it in the ledger.
 
     `checksums` are those of the blocks, once they have been audited. One that is `revising` takes
-    the place of what the ledger has from the same files. `declared` is as for `amended`, or None
-    for files that take a model's declarations. `passed` has the folder's files that are not read.
+    the place of what the ledger has from the same files. An object has no `options`. `passed` has
+    the files of its folder that are not read.
     """
 
     store: Store
@@ -240,15 +241,20 @@ class SingleSource:
     known: bool = False
     checksums: tuple[_Checksum, ...] = ()
     revising: bool = False
-    declared: str | None = ""
+    options: Granules | None = None
     passed: tuple[GranuleRecord, ...] = ()
 
     @property
     def description(self) -> str:
         return self.store.catalog.name
 
+    @property
+    def declared(self) -> str:
+        """What the user has declared about the variables; see `amended`."""
+        return as_json(self.options.declare if self.options else None)
+
     def _catalog(self, store: Store) -> Catalog:
-        return amended(store.catalog, self.declared or "")
+        return amended(store.catalog, self.declared)
 
     def variable(self, name: str) -> Variable:
         return Names(self._catalog(self.store), None, self.store.label).column(name).variable
@@ -266,7 +272,7 @@ class SingleSource:
 
     def blocks(self, request: Request, audit: bool = False) -> Blocks:
         found, n_before = [], 0
-        for part in _parts(self.store, request, self.declared or ""):
+        for part in _parts(self.store, request, self.declared):
             found.append(self._blocks(part, n_before, audit))
             n_before += len(found[-1].sizes)
         if self.known:
@@ -301,7 +307,7 @@ class SingleSource:
         findings.check_positions(request, tally.n_used)
         dropped = dict(tally.dropped)
         sentences = left_out(dropped) + stale_ranges(dropped, tally.n_used) + findings.sentences()
-        parts = _parts(self.store, request, self.declared or "")
+        parts = _parts(self.store, request, self.declared)
         sentences += _copies(parts, tally.notes) + self._renumbered(parts)
         if not tally.n_used and not self.ledger:
             raise no_rows(self.description, dropped)
@@ -323,9 +329,15 @@ class SingleSource:
         return Review(audited, False, dropped, ledger, warning, findings.groups, retired)
 
     def declaring(self, ledger: tuple[Any, ...]) -> SingleSource:
-        if self.declared is not None:
-            return self
-        return replace(self, declared=as_json(last_declared(ledger)))
+        if self.options is not None:
+            declare = inherited(self.options.declare, ledger)
+            return replace(self, options=replace(self.options, declare=declare))
+        if declared := as_json(inherited(None, ledger)):
+            warn(
+                f"The model's files were read with declare={declared}, which is not applied to "
+                f"{self.description}. Its values must be decoded already, or have the attributes."
+            )
+        return self
 
     def former(self) -> SingleSource | None:
         store = self.store.former()
@@ -348,10 +360,10 @@ class SingleSource:
         return self._again(self.store, records) if self.store.path in paths else None
 
     def _anew(self, store: Store, ledger: tuple[Any, ...]) -> SingleSource:
-        return SingleSource(store, tuple(ledger), declared=self.declared, passed=self.passed)
+        return SingleSource(store, tuple(ledger), options=self.options, passed=self.passed)
 
     def _again(self, store: Store, records: tuple[Any, ...]) -> SingleSource:
-        return SingleSource(store, declared=self.declared).declaring(records)
+        return SingleSource(store, options=self.options).declaring(records)
 
     def _earlier(self) -> list[DataRecord]:
         return [record for record in self.ledger if isinstance(record, DataRecord)]
@@ -382,7 +394,7 @@ class SingleSource:
             units=_units(parts),
             files=self.store.files,
             stamps=tuple(self.store.tables.stamps.values()) if self.store.tables else (),
-            declared=self.declared or "",
+            declared=self.declared,
         )
 
     def _overlaps(self, record: DataRecord, mark: Fingerprint) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,8 @@ from dsspline.io.bystanders import (
     passed_over,
     without_maps,
 )
-from dsspline.io.finding import find_files, is_unmarked_table
+from dsspline.io.finding import Holdings, find_files, is_unmarked_table
 from dsspline.io.granules.archive import Archive
-from dsspline.io.granules.declarations import as_json
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.locations import Location
 from dsspline.io.request import Source
@@ -35,8 +35,11 @@ from dsspline.io.tables.store import TableStore
 from dsspline.wording import counted, listed
 
 
-def open_source(data: Any) -> Source:
-    """Open data of any kind that `dsspline.fit` takes, reading only metadata."""
+def open_source(data: Any, y: str | None = None) -> Source:
+    """Open data of any kind that `dsspline.fit` takes, reading only metadata.
+
+    The response `y` decides between the tables and the rasters of a folder that has both.
+    """
     if isinstance(data, Archive | SingleSource | Blend):
         return data
     if sensors := sensors_in(data):
@@ -57,13 +60,13 @@ def open_source(data: Any) -> Source:
             f"Cannot fit a {type(data).__name__}. Pass a Dataset, a DataFrame, a dict of arrays, "
             "a list of these, or the path of a Zarr store, a table or granules."
         )
-    return _open_paths(data)
+    return _open_paths(data, y)
 
 
-def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
+def open_update(data: Any, y: str, ledger: tuple[Any, ...]) -> Source | None:
     """The data that a ledger lacks, if any. A shell may leave only our map of a pattern."""
     sensors = sensors_in(data)
-    source = Blend.of(sensors, open_source, may_be_idle=True) if sensors else open_source(data)
+    source = Blend.of(sensors, open_source, may_be_idle=True) if sensors else open_source(data, y)
     if not isinstance(source, Blend):
         refuse_plain_update(ledger)
     store = source.store if isinstance(source, SingleSource) else None
@@ -73,14 +76,23 @@ def open_update(data: Any, ledger: tuple[Any, ...]) -> Source | None:
     return source.since(ledger)
 
 
-def _open_paths(options: Granules) -> Source:
+def _open_paths(options: Granules, y: str | None) -> Source:
     given = [Location.of(path, options.storage_options) for path in given_paths(options)]
     if len(given) > 1:
         given = without_maps(given)
-    declared = None if options.declare is None else as_json(options.declare)
     if len(given) == 1 and given[0].is_zarr():
-        return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"), declared=declared)
-    files, passed = find_files(given)
+        return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"), options=options)
+    found = find_files(given)
+    if isinstance(y, str) and (other := found.other_kind()) is not None:
+        for holdings in (found, other):
+            with suppress(InputError):
+                (source := _open_files(options, given, holdings)).variable(y)
+                return source
+    return _open_files(options, given, found)
+
+
+def _open_files(options: Granules, given: list[Location], holdings: Holdings) -> Source:
+    files, passed = holdings
     description = given[0].name if len(given) == 1 else counted(len(files), "file")
     tables = [file for file in files if is_table(file.name)]
     if tables and len(tables) < len(files):
@@ -94,5 +106,5 @@ def _open_paths(options: Granules) -> Source:
     if tables or (len(files) == 1 and is_unmarked_table(files[0])):
         path = files[0].path if len(files) == 1 else ""
         store = TableStore(description, path, files, options.gone, stale)
-        return SingleSource(store, declared=declared, passed=tuple(map(passed_record, passed)))
+        return SingleSource(store, options=options, passed=tuple(map(passed_record, passed)))
     return Archive.of(description, options, files, passed)

@@ -282,7 +282,7 @@ def _bin(
 ) -> tuple[list[Any], list[Any]]:
     """The bins and the distances by group: for each step of the `times`, or else for all rows."""
     with Engine(progress) as engine:
-        source = check_compatible(state, open_source(data))
+        source = check_compatible(state, open_source(data, state.specification.request.y))
         request = replace(state.specification.request, transform=None)
         if (timeline := Timeline.of(state)) is None:
             bins, reading = audit(engine, source, request, Binning(cells), "binning")

@@ -53,7 +53,9 @@ def update(
     if background is not None:
         state = with_later_background(state, background)
     ledger, specification = state.provenance.ledger, state.specification
-    source = given = open_update(data, ledger if on_change == "error" else ())
+    source = given = open_update(
+        data, specification.request.y, ledger if on_change == "error" else ()
+    )
     if given is not None and on_change == "refit":
         source = given.revised(ledger)
     if given is None or source is None:

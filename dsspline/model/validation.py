@@ -83,7 +83,7 @@ def validate(
 
 def _opened(state: State, data: Any, leave_out: Any) -> Source:
     """The data as the model reads them, if they suit what is to be left out."""
-    source = open_source(data)
+    source = open_source(data, state.specification.request.y)
     if not isinstance(source, Blend):
         try:
             source = check_compatible(state, source)

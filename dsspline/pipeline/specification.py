@@ -24,6 +24,7 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
+from dsspline.io.audit.ledger import mixed_mappings, plane_mapping
 from dsspline.io.background.field import Background
 from dsspline.io.background.opening import Guessed, open_background
 from dsspline.io.decode.filters import known_calls, parse_expression
@@ -75,6 +76,7 @@ def specify(source: Source, y: str, x: Predictors, options: Options) -> Specific
         response,
         predictors,
         group,
+        decoding=2,
     )
     if options.mask is not None:
         request = replace(specification.request, mask=mask_for(specification, options.mask))
@@ -437,9 +439,10 @@ def check_compatible(state: State, source: Source) -> Source:
     if specification.sensors:
         return as_stored(source, specification)
     for old in (specification.response, *specification.predictors.values()):
-        _compare(old, source.variable(old.name), source)
+        _compare(old, source.variable(old.name), source, specification.decoding)
     if specification.group is not None and specification.request.by is not None:
-        _compare(specification.group, source.group_variable(specification.request.by), source)
+        group = source.group_variable(specification.request.by)
+        _compare(specification.group, group, source, specification.decoding)
     for name, effect in next(iter(state.solved.solutions.values())).random.items():
         if (effect.levels.dtype == object) != (source.variable(name).kind == "text"):
             raise InputError(
@@ -449,14 +452,22 @@ def check_compatible(state: State, source: Source) -> Source:
     return source
 
 
-def _compare(old: Variable, new: Variable, source: Source) -> None:
+def _compare(old: Variable, new: Variable, source: Source, decoding: int) -> None:
+    if new.corrected and decoding == 1:
+        raise InputError(
+            f"The model is from a version of dsspline that misread the packing, units or calendar "
+            f"of such a variable as {new.name!r} in {source.description}. Fit all the data again."
+        )
+    planes = [plane_mapping(old), plane_mapping(new)]
+    if None in (old.role, new.role) and all(planes) and planes[0] != planes[1]:
+        raise mixed_mappings(f"{planes[0]!r} in the model, {planes[1]!r} in {source.description}")
     if new.kind != old.kind:
         raise InputError(
             f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
             f"{source.description}. Convert it, or fit again from the start."
         )
     for old_input, new_input in zip(old.inputs, new.inputs, strict=False):
-        _compare(old_input, new_input, source)
+        _compare(old_input, new_input, source, decoding)
     before, now = old.attrs.get("units"), new.attrs.get("units")
     if old.role is None and before and now and not same_unit(before, now):
         raise InputError(

@@ -25,11 +25,11 @@ from dsspline.core.blocks import Blocks, Tally
 from dsspline.core.rows import Array, Rows, from_days
 from dsspline.errors import StorageError
 from dsspline.io.decode.names import GRANULE
+from dsspline.io.positions.angles import DEGREES
 from dsspline.io.request import Variable
 
 ROW, GRANULE_NAME = "row", "granule_name"
 
-_ANGLES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 _TIME_ATTRS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
@@ -205,8 +205,8 @@ def _attributes(variable: Variable, coordinates: str) -> dict[str, str]:
     attrs = {"long_name": variable.short_name, **variable.attrs}
     if variable.kind == "time":
         attrs |= _TIME_ATTRS
-    if variable.role in _ANGLES:
-        attrs |= {"standard_name": variable.role, "units": _ANGLES[variable.role]}
+    if variable.role in DEGREES:
+        attrs |= {"standard_name": variable.role, "units": DEGREES[variable.role]}
     if variable.role is None and coordinates:
         attrs["coordinates"] = coordinates
     return attrs

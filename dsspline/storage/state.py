@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,11 @@ from dsspline.io.sensors.calibration import Calibration
 @stored("specification")
 @dataclass(frozen=True)
 class Specification:
-    """What is fitted to what. `predictors` describes all but the random effects' labels."""
+    """What is fitted to what. `predictors` describes all but the random effects' labels.
+
+    `decoding` is 1 for models that knew only CF's packing, ignored the units of positions, and
+    moved Julian dates. Rows that are read otherwise now cannot join theirs.
+    """
 
     formula: Formula
     request: Request
@@ -31,6 +35,13 @@ class Specification:
     group: Variable | None
     background: Background | None = None
     sensors: tuple[Calibration, ...] = ()
+    decoding: int = field(default=1, compare=False)
+
+    @property
+    def corrected(self) -> tuple[str, ...]:
+        """The names of the variables that the first decoding read otherwise."""
+        tops = filter(None, (self.response, *self.predictors.values(), self.group))
+        return tuple(own.name for top in tops for own in (top, *top.inputs) if own.corrected)
 
     @property
     def transform(self) -> ResponseTransform | None:

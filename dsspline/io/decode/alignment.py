@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import posixpath
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dsspline.errors import InputError
@@ -13,7 +13,11 @@ from dsspline.io.decode.columns import (
     StoredColumn,
 )
 from dsspline.io.decode.decoder_choice import decoder
+from dsspline.io.decode.metadata.attributes import DECLARED_SCALE
+from dsspline.io.decode.metadata.packing import Packing
+from dsspline.io.decode.values import Decoder, NumberDecoder
 from dsspline.io.formats.opened import CONTAINER
+from dsspline.io.positions.angles import ANGLES
 from dsspline.io.positions.ragged import Hop, Link, RaggedColumn, links_in, route
 from dsspline.io.positions.whole import Whole
 from dsspline.io.request import Variable
@@ -58,6 +62,8 @@ class Alignment:
         )
         alias = name if self.catalog.flat and "/" in name else ""
         variable = Variable(name, decode.kind, item.role, _descriptions(item, decode.kind), alias)
+        if self.response is None and _is_corrected(item, decode):
+            variable = replace(variable, corrected=True)
         return StoredColumn(variable, item.path, axes, decode, self._is_spelt(item))
 
     @cached_property
@@ -90,6 +96,19 @@ class Alignment:
             return ()
         links = [link for link in self._links if self._is_near(self.catalog.fields[link.path])]
         return route(links, self.response.dims, dims[0])
+
+    def check_ragged(self) -> None:
+        """Refuse a response that xarray has spread over the instances of a ragged array too."""
+        response = self.response
+        if response is None or response.netcdf or len(response.dims) < 2:
+            return
+        for link in self._links:
+            if {link.samples, link.instances} <= set(response.dims):
+                raise InputError(
+                    f"{response.path!r} is a ragged array, and has gained the dimension "
+                    f"{link.instances!r}, as happens in xarray's where(). Pass it as it was, and "
+                    "choose rows with where=."
+                )
 
     def _is_near(self, item: Field) -> bool:
         return self.response is not None and item.kinship(self.response)[1]
@@ -153,6 +172,16 @@ class Alignment:
                 return None
             axes[place] = fitting[0]
         return tuple(axes)
+
+
+def _is_corrected(item: Field, decode: Decoder) -> bool:
+    """See `Variable.corrected`."""
+    if not isinstance(decode, NumberDecoder):
+        return False
+    is_julian = decode.clock is not None and item.text("calendar").lower() == "julian"
+    is_repacked = decode.packing != Packing.of(item.attrs) and DECLARED_SCALE not in item.attrs
+    is_turned = item.role in ANGLES and item.degrees != 1
+    return is_julian or is_turned or ((is_repacked or bool(decode.base)) and not decode.doubted)
 
 
 def _may_be_renamed(item: Field, response: Field) -> bool:

@@ -183,7 +183,21 @@ def _assembled(alignment: Alignment, name: str, parts: Parts) -> Column:
             )
         columns[part] = alignment.stored(name, _as_part(part, item), part == "date")
     durations = tuple(part for part, item in parts.items() if item.dtype.kind == "m")
-    return AssembledTimeColumn(Variable(name, "time", "time", {}), columns, layout, durations)
+    variable = Variable(name, "time", "time", {})
+    return AssembledTimeColumn(variable, columns, layout, durations, _about_day(parts))
+
+
+def _about_day(parts: Parts) -> tuple[str, ...]:
+    """A plain "day" with no month beside it may be that of a month with an unusual name."""
+    day = parts.get("day of year")
+    if day is None or (part_named(day.name) or ("", ""))[1] != "day":
+        return ()
+    if "year" in day.text("long_name").lower() or "millisecond of day" in parts:
+        return ()
+    return (
+        f"No month was found beside {day.name}, so it was taken as the day of the year in {{}}. If "
+        "there is one, call it 'month'.",
+    )
 
 
 def _as_part(part: str, item: Field) -> Field:

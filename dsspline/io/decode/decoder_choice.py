@@ -93,6 +93,11 @@ def _number_decoder(item: Field, catalog: Catalog | None) -> NumberDecoder:
     declared = _declared_fills(item, catalog)
     fills = _stored_fills(declared, types, packing)
     timer, remarks = _clock(item, catalog)
+    if scaling.vague:
+        remarks += (
+            f"The attribute {scaling.vague!r} of {item.name} was taken as its packing in {{}}. "
+            f"If it means something else, say so with {how_to_declare(item.name, scale=1)}.",
+        )
     if timer is not None and types.stored == np.int64:
         fills.append(np.iinfo(np.int64).min)  # How xarray writes NaT, without declaring it.
     default = _default_fill(item, types.stored, types.meant)

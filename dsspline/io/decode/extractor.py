@@ -43,6 +43,7 @@ from dsspline.io.decode.filters import Expression, parse_filter
 from dsspline.io.decode.names import Names, response_field, views_for
 from dsspline.io.decode.transforms import transform_named
 from dsspline.io.decode.values import Decoded
+from dsspline.io.positions.ragged import refuse_uncounted
 from dsspline.io.request import Request
 from dsspline.io.tiling import region_shape
 
@@ -82,6 +83,7 @@ class Extractor:
         catalog = views_for(catalog, request.y)[0]
         response = response_field(catalog, request.y)
         names = Names(catalog, response, granule)
+        names.alignment.check_ragged()
         where = None if request.where is None else parse_filter(request.where)
         filtered = [] if where is None else list(where.names.values())
         wanted = [request.y, *request.x, request.weights, request.sigma, request.by, *filtered]
@@ -133,6 +135,7 @@ class Extractor:
         decoded = decoded or self.decode(excerpt)
         for reason, mask in self._faults(decoded):
             sieve.drop(reason, mask)
+        refuse_uncounted(sieve.dropped)
         findings = Findings()
         for lon, lat in self.request.positions:
             findings += _screen_position(sieve, lon, lat, decoded)

@@ -219,7 +219,9 @@ class Names:
                 f"{time.variable.attrs.get('units', '')!r}. Give it units such as 'seconds "
                 "since 2020-01-01', or name another variable."
             )
-        return PeriodColumn(Variable(name, "time", "time", {}), time, period)
+        return PeriodColumn(
+            Variable(name, "time", "time", {}, corrected=time.variable.corrected), time, period
+        )
 
     def _axis(self, name: str) -> int | None:
         owners = self.catalog.fields.values() if self.response is None else [self.response]

@@ -59,6 +59,7 @@ class AssembledTimeColumn:
     parts: dict[str, Column]
     layout: str = ""
     durations: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     @property
     def needs(self) -> tuple[StoredColumn, ...]:
@@ -69,7 +70,7 @@ class AssembledTimeColumn:
         with np.errstate(invalid="ignore", over="ignore"):
             amounts = {part: self._amounts(part, own) for part, own in decoded.items()}
             dates, seconds = self._days(amounts), _seconds(amounts)
-            days, remarks = _joined(dates, seconds), self._remarks(amounts)
+            days, remarks = _joined(dates, seconds), self.remarks + self._about_years(amounts)
             if days is dates and (np.abs(dates % 1 * 86_400 - seconds) >= 3600).any():
                 remarks += (_TWO_TIMES,) * any(part not in _DATE_PARTS for part in amounts)
             if "time of day" in decoded and decoded["time of day"].values.dtype.kind == "O":
@@ -118,7 +119,7 @@ class AssembledTimeColumn:
             )
         return days
 
-    def _remarks(self, amounts: Mapping[str, Array]) -> tuple[str, ...]:
+    def _about_years(self, amounts: Mapping[str, Array]) -> tuple[str, ...]:
         year = amounts.get("year", np.empty(0))
         is_short = ((year >= 0) & (year < 99)).any() or (year.size and (year == 99).all())
         if not is_short and not self.layout.startswith("yymm"):

@@ -113,7 +113,7 @@ def _spheroid(grid: Mapping[str, Any]) -> tuple[float, float]:
     """The second parameter is the minor axis, the square of the eccentricity, or 0 for a sphere."""
     code, (major, minor) = int(grid.get("SphereCode", -1)), map(abs, _parameters(grid)[:2])
     if code > 0 or not major:
-        return _SPHEROIDS[code if code >= 0 else _DEFAULT_SPHERE]
+        return _SPHEROIDS[abs(code) if code >= 0 or code in (-20, -21) else _DEFAULT_SPHERE]
     return major, minor if minor > 1 else major * math.sqrt(1 - minor)
 
 

@@ -220,8 +220,8 @@ def _record(granule: Granule, note: Note) -> GranuleRecord:
     )
     if note.failure == NOT_OBSERVATIONS:
         return replace(record, status=MAP, detail=note.failure)
-    if note.failure and note.failure == file.excuse:
-        status = POSITIONS if file.excuse == HOLDS_POSITIONS else PASSED_OVER
+    if file.excuse and note.failure.startswith(file.excuse):
+        status = POSITIONS if note.failure == HOLDS_POSITIONS else PASSED_OVER
         return replace(record, status=status, detail=note.failure)
     if note.failure:
         return replace(record, detail=note.failure)

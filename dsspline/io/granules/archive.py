@@ -25,7 +25,7 @@ from dsspline.io.decode.names import Names, names_of, response_field, views_for
 from dsspline.io.granules import companions
 from dsspline.io.granules.account import Account
 from dsspline.io.granules.companions import files_of, with_companions
-from dsspline.io.granules.declarations import as_json, last_declared
+from dsspline.io.granules.declarations import as_json, inherited
 from dsspline.io.granules.options import Granules
 from dsspline.io.granules.reader import Granule, GranuleReader, Note, file_tiling
 from dsspline.io.granules.revisions import Listing
@@ -78,9 +78,8 @@ class Archive:
         return as_json(self.options.declare)
 
     def declaring(self, ledger: tuple[Any, ...]) -> Archive:
-        if self.options.declare is not None:
-            return self
-        return replace(self, options=replace(self.options, declare=last_declared(ledger)))
+        declare = inherited(self.options.declare, ledger)
+        return replace(self, options=replace(self.options, declare=declare))
 
     def variable(self, name: str) -> Variable:
         return self.samples.ask(

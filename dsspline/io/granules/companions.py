@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import ChainMap, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -18,13 +18,12 @@ from dsspline.io.locations import Location, date_of
 HOLDS_POSITIONS = "it holds positions for other files"
 
 _PRODUCT = ".sen3"
-# By a word, or as MODIS and VIIRS name their geolocation.
 _GEOLOCATION = re.compile(
-    r"(?:^|[_.-])(?:geo(?:loc(?:ation)?|detic)?|coord(?:inate)?s?|lat_?lons?|lon_?lats?|grid|"
-    r"nav(?:igation)?|positions?)(?:$|[_.-])|^(?:M[OY]D03|V(?:NP|J\d)03|G(?:[MI]TCO|MODO|IMGO))",
-    re.IGNORECASE,
+    r"geo(loc(ation)?|detic|1k|qk)?|coord(inate)?s?|(latlon|lonlat)s?|grid|nav(igation)?|"
+    r"positions?|m[oy]d03|v(np|j\d)03[a-z]*"
 )
-_STAMP = re.compile(r"\d{6,}(?:[._-]?[Tt]?\d{4,7}(?!\d))?")
+# MODIS and VIIRS: the satellite, any kind of band, and the start. The rest is of the processing.
+_NASA = re.compile(r"(m[oy]d|vnp|vj\d)\w*?(mod|img|dnb)?(?:_nrt)?\.(a\d{7}\.\d{4})\.")
 
 
 def with_companions(files: Sequence[Location]) -> list[Location]:
@@ -48,7 +47,7 @@ def _is_product(folder: str) -> bool:
     return folder.lower().endswith(_PRODUCT)
 
 
-def _beside(folder: str, given: list[Location], is_wanted: Any) -> list[Location]:
+def _beside(folder: str, given: list[Location], is_wanted: Callable[[str], bool]) -> list[Location]:
     """The wanted among some files, and on a disk among all in their folder."""
     found = {file.url: file for file in given if is_wanted(file.name)}
     if not given[0].remote:
@@ -71,25 +70,42 @@ def _product(folder: str, given: list[Location]) -> list[Location]:
 
 
 def _paired(folder: str, given: list[Location]) -> list[Location]:
-    """Give each file the one file of positions that has its date, or else that has no date."""
-    by_key = defaultdict(list)
-    for file in _beside(folder, given, _GEOLOCATION.search):
-        by_key[_key(file.name)].append(file)
-    if not by_key:
+    """Give each file the file of positions whose name has most of its words, and no others."""
+    by_word = defaultdict(list)
+    for file in _beside(folder, given, _is_geolocation):
+        words = frozenset(word for word in _words(file.name) if not _GEOLOCATION.fullmatch(word))
+        # Any one of its words would do as a key, and that with most digits is the rarest.
+        by_word[max(words, key=_rarity, default="")].append((words, file))
+    if not by_word:
         return given
     paired = []
     for file in given:
-        own = by_key.get(_key(file.name)) or by_key.get("", [])
-        others = [other for other in own if other.url != file.url]
-        paired.append(replace(file, companions=tuple(others)) if len(others) == 1 else file)
+        own = _words(file.name)
+        fitting = [pair for word in ("", *own) for pair in by_word.get(word, ()) if pair[0] <= own]
+        most = max((len(words) for words, _ in fitting), default=0)
+        best = [other for words, other in fitting if len(words) == most]
+        is_paired = len(best) == 1 and best[0].url != file.url
+        paired.append(replace(file, companions=tuple(best)) if is_paired else file)
     serving = {other.url for file in paired for other in file.companions}
     return [replace(f, excuse=HOLDS_POSITIONS) if f.url in serving else f for f in paired]
 
 
-def _key(name: str) -> str:
-    stamp = _STAMP.search(name)
-    digits = re.findall(r"\d+", stamp[0] if stamp else name.rpartition(".")[0])
-    return "".join(digits)
+def _is_geolocation(name: str) -> bool:
+    return any(map(_GEOLOCATION.fullmatch, _split(name)))
+
+
+def _split(name: str) -> list[str]:
+    stem = re.sub(r"\.\w+(\.(gz|bz2|xz|zip))?$", "", name.lower(), count=1)
+    return re.findall(r"[^\W_]+", re.sub(r"(lat|lon)_(lon|lat)", r"\1\2", stem))
+
+
+def _words(name: str) -> frozenset[str]:
+    match = _NASA.match(name.lower())
+    return frozenset(filter(None, match.groups()) if match else _split(name))
+
+
+def _rarity(word: str) -> tuple[int, str]:
+    return sum(map(str.isdigit, word)), word
 
 
 def again(path: str) -> Location | None:

@@ -74,10 +74,13 @@ def as_json(declare: Mapping[str, Any] | None) -> str:
     return json.dumps(declare, sort_keys=True) if declare else ""
 
 
-def last_declared(ledger: Iterable[Any]) -> dict[str, Any] | None:
-    """What was declared for the latest files of a model that had anything declared."""
+def inherited(declare: Mapping[str, Any] | None, ledger: Iterable[Any]) -> Mapping[str, Any] | None:
+    """Some declarations on top of a model's latest. An empty mapping asks for none at all."""
     texts = [record.declared for record in ledger if record.declared]
-    return json.loads(texts[-1]) if texts else None
+    if not texts or declare == {}:
+        return declare
+    old, new = json.loads(texts[-1]), declare or {}
+    return {name: old.get(name, {}) | new.get(name, {}) for name in old | dict(new)}
 
 
 def amended(catalog: Catalog, declared: str) -> Catalog:

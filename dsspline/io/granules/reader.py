@@ -18,7 +18,7 @@ from dsspline.errors import InputError
 from dsspline.io.audit.findings import Findings
 from dsspline.io.audit.fingerprints import Fingerprint
 from dsspline.io.audit.ledger import units_of
-from dsspline.io.bystanders import refuse_results
+from dsspline.io.bystanders import NOT_OBSERVATIONS, refuse_results
 from dsspline.io.catalog import Catalog, as_text
 from dsspline.io.decode.columns import Column, Excerpt
 from dsspline.io.decode.dating import time_column
@@ -27,6 +27,7 @@ from dsspline.io.decode.names import GRANULE, names_of, response_field, views_fo
 from dsspline.io.decode.times import microseconds
 from dsspline.io.decode.values import Decoded
 from dsspline.io.formats.opened import OpenFile
+from dsspline.io.formats.opening import is_netcdf_or_hdf
 from dsspline.io.granules.companions import open_granule
 from dsspline.io.granules.declarations import amended
 from dsspline.io.locations import Location, changed_error, is_circumstantial
@@ -102,6 +103,16 @@ class Note:
         return mine == theirs
 
 
+def why_unread(file: Location, error: Exception) -> str:
+    """What is wrong with a file; an error where the fault is not the file's."""
+    is_excused = file.excuse and not is_netcdf_or_hdf(file.name)
+    if is_circumstantial(error) and not (is_excused and isinstance(error, ImportError)):
+        raise file.failure(error) from None
+    cause = file.explain(error)
+    is_aside = is_excused and cause not in (file.excuse, NOT_OBSERVATIONS)
+    return f"{file.excuse}: {cause}" if is_aside else cause
+
+
 def file_tiling(extractor: Extractor, catalog: Catalog) -> Tiling:
     """Bounded regions of a file, along its chunks."""
     chunks = extractor.chunks(catalog.fields)
@@ -151,9 +162,7 @@ class GranuleReader:
         except MemoryError:
             raise
         except Exception as error:  # The libraries raise all sorts for a damaged file.
-            if is_circumstantial(error):
-                raise granule.location.failure(error) from None
-            failure = granule.location.explain(error)
+            failure = why_unread(granule.location, error)
         else:
             rows, as_read, note = self._extract(granule.name, loaded)
             checksum = _checksum(as_read, self.request)

@@ -11,8 +11,7 @@ from dsspline.io.catalog import Catalog
 from dsspline.io.granules.account import unreadable_error
 from dsspline.io.granules.companions import open_granule
 from dsspline.io.granules.declarations import amended
-from dsspline.io.granules.reader import Granule
-from dsspline.io.locations import is_circumstantial
+from dsspline.io.granules.reader import Granule, why_unread
 
 Answer = TypeVar("Answer")
 
@@ -47,9 +46,7 @@ class Samples:
             if not (holds_results(catalog) and (self._opened or self._waiting)):
                 self._opened.append((granule, catalog))
         except Exception as error:  # The libraries raise all sorts for a damaged file.
-            if is_circumstantial(error):
-                raise granule.location.failure(error) from None
-            self._failures[granule.name] = granule.location.explain(error)
+            self._failures[granule.name] = why_unread(granule.location, error)
 
     def ask(
         self,

@@ -7,13 +7,14 @@ import re
 from functools import lru_cache
 
 ANGLES = ("longitude", "latitude")
+DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 _UNITS = re.compile(
     r"(?:(?P<prefix>micro|milli)|(?P<number>1e-\d\d?|0\.0*1)|10\^?(?P<power>-\d\d?))?[ _*]*"
     r"(?:decimal[ _]|arc_?)?(?P<unit>deg(?:rees?)?|°|rad(?:ians?)?|arc_?(?:min|sec))"
     r"(?:utes?|onds?)?[ _.]*\(?(?P<direction>[a-z]*)\)?"
 )
-_DEGREES = {"rad": math.degrees(1), "min": 1 / 60, "sec": 1 / 3600}
+_SIZES = {"rad": math.degrees(1), "min": 1 / 60, "sec": 1 / 3600}
 _PREFIXES = {"micro": 1e-6, "milli": 1e-3}
 _DIRECTIONS = {
     word: (role, sign)
@@ -34,6 +35,10 @@ _ABOUT = re.compile(
 )
 _PLATFORM = {"sc", "sat", "satellite", "spacecraft", "platform", "subpoint", "subsat", "ssp"}
 _PLATFORM |= {"nadir", "subsatellite", "scpos", "aircraft"}
+# Without units, a name such as "lon_km" or "lat_accel" may be anything.
+_USUAL = {"cell", "pixel", "px", "center", "centre", "centroid", "footprint", "grid", "geo", "gps"}
+_USUAL |= {"site", "station", "stn", "obs", "decimal", "deg", "dd", "degrees", "wgs", "ph", "rho"}
+_USUAL |= {"lowestmode", "highestreturn", "bin", "lastbin", "segment", "pm", "am", *_PLATFORM}
 _PLATFORM_TEXT = re.compile(r"sub-? ?satellite|spacecraft|satellite (sub|nadir|position|l[ao])")
 
 
@@ -51,7 +56,7 @@ def read_units(units: str) -> tuple[str | None, float] | None:
         return None
     role, sign = _DIRECTIONS.get(match["direction"], (None, 1))
     scale = _PREFIXES.get(match["prefix"], float(match["number"] or f"1e{match['power'] or 0}"))
-    size = next((size for word, size in _DEGREES.items() if word in match["unit"]), 1.0)
+    size = next((size for word, size in _SIZES.items() if word in match["unit"]), 1.0)
     return role, sign * scale * size
 
 
@@ -61,13 +66,15 @@ def is_reversed(positive: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def role_in_name(name: str) -> str | None:
+def role_in_name(name: str, is_angle: bool = True) -> str | None:
     """The role that one word of a name suggests, as in "cell_lon"."""
     words = words_of(name)
     roles = [role for role in ANGLES if _WORDS[role].intersection(words)]
     # GEDI's bin0 is the top of a waveform, where a bin is otherwise a class of latitudes.
     is_about = any(map(_ABOUT.fullmatch, words_of(name.replace("bin0", ""))))
-    return roles[0] if len(roles) == 1 and not is_about else None
+    if len(roles) != 1 or is_about:
+        return None
+    return roles[0] if is_angle or _USUAL.issuperset(set(words) - _WORDS[roles[0]]) else None
 
 
 def is_platform(path: str, description: str) -> bool:

@@ -15,11 +15,9 @@ import xarray as xr
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.decode.alignment import Alignment
-from dsspline.io.positions.grids import may_be_axis
+from dsspline.io.positions.grids import MAPPING_MARKS, may_be_axis
 from dsspline.io.positions.locator import Locator
-from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, MapProjection
-
-MAPPING_MARKS = frozenset({"grid_mapping_name", *WKT_ATTRIBUTES, *TEXT_ATTRIBUTES})
+from dsspline.io.positions.projection import MapProjection
 
 
 @dataclass(frozen=True)

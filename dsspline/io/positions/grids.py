@@ -14,6 +14,7 @@ from dsspline.io.decode.alignment import Alignment
 from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
 from dsspline.io.decode.values import Decoded
 from dsspline.io.positions.angles import ANGLES
+from dsspline.io.positions.places import on_globe
 from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, MapProjection
 from dsspline.io.positions.whole import with_gaps
 from dsspline.io.request import Variable
@@ -29,7 +30,9 @@ _NAMES = (
     ("x", "xc", "xdim", "xgrid", "rlon", "easting", "eastings"),
     ("y", "yc", "ydim", "ygrid", "rlat", "northing", "northings"),
 )
-_MAPPING_MARKS = ("grid_mapping_name", *WKT_ATTRIBUTES, *TEXT_ATTRIBUTES)
+MAPPING_MARKS = frozenset({"grid_mapping_name", *WKT_ATTRIBUTES, *TEXT_ATTRIBUTES})
+# These put no place twice on their plane, which spares the way back that would find that out.
+_SEAMLESS = ("stere", "tmerc", "geos", "laea", "ob_tran")
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ def _grid(alignment: Alignment) -> ProjectedGrid | None:
         is_rotated = attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
         x, y = (_axis(alignment, place, named, is_rotated) for place in (0, 1))
         if x is not None and y is not None and x is not y:
-            return ProjectedGrid(MapProjection.of(name, attrs, x.name, y.name, x.units), (x, y))
+            units = x.units or "rad" * ("angular" in x.text("standard_name"))
+            return ProjectedGrid(MapProjection.of(name, attrs, x.name, y.name, units), (x, y))
     return None
 
 
@@ -83,7 +87,7 @@ def _mappings(alignment: Alignment) -> Iterator[tuple[str, dict[str, object], li
     if text:
         return
     # xarray's arithmetic forgets the attribute, and leaves the variable among the coordinates.
-    lone = [f for f in catalog.fields.values() if f.size <= 1 and f.text(*_MAPPING_MARKS)]
+    lone = [f for f in catalog.fields.values() if f.size <= 1 and MAPPING_MARKS & set(f.attrs)]
     if len(lone) == 1:
         yield lone[0].name, dict(lone[0].attrs), []
     elif written := response.text("crs") or as_text(catalog.attrs.get("crs", "")):
@@ -144,7 +148,9 @@ class ProjectedColumn:
         faults = dict(x.faults)
         for fault, mask in y.faults.items():
             faults[fault] = mask | faults.get(fault, False)
-        lon, lat = self.projection.to_globe(with_gaps(x), with_gaps(y))
+        is_seamless = self.projection.identity.partition(" ")[0].removeprefix("+proj=") in _SEAMLESS
+        convert = MapProjection.to_globe if is_seamless else on_globe
+        lon, lat = convert(self.projection, with_gaps(x), with_gaps(y))
         if (lost := ~(np.isfinite(lon) & np.isfinite(lat))).any():
             faults[OFF_THE_EARTH] = lost
             lon, lat = np.where(lost, np.nan, lon), np.where(lost, np.nan, lat)

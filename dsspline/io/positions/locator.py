@@ -12,7 +12,7 @@ from dsspline.io.catalog import SPELLINGS, Field
 from dsspline.io.decode.alignment import Alignment
 from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
 from dsspline.io.decode.values import Decoded
-from dsspline.io.positions.angles import ANGLES, is_platform
+from dsspline.io.positions.angles import ANGLES, DEGREES, is_platform, role_in_name
 from dsspline.io.positions.grids import (
     DECLARED_CRS,
     ProjectedColumn,
@@ -23,7 +23,6 @@ from dsspline.io.positions.grids import (
 from dsspline.io.positions.tie_points import TiedColumn, spacings_of
 from dsspline.io.request import Variable
 
-_UNITS = {"longitude": "degrees_east", "latitude": "degrees_north"}
 _GROUND = "_lowestmode"  # Of the several positions of a GEDI shot, that on the ground.
 
 
@@ -123,11 +122,22 @@ class Locator:
         fields = [f for f in alignment.catalog.fields.values() if f is not alignment.response]
         # Asking a role reads attributes, which is slow in a file: try the likely names first.
         usual = [item for item in fields if item.name.lower() in SPELLINGS[role]]
-        for candidates in (alignment.coordinates, usual, fields):
+        for candidates in (alignment.coordinates, self._nearer(role, usual), usual, fields):
             found = [item for item in candidates if item.role == role and alignment.fits(item)]
             if found := [item for item in found if not _is_platform(item)]:
                 return self._best(role, [item for item in found if item in usual] or found)
         return None
+
+    def _nearer(self, role: str, usual: list[Field]) -> list[Field]:
+        """Fields such as "latitude_pm" in the response's group, where "latitude" is another's."""
+        response = self.alignment.response
+        if response is None or not usual or any(item.kinship(response)[1] for item in usual):
+            return []
+        depth = max(item.kinship(response)[0] for item in usual)
+        fields = (f for f in self.alignment.catalog.fields.values() if f is not response)
+        return [
+            f for f in fields if role_in_name(f.name) == role and f.kinship(response)[0] > depth
+        ]
 
     def _platform(self, role: str) -> Field | None:
         """The platform's position is a value's only where it looks at one place at a time."""
@@ -157,6 +167,7 @@ class Locator:
         for is_preferred in (
             lambda item: item.text("standard_name") == role,
             lambda item: item.name.endswith(_GROUND),
+            lambda item: response is not None and _ending(item) == _ending(response),
             lambda item: item.is_declared_angle,
         ):
             found = list(filter(is_preferred, found)) or found
@@ -192,7 +203,7 @@ class Locator:
         return RestatedColumn(_in_degrees(column.variable), column, item.degrees)
 
     def _projected(self, name: str, role: str, grid: ProjectedGrid) -> Column:
-        attrs = {"units": _UNITS[role], "standard_name": role}
+        attrs = {"units": DEGREES[role], "standard_name": role}
         variable = Variable(name, "number", role, attrs, projection=grid.projection)
         x, y = (self.alignment.stored(name, item) for item in grid.axes)
         if grid.projection.is_geographic:
@@ -230,7 +241,12 @@ def _described(column: Column, **changes: object) -> Column:
 
 
 def _in_degrees(variable: Variable) -> Variable:
-    return replace(variable, attrs=variable.attrs | {"units": _UNITS[str(variable.role)]})
+    return replace(variable, attrs=variable.attrs | {"units": DEGREES[str(variable.role)]})
+
+
+def _ending(item: Field) -> str:
+    """SLSTR marks each of its grids so, as in "latitude_in"."""
+    return item.name.rpartition("_")[2]
 
 
 def _is_platform(item: Field) -> bool:

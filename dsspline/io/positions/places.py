@@ -69,7 +69,7 @@ def converted(source: Frame, target: Frame, u: Array, v: Array) -> tuple[Array, 
     u, v = (np.asarray(own, float) for own in np.broadcast_arrays(u, v))
     if is_same(source, target):
         return u, v
-    lon, lat = (u, v) if source is None else _on_globe(source, u, v)
+    lon, lat = (u, v) if source is None else on_globe(source, u, v)
     is_real = (np.abs(lat) <= 90) & (LONGITUDE_RANGE[0] <= lon) & (lon <= LONGITUDE_RANGE[1])
     u, v = np.where(is_real, lon, np.nan), np.where(is_real, lat, np.nan)
     if target is not None:
@@ -111,7 +111,7 @@ def _converted_backwards(source: Frame, target: Frame, v: Array, u: Array) -> tu
     return converted(source, target, u, v)
 
 
-def _on_globe(projection: MapProjection, x: Array, y: Array) -> tuple[Array, Array]:
+def on_globe(projection: MapProjection, x: Array, y: Array) -> tuple[Array, Array]:
     """Beyond the outline of a sinusoidal or a conic map, PROJ gives places that lie elsewhere."""
     lon, lat = projection.to_globe(x, y)
     if is_angular(projection):

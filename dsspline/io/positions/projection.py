@@ -25,8 +25,9 @@ _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "k
 _METRES |= {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us_survey_foot": 1200 / 3937}
 _RADIANS = {"rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6, "microradian": 1e-6}
 _RADIANS |= {"deg": np.pi / 180, "degree": np.pi / 180}
-_RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
-_LEAST_RADIUS = 1e4  # Below this, a radius is in km.
+_RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis", "perspective_point_height")
+_LEAST_RADIUS = 1e5  # Below this, a radius or the height of an orbit is in km.
+_ROTATED = "rotated_latitude_longitude"
 
 
 @stored("projection")
@@ -75,7 +76,7 @@ class MapProjection:
     @property
     def is_rotated(self) -> bool:
         """Whether its axes are angles about another pole, and so those of a sphere too."""
-        return self.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+        return self.attrs.get("grid_mapping_name") == _ROTATED
 
     def crs(self) -> Any:
         """As a `pyproj.CRS`, or an error that says what is lacking."""
@@ -130,12 +131,15 @@ def unit_of(projection: MapProjection) -> float:
     if crs.is_geographic:
         return float(np.degrees(_RADIANS[units])) if "rad" in units else 1.0
     metres = crs.axis_info[0].unit_conversion_factor
+    with warnings.catch_warnings(action="ignore"):  # Of what CF cannot say.
+        height = crs.to_cf().get("perspective_point_height")
+    units = "rad" if units == "1" and height else units
     if units in ("", "1"):
         return 1.0
     if units in _METRES:
         return _METRES[units] / metres
     # A geostationary imager gives scan angles, which PROJ takes times the satellite's height.
-    if units in _RADIANS and (height := crs.to_cf().get("perspective_point_height")):
+    if units in _RADIANS and height:
         return _RADIANS[units] * height / metres
     raise InputError(
         f"The axes of the grid mapping {projection.name!r} are in {projection.units!r}, which is "
@@ -198,14 +202,17 @@ def _crs(attributes: str, units: str) -> Any:
     attrs = json.loads(attributes)
     if wkt := next((attrs[key] for key in WKT_ATTRIBUTES if attrs.get(key)), None):
         return pyproj.CRS.from_user_input(wkt)
-    text = next((attrs[key] for key in TEXT_ATTRIBUTES if attrs.get(key)), None)
-    try:
-        return pyproj.CRS.from_cf(_completed(attrs, units))
-    except (pyproj.exceptions.CRSError, KeyError):
-        if text is None:
-            raise
-        with warnings.catch_warnings(action="ignore"):  # Of the older syntax +init=.
-            return pyproj.CRS.from_user_input(text)
+    # Producers get CF's parameters wrong more often than the text that their own software uses.
+    kind = attrs.get("grid_mapping_name")
+    for key in (key for key in TEXT_ATTRIBUTES if attrs.get(key) and kind != _ROTATED):
+        # Of the older syntax +init=.
+        with warnings.catch_warnings(action="ignore"), suppress(pyproj.exceptions.CRSError):
+            crs = pyproj.CRS.from_user_input(attrs[key])
+            if kind in (None, "latitude_longitude") or not crs.is_geographic:  # Else only a datum.
+                return crs
+        if kind is None:
+            raise ValueError(f"{str(attrs[key])[:80]!r} is no CRS")
+    return pyproj.CRS.from_cf(_completed(attrs, units))
 
 
 def _completed(attrs: dict[str, Any], units: str) -> dict[str, Any]:
@@ -228,6 +235,13 @@ def _completed(attrs: dict[str, Any], units: str) -> dict[str, Any]:
     for name in (*names, "straight_vertical_longitude_from_pole") if meridians else ():
         attrs.setdefault(name, attrs[meridians[0]])
     pole = attrs.get("latitude_of_projection_origin")
+    if (
+        kind == "lambert_conformal_conic"
+        and np.size(attrs["standard_parallel"]) == 1
+        and pole is not None
+    ):
+        # With one parallel, pyproj would put the origin on it.
+        attrs["standard_parallel"] = [attrs["standard_parallel"]] * 2
     if kind == "polar_stereographic" and pole and "standard_parallel" in attrs:
         attrs["standard_parallel"] = float(np.copysign(attrs["standard_parallel"], pole))
     return attrs

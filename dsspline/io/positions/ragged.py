@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import prod
 
@@ -17,6 +17,10 @@ from dsspline.io.positions.whole import Whole, with_gaps
 from dsspline.io.request import Variable
 
 NO_INSTANCE = "is not given for these rows of the ragged array"
+_UNCOUNTED = "lies beyond the counts of the ragged array"
+_CUT = (
+    "A ragged array cannot be cut along one dimension: pass it whole, and choose rows with where=."
+)
 _MOST_LINKS = 3
 
 
@@ -94,8 +98,7 @@ class Hop:
         if len(ends) and ends[-1] > self.n_samples:
             raise InputError(
                 f"{self.link.path!r} counts {ends[-1]:,} samples, and {self.link.samples!r} has "
-                f"{self.n_samples:,}. A ragged array cannot be cut along that dimension alone: "
-                "pass it whole, and choose rows with where=."
+                f"{self.n_samples:,}. {_CUT}"
             )
         return ends
 
@@ -125,10 +128,18 @@ class RaggedColumn:
         shape = [-1 if axis == self.axis else 1 for axis in range(len(excerpt.region))]
         places, own = excerpt.computed[key].reshape(shape), self.instances.decode(excerpt)
         faults = {fault: _taken(mask.ravel(), places, False) for fault, mask in own.faults.items()}
+        if self.hops[-1].link.counts:
+            faults[_UNCOUNTED] = places >= own.values.size
         faults[NO_INSTANCE] = (places < 0) | (places >= own.values.size)
         values = _taken(own.values.ravel(), places, "" if own.values.dtype.kind == "O" else 0)
         found = {fault: mask for fault, mask in faults.items() if mask.any()}
         return Decoded(values, found, remarks=own.remarks)
+
+
+def refuse_uncounted(reasons: Iterable[str]) -> None:
+    """A file may end in spare samples. If they hold values, instances have been taken out."""
+    if any(reason.endswith(_UNCOUNTED) for reason in reasons):
+        raise InputError(f"There are more values than the instances count as theirs. {_CUT}")
 
 
 def _taken(values: Array, places: Array, otherwise: object) -> Array:

@@ -61,7 +61,7 @@ class _Sampling:
 def read_observations(state: State, data: Any, slices: list[Slice]) -> list[Rows]:
     """The rows that the model would use, in the data's units and in random order."""
     with Engine() as engine:
-        source = check_compatible(state, open_source(data))
+        source = check_compatible(state, open_source(data, state.specification.request.y))
         request = replace(state.specification.request, transform=None)
         samples, _ = audit(engine, source, request, _Sampling(tuple(slices)), "sampling")
     return [sample.rows for sample in samples]

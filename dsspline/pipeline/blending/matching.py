@@ -164,7 +164,7 @@ def _check(feed: Feed, specification: Specification) -> None:
                 f"model's {ours.name!r} holds {ours.kind} values. Convert it, or name another."
             )
         mappings = [plane_mapping(own) for own in (ours, its)]
-        if all(mappings) and mappings[0] != mappings[1]:
+        if None in (ours.role, its.role) and all(mappings) and mappings[0] != mappings[1]:
             raise mixed_mappings(f"{mappings[0]!r}, and {mappings[1]!r} in {feed.sensor.name!r}")
         if ours.role is None and before and now and not same_unit(before, now):
             raise InputError(

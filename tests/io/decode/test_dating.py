@@ -163,3 +163,15 @@ def test_a_date_s_own_time_is_not_overruled_in_silence():
     reading = read(pd.DataFrame({"v": 1.0, "date": WHEN, "hour": 12}), x=["time"])
     np.testing.assert_allclose(reading.rows.x["time"] % 1 * 86_400, SECONDS, atol=1e-3)
     assert "times of day of their own" in reading.warning
+
+
+@pytest.mark.parametrize("amount", ["hours", "hr", "minutes"])
+def test_an_amount_beside_a_date_is_no_time_of_day(amount):
+    table = pd.DataFrame({"date": pd.to_datetime(["1970-01-02"] * 2), amount: [7, 80], "v": 1.0})
+    assert read(table, x=["time"]).rows.x["time"].tolist() == [1, 1]
+
+
+def test_a_day_without_a_known_month_is_announced():
+    table = pd.DataFrame({"Year": [1970], "Mth": [2], "Day": [1], "v": [1.0]})
+    assert read(table, x=["time"]).rows.x["time"].tolist() == [31]
+    assert "No month was found" in read(table.rename(columns={"Mth": "Mois"}), x=["time"]).warning

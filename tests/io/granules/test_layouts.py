@@ -1,6 +1,7 @@
 """Groups of one file, files of one granule, a folder's other files, and declarations."""
 
 import gzip
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -212,3 +213,65 @@ def test_a_bad_declaration_is_refused(declare, message, tmp_path):
     granule().to_netcdf(tmp_path / "a.nc")
     with pytest.raises(InputError, match=message):
         read(Granules(tmp_path / "a.nc", declare=declare))
+
+
+@pytest.mark.parametrize(
+    ("data", "right", "wrong"),
+    [
+        ("VJ102MOD.A2020001.0006.021.1.nc", "VJ103MOD.A2020001.0006.021.2.nc", "VNP03MOD"),
+        ("VNP02IMG.A2020001.0006.021.1.nc", "VNP03IMG.A2020001.0006.021.2.nc", "VNP03MOD"),
+        ("sst_20200101_orbit2.nc", "geo_20200101_orbit2.nc", "geo_20200101_orbit1.nc"),
+        ("sst_south.nc", "grid_south.nc", "grid_north.nc"),
+        (
+            "FY3D_20200101_0000_1000M.h5",
+            "FY3D_20200101_0000_GEO1K.h5",
+            "FY3C_20200101_0000_GEO1K.h5",
+        ),
+    ],
+)
+def test_the_positions_of_another_granule_are_never_taken(data, right, wrong, tmp_path):
+    values().to_netcdf(tmp_path / data)
+    places(9).to_netcdf(tmp_path / (wrong if "." in wrong else wrong + right[8:]))
+    with pytest.raises(InputError, match="no variable 'lon'"):
+        read(tmp_path / data)
+    places().to_netcdf(tmp_path / right)
+    assert read(tmp_path / data).rows.x["lon"].min() == -45
+
+
+def test_the_response_decides_between_a_folders_tables_and_its_other_files(tmp_path):
+    granule().to_dataframe().rename(columns={"v": "w"}).to_csv(tmp_path / "buoys.csv")
+    for level in (1, 2):
+        (tmp_path / f"{level}.nc.gz").write_bytes(gzip.compress(granule(level).to_netcdf()))
+    for y, n_obs, n_passed in [("w", 48, 2), ("v", 96, 1)]:
+        model = dsspline.fit(tmp_path, y, knots=8)
+        assert (model.n_obs, sum(model.ledger.status == "passed over")) == (n_obs, n_passed)
+        assert model.update(tmp_path).n_obs == n_obs
+
+
+def test_a_picture_that_cannot_be_read_does_not_stop_a_folder(tmp_path):
+    granule().to_netcdf(tmp_path / "a.nc")
+    (tmp_path / "quicklook.tif").write_bytes(b"II*\0" + bytes(20))
+    assert statuses(read(tmp_path)) == {"a.nc": "used", "quicklook.tif": "passed over"}
+
+
+def test_new_declarations_join_those_of_the_model(tmp_path):
+    for level in (1, 2):
+        counts(level).to_netcdf(tmp_path / f"{level}.nc")
+    model = dsspline.fit(Granules(tmp_path / "1.nc", declare=DECLARED), "v", knots=8)
+    later = model.update(Granules(tmp_path / "2.nc", declare={"v": {"fill": [7, 8]}}))
+    assert 1 < later.predict({"lon": [-39], "lat": [30]}).v.item() < 2
+    with pytest.warns(dsspline.DssplineWarning, match="not applied to the Dataset"):
+        model.update(granule(2))
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"), [("v", {"Slope": 0.01}), ("longitude", {"units": "degrees_west"})]
+)
+def test_a_model_of_the_first_decoding_takes_no_rows_that_it_misread(name, attrs):
+    model = dsspline.fit(counts(1), "v", knots=8)
+    state = model._state
+    old = type(model)(replace(state, specification=replace(state.specification, decoding=1)))
+    other = counts(2).assign({name: counts(2)[name].assign_attrs(attrs)})
+    assert old.update(counts(2)).n_obs == model.update(other).n_obs == 96
+    with pytest.raises(InputError, match="Fit all the data again"):
+        old.update(other)

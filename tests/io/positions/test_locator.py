@@ -73,6 +73,22 @@ def test_positions_that_are_promised_and_absent_are_named():
 
 
 def test_equal_candidates_are_not_guessed():
-    pairs = {f"{n}_{k}": (DIMS, v) for n, v in [("lon", LON), ("lat", LAT)] for k in "ab"}
-    with pytest.raises(InputError, match="can mean lon_a, lon_b"):
+    pairs = {
+        f"{n}_{k}": (DIMS, v) for n, v in [("lon", LON), ("lat", LAT)] for k in ("site", "cell")
+    }
+    with pytest.raises(InputError, match="can mean lon_site, lon_cell"):
         dsspline.fit(swath(**pairs), "v")
+
+
+@pytest.mark.parametrize("ending", ["km", "m", "accel"])
+def test_a_name_that_only_mentions_a_position_is_none(ending):
+    source = open_source(swath(**{f"lon_{ending}": (DIMS, LON), f"lat_{ending}": (DIMS, LAT)}))
+    assert source.variable(f"lon_{ending}").role is None
+
+
+def test_a_position_of_the_same_group_or_ending_is_preferred():
+    morning = xr.Dataset({"longitude": (DIMS, LON + 9, EAST), "latitude": (DIMS, LAT + 9, NORTH)})
+    evening = swath(longitude_pm=(DIMS, LON, EAST), latitude_pm=(DIMS, LAT, NORTH))
+    assert_placed(xr.DataTree.from_dict({"AM": morning, "PM": evening}))
+    both = morning.rename(longitude="longitude_fn", latitude="latitude_fn").merge(evening)
+    assert open_source(both.rename(v="v_pm")).default_predictors("v_pm")[0] == "longitude_pm"

@@ -212,3 +212,29 @@ def test_rotated_axes_are_a_sphere_that_the_built_in_coast_does_not_fit():
     assert dsspline.fit(data, "v", "sphere(x, y)", knots=20).n_obs == 144
     with pytest.raises(InputError, match="needs longitude and latitude"):
         dsspline.fit(data, "v", "sphere(x, y)", knots=20, mask="land")
+
+
+def test_a_cone_with_one_parallel_keeps_its_origin():
+    cone = {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": 25}
+    cone |= {"latitude_of_projection_origin": 40, "longitude_of_central_meridian": -95}
+    np.testing.assert_allclose(np.ravel(positions(gridded(cone, [0.0], [0.0]))), [-95, 40])
+
+
+def test_a_proj_string_beats_parameters_that_contradict_it():
+    text = "+proj=stere +lat_0=90 +lat_ts=70 +lon_0=-45"
+    mapping = POLAR | {"straight_vertical_longitude_from_pole": 135, "proj4text": text}
+    assert positions(gridded(mapping, [0.0], [-1e6]))[0] == pytest.approx(-45)
+
+
+def test_cells_beyond_a_sinusoidal_outline_do_not_wrap():
+    # At 60 degrees north, the outline lies at half the equator's half length.
+    x = np.pi * RADIUS * np.array([-0.51, -0.49, 0.49, 0.51])
+    found = read(gridded(SINUSOIDAL | {"earth_radius": RADIUS}, x, [RADIUS * np.pi / 3]))
+    np.testing.assert_allclose(found.rows.x["lon"], [-176.4, 176.4])
+    assert found.dropped == {"lon is off the Earth in its projection": 2}
+
+
+def test_a_plane_is_not_validated_in_another_projection():
+    model = dsspline.fit(gridded(POLAR), "v", "thinplate(x, y)", knots=20)
+    with pytest.raises(InputError, match="grid mappings differ"):
+        model.validate(gridded(SOUTH))

@@ -71,3 +71,15 @@ def test_gathered_points_find_their_cells():
     np.testing.assert_array_equal(
         [rows.x["lon"], rows.x["lat"]], [LON[points % 6], LAT[points // 6]]
     )
+
+
+def test_a_selection_of_stations_in_xarray_is_refused():
+    data = contiguous()
+    with pytest.raises(InputError, match="more values than the instances count"):
+        read(data.isel(station=[2, 4]))
+    with pytest.raises(InputError, match="has gained the dimension 'station'"):
+        read(data.assign(v=data.v.where(data.lat > 42)))
+
+
+def test_spare_samples_at_the_end_are_no_fault():
+    assert read(contiguous().pad(obs=(0, 5))).dropped == {"v is missing": 5}

@@ -13,8 +13,8 @@ from dsspline.io.decode.times import split_units, units_a_day
 
 _NAMES = {
     "year": "year yyyy yy yr years",
-    "month": "month mon mo months",
-    "day": "dayofmonth day dd dy dom days",
+    "month": "month mon mo mth mnth months monthname monthnumber",
+    "day": "dayofmonth day da dd dy dom days",
     "day of year": "dayofyear doy yday jday julianday julday ddd yearday dayofyr",
     "date": "date yyyymmdd ymd yymmdd yyyyddd yyyymmddhh",
     "hour": "hour hh hr hours hourofday",
@@ -33,6 +33,8 @@ _AFFIXED = re.compile(
     rf"({'|'.join(_PARTS)})(utc|gmt|)"
 )
 _LAYOUT = re.compile(r"\b(?:yyyy|yy)(?:mmdd(?:hh(?:mm(?:ss)?)?)?|ddd|mm)\b")
+# Beside a whole date, these are more likely amounts, such as hours of sunshine or a heart rate.
+_AMOUNTS = ("hours", "hr", "minutes", "min", "seconds", "secs", "sod")
 _SMALLER = ("minute", "second", "millisecond", "microsecond")
 _OF_DAY = {24: "hour", 1440: "minute", 86_400: "second", 86_400_000: "millisecond"}
 
@@ -66,7 +68,9 @@ def sets_of_parts(fields: Iterable[Field], fits: Callable[[Field], bool]) -> Ite
         if "year" in family or "date" in family:
             usable = {p: [i for i in own if fits(i)] for p, own in family.items()}
             found = _told_apart({part: own for part, own in usable.items() if own})
-            if day := _day(found):
+            if (day := _day(found)).keys() == {"date"}:
+                found = {part: f for part, f in found.items() if key(f.name) not in _AMOUNTS}
+            if day:
                 yield day | (_time_of_day(found) if day.keys() != {"year", "month"} else {})
 
 

@@ -25,6 +25,7 @@ from dsspline.io.decode.metadata.attributes import (
     surroundings,
 )
 from dsspline.io.decode.metadata.flags import is_named_as_flag
+from dsspline.io.formats.opened import CONTAINER
 
 _MAX_DECIMALS = 9
 _SLOPES = {"slope", "scalingslope", "scaleslope", "gain", "multiplier"}
@@ -32,6 +33,7 @@ _SCALES = _SLOPES | {"scalefactor", "scale", "factor", "scalingfactor", "scalefa
 _SCALES |= {"scalefactors", "scales", "scalevalue", "radiancescales", "reflectancescales"}
 _OFFSETS = {"addoffset", "offset", "intercept", "addoff", "scaleoffset", "scalingoffset"}
 _OFFSETS |= {"scalingintercept", "dataoffset", "offsets", "offsetvalue", "radianceoffsets"}
+_VAGUE = {"scale", "factor", "gain", "multiplier", "offset"}
 _SCALINGS = {"scaling", "scalingtype", "scaletype"}
 # HDF4's SDsetcal writes these beside the scale and the offset, and converters keep them.
 CALIBRATION = ("calibrated_nt", "scale_factor_err", "add_offset_err")
@@ -130,11 +132,13 @@ class Scaling:
     ----------
     base : if not 0, the value is this to the power of what `packing` gives.
     doubted : attributes that look like packing but are on floats, which may be physical already.
+    vague : an attribute that was taken for packing, though its name may mean other things.
     """
 
     packing: Packing | None = None
     base: float = 0.0
     doubted: str = ""
+    vague: str = ""
 
 
 def is_possible(units: str, low: float, high: float, is_whole_range: bool = True) -> bool | None:
@@ -168,7 +172,9 @@ def scaling_of(
         return Scaling(Packing.linear(scale, offset) or UNPACKED, base, doubted)
     if base:
         return Scaling(Packing.linear(scale, offset) or UNPACKED, base)
-    return Scaling(question.settled(scale_name, scale, offset, is_standard))
+    is_vague = len(names) == 1 and key(names[0]) in _VAGUE and not item.text(CONTAINER)
+    packing = question.settled(scale_name, scale, offset, is_standard)
+    return Scaling(packing, vague=names[0] * is_vague)
 
 
 def _declared(item: Field) -> Packing | None:
@@ -273,9 +279,9 @@ class _Question:
                 return readings[_CF]
         elif form := self._likeliest(possible or list(readings), scale, offset, is_hdf4):
             return readings[form]
-        forms = " or ".join(readings)
+        forms = " or ".join(f"{form} ({_as_declared(own)})" for form, own in readings.items())
         doubt = f"with the scale {scale:g} and the offset {offset:g}, producers mean {forms}"
-        raise self.ask(doubt, readings[(possible or list(readings))[-1]])
+        raise self.ask(doubt, readings[(possible or list(readings))[0]])
 
     def _likeliest(self, forms: list[str], scale: Any, offset: Any, is_hdf4: bool) -> str | None:
         if len(forms) == 1:
@@ -319,7 +325,7 @@ class _Question:
         attrs = self.item.attrs
         if any(name in attrs for name in (*CALIBRATION, "Geolocation_Pointer")):
             return True
-        return self.item.text("dsspline_container") == "HDF4" or any(
+        return self.item.text(CONTAINER) == "HDF4" or any(
             "Slope_and_Offset_Usage" in place
             or ("HDFEOSVersion" in place and "_5" not in as_text(place["HDFEOSVersion"]))
             for place in surroundings(self.item, self.catalog)
@@ -330,6 +336,11 @@ class _Question:
         keys = {"slopeandoffsetusage", "scalingequation", "comment"}
         texts = (as_text(place[name]) for place in places for name in spelt(place, keys))
         return any(map(_SUBTRACTION.search, texts))
+
+
+def _as_declared(packing: Packing | None) -> str:
+    own = packing or UNPACKED
+    return f"scale {own.scale / own.divisor:g}, offset {own.offset / own.divisor:g}"
 
 
 @lru_cache(maxsize=256)
