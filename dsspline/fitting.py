@@ -44,12 +44,13 @@ def fit(data: Any, y: str | None = None, x: Predictors = None, **options: Any) -
 
     Parameters
     ----------
-    data : Dataset, DataFrame, mapping, path, glob, list of paths, Granules, or list of Sensor
+    data : Dataset, DataFrame, mapping, open file, path, glob, Granules, or a list of one kind
         In memory or chunked. Variables broadcast by dimension name. Several `Sensor` are blended
         on the scale of the first, in a few more passes that find their biases and their noise.
     y : str
-        The response: a variable's name or group path, or an expression such as ``"sst - bias"``.
-        It may be left out if every sensor has its own.
+        The response: a variable's name or group path, a pattern of groups such as
+        ``"BEAM*/cover"``, or an expression such as ``"sst - bias"``. It may be left out if every
+        sensor has its own.
     x : formula or names, optional
         The predictors. A formula joins the `dsspline.terms`, as in
         ``"sphere(lon, lat) + random(orbit)"``. One name gives ``cubic``, a longitude and a latitude

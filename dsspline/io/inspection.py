@@ -23,6 +23,7 @@ from dsspline.io.decode.metadata.prominence import Prominence, is_flag
 from dsspline.io.decode.names import Names
 from dsspline.io.decode.times import clock
 from dsspline.io.failures import redact
+from dsspline.io.formats.opened import ALIAS
 from dsspline.io.granules.archive import Archive
 from dsspline.io.granules.options import Granules, given_paths
 from dsspline.io.single import SingleSource
@@ -31,6 +32,9 @@ from dsspline.wording import counted, listed
 
 _DESCRIPTION_LENGTH = 60
 _WIDTH = 100
+_QUALITY = re.compile(r"dqf|qc|qa|(main_)?(data_)?quality(_level|_flag)?", re.IGNORECASE)
+_GOOD = re.compile(r"(good|best|high_quality|acceptable|normal)(_|$)", re.IGNORECASE)
+_LEVELS = ("pressure", "pres", "altitude", "height", "depth")
 
 # The names of a longitude, a latitude and a time; each is empty if there is none.
 Coordinates = tuple[str, str, str]
@@ -67,7 +71,7 @@ class _Inventory:
     def of(catalog: Catalog) -> _Inventory:
         pattern = _repeated_groups(catalog)
         seen = catalog.views([pattern] if pattern else [])[0]
-        fields = (item for item in seen.fields.values() if "dsspline_alias_of" not in item.attrs)
+        fields = (item for item in seen.fields.values() if ALIAS not in item.attrs)
         group = f"{seen.chosen[1]}/" if seen.chosen else "/"
         shown = {
             item: seen.chosen[0] + item.path[len(group) - 1 :]
@@ -152,6 +156,8 @@ class _Inventory:
         command = ["dsspline", "fit", *paths, "-y", self.shown[response], *predictors]
         if lon and (level := _level(self.seen, response)) is not None:
             command += ["--by", level]
+        if (quality := self._quality_filter(response)) is not None:
+            command += ["--where", quality]
         lines = ["To fit one (put your own choice after -y):"]
         lines.append("  " + shlex.join([*command, "-o", "model.ss"]))
         if lon or (not predictors and len(Names(self.seen, response).default_predictors()) == 2):
@@ -200,10 +206,25 @@ class _Inventory:
                 break_long_words=False,
                 break_on_hyphens=False,
             )
-        for name, table in [pair for pair in named.items() if pair[1].is_sound][:1]:
-            name = name if name.isidentifier() else f"`{name}`"
-            lines.append(f'A filter can name a meaning: --where "{name} == {table.meanings[0]!r}"')
+        if any(table.is_sound for table in named.values()):
+            lines.append("""A filter can name a meaning, as in --where "FLAG == 'MEANING'".""")
         return lines
+
+    def _quality_filter(self, response: Field) -> str | None:
+        """A filter for the rows that a flag of quality calls good, if its meanings are plain."""
+        alignment = Names(self.seen, response).alignment
+        for item in self.shown:
+            if not _QUALITY.fullmatch(item.name) or item.group != response.group:
+                continue
+            # GHRSST's levels of quality are one standard, but producers word them as they like.
+            if item.name == "quality_level" and alignment.fits(item):
+                return "quality_level >= 4"
+            table = Flags.of(item) if "flag_masks" not in item.attrs else None
+            good = [own for own in table.meanings if _GOOD.match(own)] if table else []
+            if table and good and table.is_sound and alignment.fits(item):
+                name = self.seen.shortest_name(item)
+                return f"{name if name.isidentifier() else f'`{name}`'} in {good}"
+        return None
 
 
 def _repeated_groups(catalog: Catalog) -> str | None:
@@ -246,9 +267,11 @@ def _level(catalog: Catalog, response: Field) -> str | None:
     names = Names(catalog, response, "")
     needs = [need for name in names.position() or () for need in names.column(name).needs]
     located = {axis for need in needs for axis in need.axes if axis is not None}
-    others = [
-        dim
-        for axis, (dim, size) in enumerate(zip(response.dims, response.shape, strict=True))
-        if size > 1 and axis not in located
-    ]
-    return others[0] if located and len(others) == 1 and not others[0].startswith(UNNAMED) else None
+    others = [axis for axis, size in enumerate(response.shape) if size > 1 and axis not in located]
+    if not located or len(others) != 1:
+        return None
+    # HDF-EOS leaves a dimension's own variable blank, and has the levels in another.
+    levels = [item for item in catalog.fields.values() if item.name.lower() in _LEVELS]
+    if levels := [item for item in levels if names.alignment.axes(item) == (others[0],)]:
+        return max(levels, key=response.kinship).name
+    return None if (dim := response.dims[others[0]]).startswith(UNNAMED) else dim

@@ -121,7 +121,7 @@ def warn_of_misfit(state: State, survey: Survey) -> None:
     share = np.sum(residuals[wild] ** 2) / (np.sum(residuals**2) or 1.0)
     skewed = bool(share > _MOST_OUTLIER_SQUARES and is_skewed(rows.y, residuals, wild))
     if skewed and (state.robustness or not exact):
-        _warn_of_skew(state, bool(np.sum(residuals[wild] ** 3) > 0))
+        _warn_of_skew(state, bool(np.sum(residuals[wild] ** 3) > 0), survey.y_range[0])
     if exact or _warn_of_extreme_response(state, survey, skewed):
         return
     if state.robustness is not None:
@@ -154,7 +154,7 @@ def _warn_of_extreme_response(state: State, survey: Survey, skewed: bool) -> boo
     return True
 
 
-def _warn_of_skew(state: State, is_high: bool) -> None:
+def _warn_of_skew(state: State, is_high: bool, least: float) -> None:
     if state.robustness is not None:
         effect = "the robust fit has thrown that tail away and is biased: use least squares"
     elif state.specification.transform is not None:
@@ -164,7 +164,7 @@ def _warn_of_skew(state: State, is_high: bool) -> None:
     transform = (
         " With transform='sqrt' or 'log' the map stays positive, with more nearly normal errors."
     )
-    transform *= is_high and state.specification.transform is None
+    transform *= is_high and least >= 0 and state.specification.transform is None
     warn(
         f"{state.specification.fitted.name!r} is strongly skewed, with a long tail of "
         f"{'high' if is_high else 'low'} values. If that is real, as in rain, {effect}.{transform} "

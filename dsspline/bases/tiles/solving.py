@@ -56,14 +56,24 @@ class TiledSolving(Solving):
         if earlier is not None and self._may_keep(earlier, sums, touched[0]):
             with suppress(UnsettledError):
                 return sums, self._solved(sums, _kept(earlier), earlier.posterior.layers, touched)
+        if not self._is_local:
+            return sums, self._afresh(sums)
+        # Where nearly all rows are equal, as in dry weather, the local noise falls to nothing. The
+        # equations then lose their precision, which shows in the cycles or in an impossible dof.
+        with suppress(UnsettledError):
+            if (solution := self._afresh(sums)).effective_dof < 2 * sums.n_obs:
+                return sums, solution
+        return sums, replace(self, smoother=replace(self.smoother, is_local=False))._afresh(sums)
+
+    def _afresh(self, sums: TileSums) -> Solution:
         layers = Layers.empty(self.smoother.pyramid)
         tiles = [set(own.tolist()) for own in sums.tiles]
         if (pooled := self._pooled(sums, MOST_ORDER)).roughness.order == MOST_ORDER:
             # The third term carries slopes far, and where few rows hold them the cycles may fail.
             with suppress(UnsettledError):
-                return sums, self._solved(sums, pooled, layers, tiles)
+                return self._solved(sums, pooled, layers, tiles)
             pooled = self._pooled(sums, MOST_ORDER - 1)
-        return sums, self._solved(sums, pooled, layers, tiles)
+        return self._solved(sums, pooled, layers, tiles)
 
     def _solved(
         self, sums: TileSums, pooled: Pooled, layers: Layers, touched: list[set[int]]
@@ -102,7 +112,8 @@ class TiledSolving(Solving):
         """Whether an update may keep the strengths of the whole field, and so its other tiles."""
         posterior: TiledPosterior = earlier.posterior
         return (
-            self.tuning.smoothing is None  # A given λ is a penalty that grows with the rows.
+            (bool(posterior.roughness.grids) or not self._is_local)
+            and self.tuning.smoothing is None  # A given λ is a penalty that grows with the rows.
             and earlier.sigma2 > 0
             and sums.n_obs <= 2 * posterior.n_gauged
             and not touched >= posterior.layers.tiles[0].keys()

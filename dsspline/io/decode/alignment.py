@@ -195,6 +195,7 @@ def _sizes(item: Field) -> str:
 
 def _descriptions(item: Field, kind: str) -> dict[str, str]:
     units = "days" if item.dtype.kind == "m" else "" if kind == "time" else item.units
+    units = "1" if units in ("None", "none") else units  # As MODIS writes it.
     texts = {
         "units": units,
         "long_name": item.text("long_name"),

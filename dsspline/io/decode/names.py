@@ -168,10 +168,12 @@ class Names:
                 warn(f"{response.path!r} is fitted in {listed(found)}, off the globe. {why[:-1]}")
             return found
         others = listed((path for path in self.catalog.fields if path != response.path), 40)
+        besides = (
+            f"also has {others}" if others else "lacks them, so pass the whole Dataset or file"
+        )
         raise InputError(
             f"{response.path!r} has no longitude and latitude, and no dimension coordinates. "
-            f"{self.why_unplaced()}Name its predictors with x=; {self.catalog.name} also has "
-            f"{others or 'nothing'}."
+            f"{self.why_unplaced()}Name its predictors with x=; {self.catalog.name} {besides}."
         )
 
     def why_unplaced(self) -> str:

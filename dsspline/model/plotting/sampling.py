@@ -140,7 +140,11 @@ class Sampler:
         """The polar map for a view that goes round a pole, unless the user gave a box."""
         if view.names != tuple(roles(self.state)) or self.ranges.keys() & set(view.names):
             return None
-        return cap_over(*(self._range(view, name) for name in view.names))
+        lon, lat = view.names
+        # A map of wide data runs from pole to pole by default, and the rows may be far from that.
+        return cap_over(
+            self._range(view, lon), self.around.get(lat) or self.state.coverage.bounds[lat]
+        )
 
     def _steps(self, view: View, aspect: float | None, cap: Cap | None) -> list[Array]:
         if cap is not None:

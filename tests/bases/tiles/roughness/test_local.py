@@ -95,3 +95,23 @@ def test_an_orbit_of_real_temperatures_is_mapped_with_honest_bands(real_data):
     # A few warm pixels on the swath's edge, among rows of 272 to 277 K, must not grow in the gap.
     assert cells[y].sel(lon=slice(-66, -62), lat=slice(None, -60)).max() < 284
     assert model.validate(path, None).rmse < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dsspline.DssplineWarning")
+@pytest.mark.parametrize(
+    ("file", "y", "most"),
+    [
+        ("madis-hydro.nc", "precip24hr", 2.032),
+        (
+            "2A.GPM.DPR.V9-20211125.20140308-S220950-E234217.000144.V07A.HDF5",
+            "precipRateNearSurface",
+            0.431,
+        ),
+    ],
+)
+def test_real_rain_that_is_nearly_all_zero_gives_a_possible_map(file, y, most, real_data):
+    path = real_data(f"formats/{file}")
+    model = dsspline.fit(path, y if file.endswith("nc") else f"FS/SLV/{y}", resolution="auto")
+    assert model.effective_dof < model.n_obs
+    assert abs(model.grid(se=False)[y]).max() < most
