@@ -84,7 +84,8 @@ def _open_paths(options: Granules, y: str | None) -> Source:
         return SingleSource(ZarrStore(given[0], options.absent_chunks == "fill"), options=options)
     found = find_files(given)
     if isinstance(y, str) and (other := found.other_kind()) is not None:
-        for holdings in (found, other):
+        # Tables come first, since our own maps of them have the response too.
+        for holdings in sorted((found, other), key=lambda own: not is_table(own.files[0].name)):
             with suppress(InputError):
                 (source := _open_files(options, given, holdings)).variable(y)
                 return source

@@ -139,7 +139,8 @@ class Names:
                 f"'granule' stands for each row's file, and {self.catalog.name} is not a set of "
                 "files. Pass the files themselves, or name a variable that tells them apart."
             )
-        return self.catalog.unknown(name)
+        why = self.why_unplaced() if name in _ALIASES else ""
+        return InputError(f"{self.catalog.unknown(name)} {why}".strip())
 
     def group_variable(self, by: str) -> Variable:
         """Describe the labels of ``by=`` under the name of the dimension that they become."""

@@ -169,6 +169,7 @@ class Locator:
             lambda item: item.name.endswith(_GROUND),
             lambda item: response is not None and _ending(item) == _ending(response),
             lambda item: item.is_declared_angle,
+            lambda item: "centroid" not in item.name,  # SMAP's, of the samples within a cell.
         ):
             found = list(filter(is_preferred, found)) or found
         return self.alignment.nearest(role, found)

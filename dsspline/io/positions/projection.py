@@ -126,7 +126,7 @@ class MapProjection:
 def unit_of(projection: MapProjection) -> float:
     """One of its units in those of the CRS."""
     crs = projection.crs()
-    units = projection.units.lower().replace(" ", "_")
+    units = "_".join(projection.units.lower().split())
     units = units if units in _METRES else units.removesuffix("s")
     if crs.is_geographic:
         return float(np.degrees(_RADIANS[units])) if "rad" in units else 1.0
@@ -136,8 +136,9 @@ def unit_of(projection: MapProjection) -> float:
     units = "rad" if units == "1" and height else units
     if units in ("", "1"):
         return 1.0
-    if units in _METRES:
-        return _METRES[units] / metres
+    count, _, length = units.partition("_") if units[0].isdigit() else ("1", "", units)
+    if length in _METRES and count.isdigit():  # Some ocean models count in "100 km".
+        return int(count) * _METRES[length] / metres
     # A geostationary imager gives scan angles, which PROJ takes times the satellite's height.
     if units in _RADIANS and height:
         return _RADIANS[units] * height / metres

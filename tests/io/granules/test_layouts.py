@@ -275,3 +275,12 @@ def test_a_model_of_the_first_decoding_takes_no_rows_that_it_misread(name, attrs
     assert old.update(counts(2)).n_obs == model.update(other).n_obs == 96
     with pytest.raises(InputError, match="Fit all the data again"):
         old.update(other)
+
+
+def test_our_own_rasters_do_not_displace_the_table_that_they_map(tmp_path):
+    pytest.importorskip("rasterio")
+    granule().to_dataframe().to_csv(tmp_path / "buoys.csv")
+    made = dsspline.fit(tmp_path, "v", knots=8).grid(5)
+    for name in ("a.tif", "b.tif"):
+        made.ss.write(tmp_path / name)
+    assert dsspline.fit(tmp_path, "v", knots=8).n_obs == 48

@@ -89,6 +89,7 @@ NSIDC_SOUTH = {
         (ROTATED, 0.0, 0.0, "degrees", 18, 50.75),
         (UTM, 5e5, 0.0, "m", -75, 0),
         ({"epsg_code": "EPSG:32718"}, 500.0, 1e4, "kilometres", -75, 0),
+        ({"epsg_code": "EPSG:32718"}, 5.0, 100.0, "100  km", -75, 0),
         ({"proj4text": "+proj=laea +lat_0=52 +lon_0=10"}, 0.0, 0.0, "", 10, 52),
         ({"spatial_ref": pyproj.CRS(4326).to_wkt("WKT1_GDAL")}, 170.0, -3.0, "", 170, -3),
         (NSIDC_SOUTH, 0.0, 1e-3, "m", 0, -90),
