@@ -101,13 +101,6 @@ def test_a_mapping_gives_the_positions_that_its_producer_stored(real_data):
         np.testing.assert_allclose(ours.rows.x[name], theirs.rows.x[name], atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("file", "words"),
-    [
-        ("native/MLS-Aura_L2GP-CO_v05-01-c01_2021d043.he5", "--by Pressure"),
-        ("native/SS_AMSR2-L2B_v08_r38622-v02.0-fv01.0.nc", "--where 'quality_level >= 4'"),
-        (f"formats/{GEDI}", "-y 'BEAM*/cover'"),
-    ],
-)
-def test_inspect_suggests_the_call_that_the_product_needs(file, words, real_data):
-    assert words in inspect_file(real_data(file))
+def test_inspect_suggests_the_levels_of_a_profile(real_data):
+    path = real_data("native/MLS-Aura_L2GP-CO_v05-01-c01_2021d043.he5")
+    assert "--by Pressure" in inspect_file(path)

@@ -52,13 +52,13 @@ def folder(tmp_path):
 @pytest.fixture
 def opened(monkeypatch):
     """The names of the files whose rows are read."""
-    names, usual = set(), reader.open_file
+    names, usual = set(), reader.open_granule
 
     def counting(location, *more):
         names.add(location.name)
         return usual(location, *more)
 
-    monkeypatch.setattr(reader, "open_file", counting)
+    monkeypatch.setattr(reader, "open_granule", counting)
     return names
 
 

@@ -286,7 +286,10 @@ def test_the_flags_of_a_real_file(real_data):
         ("formats/H110_1324.nc", "sm"),
         ("formats/46097.txt", "WVHT -x time"),
         ("native/JA1_GPN_2PeP001_002_20020115_060706_20020115_070316.nc", "ssha"),
-        ("native/SS_AMSR2-L2B_v08_r38622-v02.0-fv01.0.nc", "sea_surface_temperature"),
+        (
+            "native/SS_AMSR2-L2B_v08_r38622-v02.0-fv01.0.nc",
+            "sea_surface_temperature --where 'quality_level >= 4'",
+        ),
         ("native/ascat_20150702_084200_metopa_45145_eps_o_250_2300_ovw.l2.nc", "wind_speed"),
     ],
 )
