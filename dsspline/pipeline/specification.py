@@ -455,7 +455,7 @@ def check_compatible(state: State, source: Source) -> Source:
 def _compare(old: Variable, new: Variable, source: Source, decoding: int) -> None:
     if new.corrected and decoding == 1:
         raise InputError(
-            f"The model is from a version of dsspline that misread the packing, units or calendar "
+            f"The model is from a version of dsspline that misread the packing, units or dates "
             f"of such a variable as {new.name!r} in {source.description}. Fit all the data again."
         )
     planes = [plane_mapping(old), plane_mapping(new)]

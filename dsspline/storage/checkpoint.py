@@ -224,6 +224,8 @@ class Checkpoint:
     def _check_settings(self, header: Mapping[str, Any]) -> None:
         if header["version"] == 1:
             is_same, which = header.get("options") == format_1.options_digest(self._settings), ""
+            if misread := self._settings.get("decoding"):
+                is_same, which = False, f" Its version of dsspline misread {', '.join(misread)}."
         else:
             old, new = header.get("settings", {}), self._new_header["settings"]
             others = [name for name in new | old if old.get(name) != new.get(name)]

@@ -114,3 +114,11 @@ def test_a_checkpoint_of_format_2_goes_on_where_it_was(stored):
     name, stop = STOPPED[stored]
     passes = resume(FOLDER.parents[1] / "format_2" / "checkpoints" / stored, name)
     assert passes.count("surveying") == (stop == "surveying")
+
+
+def test_a_checkpoint_of_positions_that_it_misread_is_refused():
+    shutil.copytree(FOLDER / "mesh_zarr", "checkpoint")
+    zarr.open_array("rows.zarr/lon", mode="r+").attrs["units"] = "degrees_west"
+    zarr.consolidate_metadata("rows.zarr")
+    with pytest.raises(StorageError, match="misread lon"):
+        released_fits.fit("mesh_zarr", "checkpoint")

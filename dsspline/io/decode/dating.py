@@ -140,7 +140,9 @@ def _in_place_of(
     if (parts := _parts(alignment)) is None:
         return None
     if item is None or _says_less(item, parts):
-        return _assembled(alignment, name, parts)
+        column = _assembled(alignment, name, parts)
+        is_corrected = item is not None and alignment.response is None
+        return replace(column, variable=replace(column.variable, corrected=is_corrected))
     is_day = parts.keys() <= {"date", "year", "month", "day", "day of year"}
     is_bare = _holds_digits(item) and not layout_of(item) and item not in parts.values()
     if not (as_time and is_day and is_bare):
@@ -171,7 +173,7 @@ def _parts(alignment: Alignment) -> Parts | None:
     return found[alignment.nearest("time", list(found))] if found else None
 
 
-def _assembled(alignment: Alignment, name: str, parts: Parts) -> Column:
+def _assembled(alignment: Alignment, name: str, parts: Parts) -> AssembledTimeColumn:
     columns, layout = {}, ""
     for part, item in parts.items():
         if part == "date" and _holds_digits(item):

@@ -17,6 +17,7 @@ from dsspline.io.decode.columns import (
     ExpressionColumn,
     IndexColumn,
     PeriodColumn,
+    StoredColumn,
     check_operands,
 )
 from dsspline.io.decode.dating import dated, time_column
@@ -222,9 +223,9 @@ class Names:
                 f"{time.variable.attrs.get('units', '')!r}. Give it units such as 'seconds "
                 "since 2020-01-01', or name another variable."
             )
-        return PeriodColumn(
-            Variable(name, "time", "time", {}, corrected=time.variable.corrected), time, period
-        )
+        # A date that has gained its time of day still falls in the same days and months.
+        is_moved = time.variable.corrected and isinstance(time, StoredColumn)
+        return PeriodColumn(Variable(name, "time", "time", {}, corrected=is_moved), time, period)
 
     def _axis(self, name: str) -> int | None:
         owners = self.catalog.fields.values() if self.response is None else [self.response]

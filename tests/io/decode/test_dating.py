@@ -175,3 +175,9 @@ def test_a_day_without_a_known_month_is_announced():
     table = pd.DataFrame({"Year": [1970], "Mth": [2], "Day": [1], "v": [1.0]})
     assert read(table, x=["time"]).rows.x["time"].tolist() == [31]
     assert "No month was found" in read(table.rename(columns={"Mth": "Mois"}), x=["time"]).warning
+
+
+def test_a_date_that_gains_its_hour_is_marked_for_older_models():
+    source = open_source(pd.DataFrame({"date": pd.to_datetime(["1970-01-02"]), "hour": 7}))
+    names = ["time", "date", "time.1D"]
+    assert [source.variable(name).corrected for name in names] == [True, False, False]
