@@ -7,12 +7,13 @@ import os
 from collections.abc import Iterable, Sequence
 
 from dsspline.errors import InputError, warn
+from dsspline.io.arrays.recognition import ZARR_MARKS
 from dsspline.io.arrays.zarr_store import ZarrStore
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.formats.opened import ALIAS
 from dsspline.io.formats.opening import read_catalog
 from dsspline.io.granules.options import Granules, given_paths
-from dsspline.io.locations import ZARR_MARKS, Location
+from dsspline.io.locations import Location, folder_of
 from dsspline.io.tables.batches import is_table
 from dsspline.wording import counted, listed
 
@@ -117,8 +118,8 @@ def without_maps(given: Sequence[Location]) -> list[Location]:
 
 def outside_maps(files: Sequence[Location]) -> list[Location]:
     """The files of a listing that are no part of our Zarr maps."""
-    groups = {_folder(file.url): file for file in files if file.name in ZARR_MARKS}
-    roots = [Location(url, f.options) for url, f in groups.items() if _folder(url) not in groups]
+    groups = {folder_of(file.url): file for file in files if file.name in ZARR_MARKS}
+    roots = [Location(url, f.options) for url, f in groups.items() if folder_of(url) not in groups]
     maps = [root for root in roots if _is_map(root)]
     if maps:
         warn(passed_over([root.name for root in maps]))
@@ -143,10 +144,6 @@ def outside_scratch(place: Location, files: Iterable[Location]) -> list[Location
 def _is_map(store: Location) -> bool:
     catalog = read_metadata(store)
     return catalog is not None and holds_results(catalog)
-
-
-def _folder(url: str) -> str:
-    return os.path.dirname(url.partition("?")[0] if "://" in url else url)
 
 
 def _parts(path: str) -> list[str]:

@@ -16,7 +16,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dsspline.errors import InputError
-from dsspline.io.positions.angles import ANGLES, is_reversed, read_units, role_in_name
+from dsspline.io.positions.angles import (
+    ANGLES,
+    ROTATED_ANGLES,
+    is_reversed,
+    read_units,
+    role_in_name,
+)
 from dsspline.wording import listed
 
 SPELLINGS = {
@@ -26,7 +32,6 @@ SPELLINGS = {
 }
 UNNAMED = "phony_dim_"  # What netCDF calls the dimensions of plain HDF5.
 
-_ROTATED = ("grid_longitude", "grid_latitude")
 _NAMES_SHOWN = 40
 
 Answer = TypeVar("Answer")
@@ -90,7 +95,7 @@ class Field:
     def role(self) -> str | None:
         """Longitude, latitude or time, by CF units, standard name or usual spelling."""
         units, standard = self.units.lower(), self.text("standard_name")
-        if standard in _ROTATED:
+        if standard in ROTATED_ANGLES:
             return None
         angle = read_units(units)
         if angle is not None and angle[0] is not None:

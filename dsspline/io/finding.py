@@ -11,15 +11,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dsspline.errors import InputError, NoFilesError
+from dsspline.io.arrays.recognition import ZARR_MARKS
 from dsspline.io.bystanders import outside_maps, outside_scratch
-from dsspline.io.formats.opening import is_granule, is_netcdf_or_hdf, starts_as_granule
-from dsspline.io.locations import ZARR_MARKS, Location
+from dsspline.io.formats.opening import START_BYTES, is_granule, is_netcdf_or_hdf, starts_as_granule
+from dsspline.io.locations import Location
 from dsspline.io.tables.batches import is_parquet, is_table
 
 LACKS_RESPONSE = "it is of another format than the rest, and gives no response"
 NOT_READ = "a folder is read for one kind of file, so name any others that hold observations"
 
-_START_BYTES = 4096
 _NOTES = re.compile(
     r"^(readme|licen[cs]e|notes?|changelog|manifest|checksums?|md5|sha\d)|"
     r"\.(md|rst|pdf|html?|xml|json|ya?ml|toml|png|jpe?g|svg|py|ipynb|sh|log|md5|sha\d*|idx|ovr|"
@@ -77,7 +77,7 @@ def is_unmarked_table(file: Location) -> bool:
     if is_granule(file.name) or not file.size:
         return False
     with file.reading(), file.open() as opened:
-        start = opened.read(_START_BYTES)
+        start = opened.read(START_BYTES)
     is_text = start.startswith((b"PAR1", b"\xff\xfe", b"\x1f\x8b")) or b"\0" not in start[:512]
     return is_text and not starts_as_granule(start)
 
@@ -153,5 +153,5 @@ def _is_unmarked_granule(file: Location) -> bool:
     """Weather models give their files no suffix. Only those on a disk are looked into."""
     if not file.remote and not _NOTES.search(file.name):
         with suppress(OSError), file.open() as opened:
-            return starts_as_granule(opened.read(_START_BYTES))
+            return starts_as_granule(opened.read(START_BYTES))
     return False

@@ -20,7 +20,6 @@ from dsspline.io.arrays import recognition
 from dsspline.io.failures import causes, credentials_in, http_status, is_passing, redact, retried
 from dsspline.io.remote import download, open_remote
 
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _MIN_SECRET_LENGTH = 4
 _LOCAL_SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 _NANOSECONDS = 10**9
@@ -185,7 +184,7 @@ class Location:
     def _is_marked(self) -> bool:
         with self.reading():
             system, path = self.filesystem()
-            marks = (f"{path.rstrip('/')}/{mark}" for mark in ZARR_MARKS)
+            marks = (f"{path.rstrip('/')}/{mark}" for mark in recognition.ZARR_MARKS)
             return "?" not in self.url and any(self._holds(system, mark) for mark in marks)
 
     def _holds(self, system: Any, path: str) -> bool:
@@ -245,6 +244,11 @@ class Location:
 
     def _described(self, url: str, details: Mapping[str, Any]) -> Location:
         return Location(url, self.options, int(details.get("size") or 0), stamp_of(details))
+
+
+def folder_of(url: str) -> str:
+    """The folder of a path, or of a URL without its query."""
+    return os.path.dirname(url.partition("?")[0] if "://" in url else url)
 
 
 def changed_error(what: str) -> InputError:
@@ -310,4 +314,4 @@ def _texts(options: Any) -> Iterator[str]:
 
 def is_store(folder: str | os.PathLike[str]) -> bool:
     """Whether a folder on a disk is a Zarr group or array."""
-    return any(os.path.exists(os.path.join(folder, mark)) for mark in ZARR_MARKS)
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in recognition.ZARR_MARKS)

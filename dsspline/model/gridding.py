@@ -31,7 +31,7 @@ from dsspline.model.targets.choosing import check_like, target_asked
 from dsspline.model.targets.rasters import TargetRaster
 from dsspline.model.targets.target import Target
 from dsspline.model.timeline import Timeline
-from dsspline.pipeline.specification import check_compatible
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.storage.state import State
 
 MAX_CELLS = 10**11

@@ -14,6 +14,7 @@ from dsspline.core.terms.parametric import level_codes
 from dsspline.io.bystanders import RESULT_MARK
 from dsspline.io.map_cells import linked
 from dsspline.io.points import decode
+from dsspline.io.positions.angles import ROTATED_ANGLES
 from dsspline.io.positions.places import frame_of
 from dsspline.io.positions.projection import MapProjection
 from dsspline.io.request import Variable
@@ -25,7 +26,6 @@ AXIS_ATTRIBUTES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
 }
-_ROTATED = ("grid_longitude", "grid_latitude")
 _TIME_ENCODING = {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "float64"}
 
 
@@ -53,7 +53,7 @@ def _axis_attributes(variable: Variable, role: str | None) -> dict[str, str]:
         return projected_attributes(frame, place, variable.attrs)
     if variable.projection is not None:
         role = variable.role
-    is_rotated = variable.attrs.get("standard_name") in _ROTATED
+    is_rotated = variable.attrs.get("standard_name") in ROTATED_ANGLES
     return {} if is_rotated else AXIS_ATTRIBUTES.get(role or "", {})
 
 
@@ -62,9 +62,9 @@ def projected_attributes(
 ) -> dict[str, str]:
     """Those by which CF knows the x (at place 0) or the y of a projection that has its `own`."""
     axis = {"axis": "XY"[place]}
-    if projection.attrs.get("grid_mapping_name") == "rotated_latitude_longitude":
+    if projection.is_rotated:
         units = own["units"] if "rad" in own.get("units", "") else "degrees"
-        return axis | {"standard_name": _ROTATED[place], "units": units}
+        return axis | {"standard_name": ROTATED_ANGLES[place], "units": units}
     return axis | {
         "standard_name": own.get("standard_name", f"projection_{'xy'[place]}_coordinate")
     }

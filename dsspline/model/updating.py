@@ -23,11 +23,12 @@ from dsspline.pipeline.advice import (
     warn_of_odd_levels,
     warn_of_searches,
 )
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.coverage import group_labels, measure_coverage
 from dsspline.pipeline.oddities import check_extremes, extreme_response, extreme_weights
 from dsspline.pipeline.revising import labels_of, make_room
 from dsspline.pipeline.reweighting import resist_outliers
-from dsspline.pipeline.specification import background_for, check_compatible
+from dsspline.pipeline.specification import background_for
 from dsspline.storage.state import Robustness, State
 
 _MOST_REJECTED = 0.2

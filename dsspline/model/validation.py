@@ -39,7 +39,7 @@ from dsspline.model.axes import roles
 from dsspline.model.labelling import units_in
 from dsspline.model.timeline import Timeline
 from dsspline.options import check_seed
-from dsspline.pipeline.specification import check_compatible
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.storage.state import Specification, State
 from dsspline.wording import counted
 

@@ -24,8 +24,8 @@ from dsspline.io.decode.times import Period
 from dsspline.io.granules.account import left_out_of
 from dsspline.io.request import Source
 from dsspline.io.tables.revisions import as_one_read
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.pipeline.coverage import group_period
-from dsspline.pipeline.specification import check_compatible
 from dsspline.storage.state import Group, Provenance, Specification, State
 from dsspline.wording import counted, listed
 

@@ -24,19 +24,16 @@ from dsspline.core.terms.base import Formula, Term
 from dsspline.core.terms.cubic import Periodic
 from dsspline.core.terms.radial import Sphere, ThinPlate
 from dsspline.errors import InputError
-from dsspline.io.audit.ledger import mixed_mappings, plane_mapping
 from dsspline.io.background.field import Background
 from dsspline.io.background.opening import Guessed, open_background
 from dsspline.io.decode.filters import known_calls, parse_expression
 from dsspline.io.decode.transforms import transform_named
-from dsspline.io.decode.units import same_unit
 from dsspline.io.request import Request, Source, Variable
 from dsspline.io.sensors.feed import period_base
 from dsspline.options import Options
-from dsspline.pipeline.blending.matching import as_stations, as_stored, stations_in
 from dsspline.pipeline.coverage import group_period
 from dsspline.pipeline.masking import mask_for
-from dsspline.storage.state import Specification, State
+from dsspline.storage.state import Specification
 
 Predictors = str | Iterable[Any] | Term | Formula | None
 
@@ -429,48 +426,3 @@ def _is_path(node: ast.expr) -> bool:
         case ast.Name() | ast.Constant(str()):
             return True
     return False
-
-
-def check_compatible(state: State, source: Source) -> Source:
-    """The source as the model reads it, unless a variable has another type or other units there."""
-    specification, source = state.specification, source.declaring(state.provenance.ledger)
-    if (stations := stations_in(source, specification)) is not None:
-        return as_stations(stations, specification)
-    if specification.sensors:
-        return as_stored(source, specification)
-    for old in (specification.response, *specification.predictors.values()):
-        _compare(old, source.variable(old.name), source, specification.decoding)
-    if specification.group is not None and specification.request.by is not None:
-        group = source.group_variable(specification.request.by)
-        _compare(specification.group, group, source, specification.decoding)
-    for name, effect in next(iter(state.solved.solutions.values())).random.items():
-        if (effect.levels.dtype == object) != (source.variable(name).kind == "text"):
-            raise InputError(
-                f"The labels of random({name}) are text in one of the model and "
-                f"{source.description}, and numbers in the other. Convert them."
-            )
-    return source
-
-
-def _compare(old: Variable, new: Variable, source: Source, decoding: int) -> None:
-    if new.corrected and decoding == 1:
-        raise InputError(
-            f"The model is from a version of dsspline that misread the packing, units or dates "
-            f"of such a variable as {new.name!r} in {source.description}. Fit all the data again."
-        )
-    planes = [plane_mapping(old), plane_mapping(new)]
-    if None in (old.role, new.role) and all(planes) and planes[0] != planes[1]:
-        raise mixed_mappings(f"{planes[0]!r} in the model, {planes[1]!r} in {source.description}")
-    if new.kind != old.kind:
-        raise InputError(
-            f"{old.name!r} held {old.kind} values in the fit, but holds {new.kind} values in "
-            f"{source.description}. Convert it, or fit again from the start."
-        )
-    for old_input, new_input in zip(old.inputs, new.inputs, strict=False):
-        _compare(old_input, new_input, source, decoding)
-    before, now = old.attrs.get("units"), new.attrs.get("units")
-    if old.role is None and before and now and not same_unit(before, now):
-        raise InputError(
-            f"The units of {old.name!r} differ: {before!r} in the model and {now!r} in "
-            f"{source.description}. Convert them to one unit."
-        )

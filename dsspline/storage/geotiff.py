@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from dsspline.errors import StorageError, warn
+from dsspline.io.formats.tiff_layout import TIFF_SIGNATURES
 from dsspline.io.map_cells import (
     PLANE_AXIS,
     bounds_name,
@@ -36,7 +37,6 @@ MAX_BANDS = 2_000
 
 _SLAB_BYTES = _CACHE_BYTES = 64_000_000
 _TILE_BYTES = 16_000_000
-_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SIDE_MARK = '<Metadata><MDI key="dsspline_side_file">crs</MDI></Metadata>'
 _SIDE_FILE = f"<PAMDataset><SRS>{{}}</SRS>{_SIDE_MARK}</PAMDataset>"
 _OTHER_FORMAT = "or write .nc or .zarr"
@@ -56,7 +56,7 @@ def geotiff_tags(path: Path) -> dict[str, str]:
     """Those of a GeoTIFF and of its first band; none for any other file."""
     try:
         with path.open("rb") as file:
-            if file.read(4) not in _SIGNATURES or find_spec("rasterio") is None:
+            if file.read(4) not in TIFF_SIGNATURES or find_spec("rasterio") is None:
                 return {}
         with _gdal() as rasterio, rasterio.open(path, driver="GTiff") as file:
             return {**file.tags(), **file.tags(1)}

@@ -25,7 +25,7 @@ from dsspline.io.decode.columns import Excerpt, StoredColumn
 from dsspline.io.decode.extractor import Extractor
 from dsspline.io.failures import quotable, redact, why_not_computed
 from dsspline.io.formats.hdfeos import with_structure
-from dsspline.io.formats.netcdf import library_lock
+from dsspline.io.formats.netcdf import library_lock, netcdf_field
 from dsspline.io.formats.opened import OpenFile
 from dsspline.io.single import Cut, Store
 from dsspline.io.tiling import FILE_BLOCK_ROWS, Region, Tiling, common_chunk, region_text
@@ -58,7 +58,9 @@ def field_of(path: str, array: Any) -> Field:
     if is_zarr_array(array):
         return zarr_field(path, array)
     with _while_open(repr(path)):
-        return (_hdf5_field if is_a(array, "h5py", "Dataset") else _netcdf_field)(path, array)
+        if is_a(array, "h5py", "Dataset"):
+            return _hdf5_field(path, array)
+        return netcdf_field(path, array, _attributes(array))
 
 
 def read_stored(array: Any, index: Region) -> Array:
@@ -191,15 +193,6 @@ def _netcdf_nodes(handle: Any) -> tuple[str, str, dict[str, Any]]:
         nodes |= {f"{item.path}/{key}".lstrip("/"): v for key, v in item.variables.items()}
         waiting += item.groups.values()
     return group.filepath(), own.strip("/"), nodes
-
-
-def _netcdf_field(path: str, variable: Any) -> Field:
-    dtype = np.dtype(object if variable.dtype is str else variable.dtype).newbyteorder("=")
-    if dtype.kind != "O" and type(variable.datatype).__name__ == "VLType":
-        dtype = np.dtype("V8")
-    chunks = tuple(sides) if isinstance(sides := variable.chunking(), list) else None
-    dims, shape = tuple(variable.dimensions), tuple(map(int, variable.shape))
-    return Field(path, dims, shape, dtype, _attributes(variable), chunks=chunks, netcdf=True)
 
 
 def _hdf5_nodes(handle: Any) -> tuple[str, str, dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import IO
 
 ZIPPED, REFERENCES = "zipped", "references"
 
-_METADATA = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 # The templates of a large archive may come before its first reference.
 _START_BYTES = 2**20
 _REFERENCE = re.compile(rb'"refs"\s*:\s*\{|["/](\.zgroup|\.zarray|zarr\.json)"\s*:')
@@ -47,7 +47,7 @@ def kind_of_store(file: IO[bytes]) -> str | None:
 def top_folders(names: Iterable[str]) -> list[str]:
     """The folders of the outermost stores among a zip's files, each with its last slash."""
     marks = ((name, name.rpartition("/")[2]) for name in names)
-    folders = {name.removesuffix(last) for name, last in marks if last in _METADATA}
+    folders = {name.removesuffix(last) for name, last in marks if last in ZARR_MARKS}
     tops: list[str] = []
     for folder in sorted(folders):
         if not folder.startswith((*tops[-1:], "__MACOSX/")):

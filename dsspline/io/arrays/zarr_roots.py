@@ -6,8 +6,8 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dsspline.io.arrays.recognition import REFERENCES, ZIPPED, is_of_references
-from dsspline.io.locations import ZARR_MARKS, Location
+from dsspline.io.arrays.recognition import REFERENCES, ZARR_MARKS, ZIPPED, is_of_references
+from dsspline.io.locations import Location
 
 _FOLDER, _HELD = "folder", "held"
 # File systems that their protocol and options describe in full.

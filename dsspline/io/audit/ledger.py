@@ -120,12 +120,12 @@ def units_of(extractor: Extractor) -> str:
     for variable in (
         own for top in variables if top.name in on_plane for own in (top, *top.inputs)
     ):
-        if mapping := plane_mapping(variable):
+        if mapping := _plane_mapping(variable):
             units[_MAPPING] = mapping
     return json.dumps(units)
 
 
-def plane_mapping(variable: Variable) -> str:
+def _plane_mapping(variable: Variable) -> str:
     """For the axis of a grid mapping, text that tells that mapping from others."""
     if variable.projection is None:
         return ""
@@ -134,8 +134,14 @@ def plane_mapping(variable: Variable) -> str:
     return "longitude and latitude" * variable.projection.is_geographic
 
 
-def mixed_mappings(uses: str) -> InputError:
-    """The error for axes that are those of different projections."""
+def check_same_plane(model: Variable, other: Variable, place: str) -> None:
+    """Refuse an axis of some other data, in `place`, whose projection is not the model's."""
+    ours, theirs = _plane_mapping(model), _plane_mapping(other)
+    if None in (model.role, other.role) and ours and theirs and ours != theirs:
+        raise _mixed_mappings(f"{ours!r} in the model, {theirs!r} in {place}")
+
+
+def _mixed_mappings(uses: str) -> InputError:
     return InputError(
         f"The grid mappings differ, so one x and y are not one place: {uses}. Fit on the globe, "
         "with x=['lon', 'lat'], or leave out the data in the other projection."
@@ -158,7 +164,7 @@ def check_units(records: Iterable[GranuleRecord | DataRecord]) -> None:
             rarest_first = sorted(kinds.values(), key=lambda kind: len(kind[1]))
             uses = "; ".join(f"{unit!r} in {listed(names, 5)}" for unit, names in rarest_first)
             if variable == _MAPPING:
-                raise mixed_mappings(uses)
+                raise _mixed_mappings(uses)
             raise InputError(
                 f"The units of {variable!r} differ: {uses}. Convert them to one unit, or leave "
                 "out the data that differ."

@@ -36,7 +36,7 @@ def open_netcdf(path: str, name: str) -> Iterator[OpenFile]:
             for group in groups
             for key, variable in group.variables.items()
         }
-        fields = (_field(key, variable) for key, variable in variables.items())
+        fields = (netcdf_field(key, own, _Attributes(own)) for key, own in variables.items())
         attrs: dict[str, Any] = {group.path.strip("/"): _Attributes(group) for group in groups}
         catalog = Catalog.of(name, fields, ChainMap(*attrs.values()))
         yield OpenFile(replace(catalog, group_attrs=attrs), partial(_read, variables))
@@ -79,7 +79,8 @@ def _walk(group: Any) -> Iterator[Any]:
         yield from _walk(child)
 
 
-def _field(path: str, variable: Any) -> Field:
+def netcdf_field(path: str, variable: Any, attrs: Mapping[str, Any]) -> Field:
+    """Describe a variable of netCDF4."""
     dtype = np.dtype(object if variable.dtype is str else variable.dtype)
     if dtype.kind != "O" and type(variable.datatype).__name__ == "VLType":
         dtype = np.dtype("V8")
@@ -87,9 +88,9 @@ def _field(path: str, variable: Any) -> Field:
     return Field(
         path,
         tuple(variable.dimensions),
-        tuple(variable.shape),
+        tuple(map(int, variable.shape)),
         dtype.newbyteorder("="),
-        _Attributes(variable),
+        attrs,
         chunks=tuple(chunking) if isinstance(chunking, list) else None,
         netcdf=True,
     )

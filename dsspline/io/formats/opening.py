@@ -21,6 +21,7 @@ from dsspline.io.formats.hdf4 import open_hdf4
 from dsspline.io.formats.hdfeos import with_structure
 from dsspline.io.formats.netcdf import open_netcdf
 from dsspline.io.formats.opened import OpenFile
+from dsspline.io.formats.tiff_layout import TIFF_SIGNATURES
 from dsspline.io.locations import Location
 
 Opener = Callable[[str, str], AbstractContextManager[OpenFile]]
@@ -33,13 +34,13 @@ _OTHER_SUFFIXES = (
     *(".tif", ".tiff", ".gtif", ".gtiff", ".geotiff"),
     *(".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"),
 )
-_START_BYTES = 4096
+START_BYTES = 4096
 _MOST_LAYERS = 2  # As in a zip that holds a gzipped file.
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES: dict[tuple[bytes, ...], Opener] = {
     (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5[:4]): open_netcdf,
     (b"\x0e\x03\x13\x01",): open_hdf4,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_geotiff,
+    TIFF_SIGNATURES: open_geotiff,
 }
 # A bulletin's header is text, and may follow the length of a Fortran record.
 _GRIB = re.compile(rb"(?:.{4})?[\0\x01\x03\t\r\n -~]*?GRIB...[\x01\x02]", re.DOTALL)
@@ -126,7 +127,7 @@ def _plain_file(location: Location, stack: ExitStack) -> tuple[str, bytes]:
 
 def _start(path: str) -> bytes:
     with open(path, "rb") as file:
-        return file.read(_START_BYTES)
+        return file.read(START_BYTES)
 
 
 def _fetched(location: Location, stack: ExitStack) -> str:

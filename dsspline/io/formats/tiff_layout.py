@@ -7,6 +7,8 @@ from typing import IO
 
 import numpy as np
 
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
 _TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
 _BLOCK_TAGS = ((273, 279), (324, 325))  # The starts and lengths of strips, and of tiles.
 _BIG_TIFF = 43

@@ -212,8 +212,8 @@ class Archive:
     def again(self, records: tuple[Any, ...]) -> Archive | None:
         files = {granule.location.path: granule.location for granule in self.granules}
         held = [record for record in records if isinstance(record, GranuleRecord)]
-        found = ((r.name, files.get(r.path) or companions.again(r.path)) for r in held)
-        granules = tuple(Granule(name, file) for name, file in found if file is not None)
+        files |= companions.again({record.path for record in held} - files.keys())
+        granules = tuple(Granule(r.name, files[r.path]) for r in held if r.path in files)
         # These have been judged already, and the caller names any that cannot be read.
         options = replace(self.options, prefer="all", bad_files="skip")
         source = Archive(self.description, options, granules, Samples(granules, self.granules))

@@ -13,7 +13,7 @@ from typing import Any
 from dsspline.io.catalog import Catalog, Field
 from dsspline.io.formats.opened import OpenFile
 from dsspline.io.formats.opening import is_granule, open_file
-from dsspline.io.locations import Location, date_of
+from dsspline.io.locations import Location, date_of, folder_of
 
 HOLDS_POSITIONS = "it holds positions for other files"
 
@@ -30,17 +30,11 @@ def with_companions(files: Sequence[Location]) -> list[Location]:
     """The granules of some files, as far as their names tell. None is opened."""
     folders = defaultdict(list)
     for file in files:
-        folders[_folder(file)].append(file)
+        folders[folder_of(file.url)].append(file)
     found = []
     for folder, inside in folders.items():
         found += _product(folder, inside) if _is_product(folder) else _paired(folder, inside)
     return found
-
-
-def _folder(file: Location) -> str:
-    return (
-        file.url.partition("?")[0].rpartition("/")[0] if file.remote else os.path.dirname(file.url)
-    )
 
 
 def _is_product(folder: str) -> bool:
@@ -108,13 +102,19 @@ def _rarity(word: str) -> tuple[int, str]:
     return sum(map(str.isdigit, word)), word
 
 
-def again(path: str) -> Location | None:
-    """A granule of a ledger as it now lies on a disk, if it still does."""
-    if os.path.isdir(path) and _is_product(path):
-        files = [file for file in Location(path).expand()[0] if is_granule(file.name)]
-    else:
-        files = [Location(path).current()] * os.path.isfile(path)
-    return next(iter(with_companions(files)), None)
+def again(paths: Iterable[str]) -> dict[str, Location]:
+    """By path, those of a ledger's granules that still lie on a disk, as they are now."""
+    found, plain = {}, []
+    for path in paths:
+        if os.path.isdir(path) and _is_product(path):
+            files = [file for file in Location(path).expand()[0] if is_granule(file.name)]
+        else:
+            files = [Location(path).current()] * os.path.isfile(path)
+        if not (_is_product(path) or _is_product(folder_of(path))):
+            plain += files  # Together, so that a large folder is listed once.
+        elif files:
+            found[path] = with_companions(files)[0]
+    return found | {file.path: file for file in with_companions(plain)}
 
 
 def files_of(granule: Location) -> tuple[Location, ...]:

@@ -13,15 +13,16 @@ import numpy as np
 
 from dsspline.errors import InputError
 from dsspline.io.catalog import Catalog, Field
+from dsspline.io.decode.metadata.attributes import DECLARED_FILL, DECLARED_OFFSET, DECLARED_SCALE
 from dsspline.io.formats.opened import ALIAS
 from dsspline.io.positions.grids import DECLARED_CRS
 from dsspline.io.positions.projection import MapProjection
 from dsspline.wording import listed
 
 _ATTRIBUTES = {
-    "fill": "dsspline_fill",
-    "scale": "dsspline_scale",
-    "offset": "dsspline_offset",
+    "fill": DECLARED_FILL,
+    "scale": DECLARED_SCALE,
+    "offset": DECLARED_OFFSET,
     "units": "units",
     "crs": DECLARED_CRS,
 }

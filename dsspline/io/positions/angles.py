@@ -7,6 +7,7 @@ import re
 from functools import lru_cache
 
 ANGLES = ("longitude", "latitude")
+ROTATED_ANGLES = ("grid_longitude", "grid_latitude")  # Their standard names.
 DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 _UNITS = re.compile(

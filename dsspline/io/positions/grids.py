@@ -15,7 +15,12 @@ from dsspline.io.decode.columns import Column, Excerpt, StoredColumn
 from dsspline.io.decode.values import Decoded
 from dsspline.io.positions.angles import ANGLES
 from dsspline.io.positions.places import on_globe
-from dsspline.io.positions.projection import TEXT_ATTRIBUTES, WKT_ATTRIBUTES, MapProjection
+from dsspline.io.positions.projection import (
+    ROTATED_POLE,
+    TEXT_ATTRIBUTES,
+    WKT_ATTRIBUTES,
+    MapProjection,
+)
 from dsspline.io.positions.whole import with_gaps
 from dsspline.io.request import Variable
 
@@ -62,7 +67,7 @@ def grids_of(alignment: Alignment) -> Iterator[ProjectedGrid]:
 
 def _grid(alignment: Alignment) -> ProjectedGrid | None:
     for name, attrs, named in _mappings(alignment):
-        is_rotated = attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+        is_rotated = attrs.get("grid_mapping_name") == ROTATED_POLE
         x, y = (_axis(alignment, place, named, is_rotated) for place in (0, 1))
         if x is not None and y is not None and x is not y:
             units = x.units or "rad" * ("angular" in x.text("standard_name"))

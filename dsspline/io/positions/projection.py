@@ -27,7 +27,7 @@ _RADIANS = {"rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6, "microradian"
 _RADIANS |= {"deg": np.pi / 180, "degree": np.pi / 180}
 _RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis", "perspective_point_height")
 _LEAST_RADIUS = 1e5  # Below this, a radius or the height of an orbit is in km.
-_ROTATED = "rotated_latitude_longitude"
+ROTATED_POLE = "rotated_latitude_longitude"
 
 
 @stored("projection")
@@ -76,7 +76,7 @@ class MapProjection:
     @property
     def is_rotated(self) -> bool:
         """Whether its axes are angles about another pole, and so those of a sphere too."""
-        return self.attrs.get("grid_mapping_name") == _ROTATED
+        return self.attrs.get("grid_mapping_name") == ROTATED_POLE
 
     def crs(self) -> Any:
         """As a `pyproj.CRS`, or an error that says what is lacking."""
@@ -205,7 +205,7 @@ def _crs(attributes: str, units: str) -> Any:
         return pyproj.CRS.from_user_input(wkt)
     # Producers get CF's parameters wrong more often than the text that their own software uses.
     kind = attrs.get("grid_mapping_name")
-    for key in (key for key in TEXT_ATTRIBUTES if attrs.get(key) and kind != _ROTATED):
+    for key in (key for key in TEXT_ATTRIBUTES if attrs.get(key) and kind != ROTATED_POLE):
         # Of the older syntax +init=.
         with warnings.catch_warnings(action="ignore"), suppress(pyproj.exceptions.CRSError):
             crs = pyproj.CRS.from_user_input(attrs[key])

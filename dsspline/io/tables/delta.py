@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from dsspline.errors import InputError
 from dsspline.io.failures import is_passing, retried
-from dsspline.io.locations import Location
+from dsspline.io.locations import Location, folder_of
 from dsspline.io.tables.batches import is_parquet
 
 _LOG = "_delta_log"
@@ -114,7 +114,7 @@ def _has_log(root: Location) -> bool:
 
 def _table_root(url: str) -> str:
     """The folder of a file, or that above its partitions such as ``year=2020``."""
-    folder = os.path.dirname(url.partition("?")[0] if "://" in url else url)
+    folder = folder_of(url)
     while "=" in os.path.basename(folder):
         folder = os.path.dirname(folder)
     return folder

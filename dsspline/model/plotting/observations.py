@@ -13,7 +13,7 @@ from dsspline.engine.passes import Engine
 from dsspline.engine.reading import audit
 from dsspline.io.sources import open_source
 from dsspline.model.blanking import Blanking, Ranges
-from dsspline.pipeline.specification import check_compatible
+from dsspline.pipeline.compatibility import check_compatible
 from dsspline.storage.state import State
 
 # About as many as a printed map has pixels.

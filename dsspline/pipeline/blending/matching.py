@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from dsspline.errors import InputError
-from dsspline.io.audit.ledger import mixed_mappings, plane_mapping
+from dsspline.io.audit.ledger import check_same_plane
 from dsspline.io.decode.units import same_unit
 from dsspline.io.granules.archive import Archive
 from dsspline.io.request import Source, Variable
@@ -163,9 +163,7 @@ def _check(feed: Feed, specification: Specification) -> None:
                 f"Sensor {feed.sensor.name!r}: {its.name!r} holds {its.kind} values, and the "
                 f"model's {ours.name!r} holds {ours.kind} values. Convert it, or name another."
             )
-        mappings = [plane_mapping(own) for own in (ours, its)]
-        if None in (ours.role, its.role) and all(mappings) and mappings[0] != mappings[1]:
-            raise mixed_mappings(f"{mappings[0]!r}, and {mappings[1]!r} in {feed.sensor.name!r}")
+        check_same_plane(ours, its, repr(feed.sensor.name))
         if ours.role is None and before and now and not same_unit(before, now):
             raise InputError(
                 f"Sensor {feed.sensor.name!r}: {its.name!r} has the units {now!r}, and the model's "
